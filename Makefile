@@ -1,0 +1,36 @@
+PYTHON ?= python3
+# The release that the tests are run with. `make test TORCH=torch` takes the newest.
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/base
+	$(BIN)/python demos/docking.py
+
+test: .venv/test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: .venv/test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/bench
+	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/large.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/base: setup.cfg | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/test: setup.cfg | $(BIN)/python
+	$(BIN)/pip install -q "$(TORCH)" -e ".[test]"
+	touch $@
+
+.venv/bench: setup.cfg | $(BIN)/python
+	$(BIN)/pip install -q -e ".[bench]"
+	touch $@

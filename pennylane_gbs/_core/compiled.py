@@ -1,0 +1,23 @@
+"""The one way in which hot loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        try:
+            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        except RuntimeError:  # neither the package's folder nor the user's cache is writable
+            return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+    return decorate
+
+
+compiled = _compiler()
+"""Compile with strict IEEE arithmetic."""
+
+vectorised = _compiler(fastmath={"contract", "reassoc", "nsz"})
+"""Compile with freedom to reorder sums. NaN and infinity keep their meaning."""

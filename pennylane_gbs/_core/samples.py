@@ -1,0 +1,95 @@
+"""Tables of detector outcomes: reading them, and finding the distinct rows."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .frameworks import detach, framework_of
+from .inputs import DETECTORS, check_choice
+from .types import Array
+
+_LARGEST = 2**31 - 1
+
+
+def as_samples(
+    samples: Any, modes: int | None, detector: str = "pnr", name: str = "samples"
+) -> Array:
+    """An integer array of shape (rows, modes). A faulty table is refused by row.
+
+    One outcome on its own counts as one row. With `modes=None`, any common width will do.
+    """
+    check_choice(detector, DETECTORS, "detector")
+    table = _dense(samples, modes, name)
+    if table.ndim == 1 and table.size:
+        table = table[None]
+    if table.ndim != 2 or table.size == 0:
+        raise ValueError(
+            f"{name} must be a table of shape (shots, modes) with at least one row, but has "
+            f"shape {table.shape}."
+        )
+    if modes is not None and table.shape[1] != modes:
+        raise _wrong_width(name, 0, table.shape[1], modes)
+    if table.dtype.kind == "f":
+        _refuse(~np.isfinite(table), table, name, "is missing or infinite", "Drop such rows")
+        _refuse(table != np.rint(table), table, name, "is fractional", "Give whole numbers")
+    _refuse(table < 0, table, name, "is negative", "Drop rows that mark a failed shot")
+    _refuse(table > _LARGEST, table, name, "is too large for a photon count", "Drop such rows")
+    if detector == "threshold":
+        remedy = "Pass samples > 0, or use detector='pnr'"
+        _refuse(table > 1, table, name, "is not a click, which is 0 or 1", remedy)
+    return table.astype(np.int64)
+
+
+def _dense(samples: Any, modes: int | None, name: str) -> Array:
+    if type(samples).__module__.startswith("strawberryfields"):
+        samples = samples.data if hasattr(samples, "n_samples") else samples.samples
+    if scipy.sparse.issparse(samples):
+        samples = samples.toarray()
+    if framework_of(samples):
+        samples = detach(samples)
+    if np.ma.isMaskedArray(samples):
+        samples = samples.astype(float).filled(np.nan)
+    if isinstance(samples, list | tuple) and samples and np.ndim(samples[0]):
+        width = len(samples[0]) if modes is None else modes
+        for index, row in enumerate(samples):
+            if np.size(row) != width:
+                raise _wrong_width(name, index, np.size(row), width)
+    table = np.asarray(samples)
+    if table.dtype.kind in "biuf":
+        return table
+    numbers = np.empty(table.shape)
+    for place, value in np.ndenumerate(table.astype(object)):
+        try:
+            numbers[place] = np.nan if isinstance(value, str | bytes) else float(value)
+        except (TypeError, ValueError):
+            numbers[place] = np.nan
+    return numbers
+
+
+def _wrong_width(name: str, row: int, width: int, modes: int) -> ValueError:
+    return ValueError(
+        f"{name}: row {row} has width {width}, but there are {modes} modes. "
+        "Give one row a shot and one column a mode."
+    )
+
+
+def _refuse(faulty: Array, table: Array, name: str, cause: str, remedy: str) -> None:
+    if faulty.any():
+        row, column = np.argwhere(faulty)[0]
+        raise ValueError(
+            f"{name}: row {row}, column {column} {cause} ({table[row, column]}); "
+            f"{faulty.any(axis=1).sum()} of {len(table)} rows are affected. {remedy}."
+        )
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows of a non-negative integer table, and the index of each row among them."""
+    bits = max(int(rows.max(initial=0)).bit_length(), 1)
+    if bits * rows.shape[1] < 63:
+        keys = rows @ (1 << bits * np.arange(rows.shape[1]))
+    else:
+        packed = np.ascontiguousarray(rows, dtype=np.min_scalar_type(2**bits - 1))
+        keys = packed.view(f"V{packed.strides[0]}").ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return rows[first], inverse

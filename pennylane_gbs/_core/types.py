@@ -1,0 +1,11 @@
+"""Type aliases."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+"""A concrete NumPy array."""
+
+Tensor = Any
+"""An array that autograd, torch or jax may be tracing."""

@@ -1,0 +1,61 @@
+"""The one question that a backend answers."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .._core.samples import as_samples
+from ..gaussian.state import GaussianState
+from ..sampling.base import COUNT, Draw, thin
+
+
+class Backend(ABC):
+    """A source of samples. Subclass it and write `sample` to train on a machine of your own.
+
+    Attributes:
+        detectors: The kinds of detector that the machine has. One that can count photons is always
+            asked for counts, since clicks follow from them and gradients are cheaper with them.
+    """
+
+    detectors: tuple[str, ...] = ("pnr",)
+    _rows: int | None = None  # set by a backend that only has this many shots, at unit weights
+
+    @abstractmethod
+    def sample(self, state: GaussianState, shots: int, *, detector: str, seed: int) -> Any:
+        """Measure `state` `shots` times.
+
+        Args:
+            state: The weighted state. See its `covariance`, `mean`, `matrix` and `to_program`.
+            shots: How many outcomes to return.
+            detector: One of `self.detectors`.
+            seed: For whatever randomness the backend has in software.
+
+        Returns:
+            Integers of shape (shots, state.modes).
+        """
+
+    def _counts(self, detector: str) -> bool:
+        """Whether photon counts can be had, for a device with this detector."""
+        if "pnr" in self.detectors:
+            return True
+        if detector not in self.detectors:
+            raise ValueError(
+                f"{type(self).__name__} has the detectors {self.detectors}, which cannot serve "
+                f"detector={detector!r}. Use detector='threshold'."
+            )
+        return False
+
+    def _draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
+        """Checked samples. Loss is applied here where it can be, so the lost photons are known."""
+        counting, kept = self._counts(detector), state._transmission
+        detector = "pnr" if counting else "threshold"
+        sent = state._lossless if counting else state
+        name = f"The result of {type(self).__name__}.sample"
+        rows = self.sample(sent, shots, detector=detector, seed=seed)
+        rows = as_samples(rows, state.modes, detector, name).astype(COUNT)
+        if len(rows) != shots:
+            raise ValueError(f"{name} has {len(rows)} rows. Return all {shots} shots.")
+        if counting and kept is not None:
+            return thin(rows, kept, np.random.default_rng([seed, 1]))
+        return Draw(rows, resolved=counting)

@@ -1,0 +1,79 @@
+"""The built-in exact simulator."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.inputs import DETECTORS, as_count, as_generator, as_positive, check_choice
+from .._core.types import Array
+from ..gaussian.state import GaussianState
+from ..sampling.base import Draw, Limits, Sampler
+from ..sampling.choice import choose
+from ..sampling.schedule import Job, available_cores
+from .base import Backend
+
+
+class Simulator(Backend):
+    """Exact samples, with no cutoff and no redrawing. This is the default backend.
+
+    Args:
+        max_photons: The most mean photons a shot for the loop soup.
+        max_table_modes: The most modes for the click table, which takes `8 · 2^modes` bytes.
+        max_terms: The most sub-patterns `Π(n_k + 1)` in one shot of the chain rule.
+        threads: How many threads a large job uses. By default, one a core.
+        executor: A `distributed.Client` or `concurrent.futures.Executor` to sample on instead.
+        progress: Whether sampling that takes over two seconds shows a bar.
+    """
+
+    detectors = DETECTORS
+
+    def __init__(
+        self,
+        *,
+        max_photons: float = Limits.max_photons,
+        max_table_modes: int = Limits.max_table_modes,
+        max_terms: float = Limits.max_terms,
+        threads: int | None = None,
+        executor: Any = None,
+        progress: bool = True,
+    ) -> None:
+        self._limits = Limits(
+            as_positive(max_photons, "max_photons"),
+            as_count(max_table_modes, "max_table_modes", least=0),
+            as_positive(max_terms, "max_terms"),
+        )
+        if max_photons > 1e7 or max_table_modes > 30:
+            raise ValueError(
+                "max_photons can be at most 1e7 and max_table_modes at most 30, so that counts "
+                f"and patterns fit 32-bit integers, but got {max_photons:g} and {max_table_modes}."
+            )
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ValueError(
+                "executor must be a distributed.Client or a concurrent.futures.Executor, but got "
+                f"{type(executor).__name__}."
+            )
+        self._threads = None if threads is None else as_count(threads, "threads")
+        self._executor, self._progress = executor, progress
+        self._last: tuple[GaussianState, tuple, Sampler] | None = None
+
+    def sample(
+        self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
+    ) -> Array:
+        check_choice(detector, DETECTORS, "detector")
+        seed = int(as_generator(seed).integers(2**63))
+        draw = self._draw(state, as_count(shots, "shots"), detector, seed)
+        return draw.outcomes(detector).astype(np.int64)
+
+    def _draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
+        return self._job(state, shots, detector, seed).draw(0, shots)
+
+    def _job(self, state: GaussianState, shots: int, detector: str, seed: int) -> Job:
+        """The sampler is set up anew only if the request differs from the last."""
+        last, request = self._last, (shots, detector)
+        if last is None or last[1] != request or last[0] != state:
+            last = self._last = state, request, choose(state, detector, shots, self._limits)
+        threads = self._threads or available_cores()
+        return Job(last[2], seed, shots, threads, self._executor, self._progress)
+
+    def __repr__(self) -> str:
+        return "<Simulator>"

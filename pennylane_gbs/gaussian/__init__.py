@@ -1,0 +1,1 @@
+"""States, moments, probabilities, scaling and projection."""

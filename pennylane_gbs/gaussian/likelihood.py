@@ -1,0 +1,65 @@
+"""The log-probability of observed outcomes."""
+
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+from scipy.special import gammaln
+
+from .._core.lift import lift
+from .._core.samples import as_samples, distinct_rows
+from .._core.tracing import gather
+from .._core.types import Array, Tensor
+from .hafnian import log_hafnians
+from .model import Model, model_arguments
+from .torontonian import log_torontonians
+
+
+def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Tensor:
+    """The log-probability of each row of `samples` in the state `W A W`.
+
+    Counts cost a hafnian a distinct row, and clicks `2^clicks` determinants. The logarithm is good
+    to 1e-8 however weak the light, and is -inf for an outcome that cannot occur.
+
+    Args:
+        samples: Photon counts or clicks, shape (rows, modes).
+        weights: Non-negative weights, shape (modes,).
+        base: A symmetric matrix or a `GaussianState`.
+        detector: "pnr" for counts, "threshold" for clicks.
+
+    Returns:
+        Shape (rows,), differentiable in `weights` and in a matrix `base`.
+    """
+    tensors, build, modes = model_arguments(weights, base)
+    rows = as_samples(samples, modes, detector)
+    remedy = "Drop the largest rows, or use gbs.fit, which needs no probabilities."
+    return lift(
+        lambda *values: log_probabilities(build(*values), rows, detector, remedy),
+        tensors,
+        (len(rows),),
+    )
+
+
+def log_probabilities(model: Model, outcomes: Array, detector: str, remedy: str) -> Tensor:
+    """`log P(row)` for checked rows. `remedy` ends the error for rows that are too costly."""
+    rows, inverse = distinct_rows(outcomes)
+    kernel, weights, log_vacuum = model.detected()
+    lit = getval(weights) > 0
+    safe = anp.where(lit, weights, 1.0)
+    unlit = rows[:, ~lit].any(axis=1)
+    rows = rows * ~unlit[:, None]
+
+    if detector == "threshold":
+        distinct, again = distinct_rows(rows)
+        logs = gather(log_torontonians(distinct, kernel.scaled(anp.sqrt(safe)), remedy), again)
+    else:
+        amplitudes = model.amplitudes()
+        if amplitudes is None:
+            logs = log_hafnians(np.tile(rows, 2), kernel.doubled(), remedy)
+        else:
+            logs = 2 * log_hafnians(rows, amplitudes, remedy)
+        logs = logs + anp.dot(rows.astype(float), anp.log(safe)) - gammaln(rows + 1).sum(axis=1)
+
+    impossible = unlit | np.isinf(getval(logs))
+    return gather(anp.where(impossible, -np.inf, logs + log_vacuum), inverse)

@@ -1,0 +1,123 @@
+"""The table of `subsets` and its gradient, compiled, in double-double arithmetic.
+
+The kernel comes bordered, as `[[K, b], [bᵀ, 0]]` with the two rows of each mode side by side, or
+without the border if `b` is zero. Subsets are visited depth first; only one path is in memory.
+"""
+
+import numpy as np
+
+from .._core.compiled import compiled
+from .._core.types import Array
+from .double_double import add, exp, multiply, reciprocal, sqrt
+
+
+@compiled
+def _descend(stack: Array, level: int, pivot: int) -> complex:
+    """Eliminate one row into the next level, and return `1 / (1 - K[pivot, pivot])`."""
+    size = stack.shape[1]
+    gain = reciprocal(add(1 + 0j, -stack[level, pivot, pivot]))
+    for i in range(pivot + 1, size):
+        if stack[level, pivot, i].real == 0:
+            for j in range(i, size):
+                stack[level + 1, i, j] = stack[level, i, j]
+            continue
+        scaled = multiply(stack[level, pivot, i], gain)
+        for j in range(i, size):
+            term = multiply(scaled, stack[level, pivot, j])
+            stack[level + 1, i, j] = add(stack[level, i, j], term)
+    return gain
+
+
+@compiled
+def _ascend(stack: Array, slopes: Array, level: int, pivot: int, mass: complex) -> None:
+    """The adjoint of `_descend`, on upper triangles. `mass` is the cotangent of `log Z`."""
+    size = stack.shape[1]
+    gain = reciprocal(add(1 + 0j, -stack[level, pivot, pivot]))
+    curvature = 0j
+    for i in range(pivot + 1, size):
+        pull = 0j
+        for j in range(pivot + 1, size):
+            if stack[level, pivot, j].real != 0:
+                slope = slopes[level + 1, min(i, j), max(i, j)]
+                pull = add(pull, multiply(slope, stack[level, pivot, j]))
+        pull = multiply(pull, gain)
+        slopes[level, pivot, i] = add(slopes[level, pivot, i], pull)
+        curvature = add(curvature, multiply(pull, stack[level, pivot, i]))
+        for j in range(i, size):
+            slopes[level, i, j] = add(slopes[level, i, j], slopes[level + 1, i, j])
+    own = multiply(add(curvature, multiply(mass, 0.5 + 0j)), gain)
+    slopes[level, pivot, pivot] = add(slopes[level, pivot, pivot], own)
+
+
+@compiled
+def _walk(bordered: Array, table: Array, backward: bool) -> Array:
+    """Fill `table` with `Z`; or, given its cotangent, return the upper triangle of the gradient."""
+    size = len(bordered)
+    modes, last = size // 2, size - 1
+    stack = np.zeros((2 * modes + 1, size, size), np.complex128)
+    slopes = np.zeros((2 * modes + 1 if backward else 1, size, size), np.complex128)
+    gains, masses = np.ones(modes + 1, np.complex128), np.zeros(modes + 1, np.complex128)
+    path = np.zeros(modes, np.int64)
+    for i in range(size):
+        for j in range(size):
+            stack[0, i, j] = bordered[i, j]
+    table[0] = 1
+    depth = mode = subset = 0
+    while mode < modes or depth > 0:
+        if mode < modes:
+            gain = multiply(gains[depth], _descend(stack, 2 * depth, 2 * mode))
+            gains[depth + 1] = multiply(gain, _descend(stack, 2 * depth + 1, 2 * mode + 1))
+            path[depth], subset, depth = mode, subset + (1 << mode), depth + 1
+            value = sqrt(gains[depth])
+            if size % 2:
+                value = multiply(value, exp(multiply(stack[2 * depth, last, last], 0.5 + 0j)))
+            if backward:
+                masses[depth] = multiply(table[subset], value)
+                for i in range(2 * mode + 1, size):
+                    for j in range(i, size):
+                        slopes[2 * depth - 1, i, j] = slopes[2 * depth, i, j] = 0
+                if size % 2:
+                    slopes[2 * depth, last, last] = multiply(masses[depth], 0.5 + 0j)
+            else:
+                table[subset] = value
+        else:
+            depth -= 1
+            mode = path[depth]
+            subset -= 1 << mode
+            if backward:
+                _ascend(stack, slopes, 2 * depth + 1, 2 * mode + 1, masses[depth + 1])
+                _ascend(stack, slopes, 2 * depth, 2 * mode, masses[depth + 1])
+                masses[depth] = add(masses[depth], masses[depth + 1])
+        mode += 1
+    return slopes[0]
+
+
+@compiled
+def _moebius(table: Array, transposed: bool) -> None:
+    step = 1
+    while step < len(table):
+        for start in range(0, len(table), 2 * step):
+            for low in range(start, start + step):
+                if transposed:
+                    table[low] = add(table[low], -table[low + step])
+                else:
+                    table[low + step] = add(table[low + step], -table[low])
+        step *= 2
+
+
+def click_weights(bordered: Array) -> tuple[Array, Array]:
+    """For every click pattern: its probability over that of the vacuum, and `Z` on its modes."""
+    table = np.empty(1 << len(bordered) // 2, dtype=complex)
+    _walk(bordered, table, False)
+    largest = table.real.copy()
+    _moebius(table, False)
+    return table.real, largest
+
+
+def click_weights_gradient(bordered: Array, patterns: Array, cotangent: Array) -> Array:
+    """The symmetric gradient of `cotangent · click_weights(bordered)[0][patterns]`."""
+    table = np.zeros(1 << len(bordered) // 2, dtype=complex)
+    table[patterns] = cotangent
+    _moebius(table, True)
+    upper = _walk(bordered, table, True).real
+    return upper + upper.T - np.diag(np.diag(upper))

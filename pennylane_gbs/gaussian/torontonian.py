@@ -1,0 +1,168 @@
+"""Logarithms of click weights (Torontonians), accurate however much inclusion-exclusion cancels.
+
+Values and first derivatives come from the compiled double-double table. A pattern that loses too
+many of its 31 digits there is computed again in MPFR, with as many bits as it takes.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+from autograd import make_vjp
+from autograd.extend import defvjp, primitive
+from autograd.tracer import getval, isbox
+
+from .._core import precision
+from .._core.errors import LimitError
+from .._core.tracing import Function, gather, scatter, submatrix
+from .._core.types import Array, Tensor
+from .kernel import Kernel, Sector, block
+from .subsets import moebius, subset_table
+from .subsets_compiled import click_weights, click_weights_gradient
+
+CLICK_LIMIT = 24
+PRECISE_CLICK_LIMIT = 18
+SUBSET_LIMIT = 2**29
+
+
+class _Group(NamedTuple):
+    """Rows that are read from one table: its rows of the kernel, and their places in it."""
+
+    index: Array
+    rows: Array
+    patterns: Array
+    weights: Array
+    largest: Array
+
+
+def bordered(kernel: Kernel) -> Tensor:
+    """`[[K, b], [bᵀ, 0]]` with the x and p of each mode side by side; no border if `b` is zero."""
+    matrix, loops = kernel.joined()
+    order = np.arange(len(matrix)).reshape(2, -1).T.ravel()
+    if loops is None:
+        return submatrix(matrix, order)
+    border = gather(loops, order)
+    return block(submatrix(matrix, order), border[:, None], border[None], np.zeros((1, 1)))
+
+
+def _index(modes: Array, size: int) -> Array:
+    pairs = (2 * modes[:, None] + np.arange(2)).ravel()
+    return np.append(pairs, size - 1) if size % 2 else pairs
+
+
+def _log_weights(patterns: Array, matrix: Tensor) -> Tensor:
+    """The plain formula, for any precision and any order of derivative."""
+    modes = len(matrix) // 2
+    order = np.arange(2 * modes).reshape(-1, 2).T.ravel()
+    matrix = (matrix + anp.transpose(matrix)) / 2
+    loops = gather(anp.ravel(matrix), order * len(matrix) + 2 * modes) if len(matrix) % 2 else None
+    table = subset_table(Kernel((Sector(submatrix(matrix, order), loops),)), np.ones(modes, int))
+    return precision.log(gather(moebius(table), patterns))
+
+
+@primitive
+def _from_tables(matrix: Array, groups: list[_Group], size: int) -> Array:
+    logs = np.zeros(size)
+    for group in groups:
+        logs[group.rows] = np.log(group.weights)
+    return logs
+
+
+def _from_tables_vjp(ans: Tensor, matrix: Tensor, groups: list[_Group], size: int) -> Function:
+    def compiled_vjp(cotangent: Array) -> Array:
+        gradient = np.zeros(matrix.shape)
+        for index, rows, patterns, weights, _ in groups:
+            if cotangent[rows].any():
+                place = np.ix_(index, index)
+                seeds = cotangent[rows] / weights
+                gradient[place] += click_weights_gradient(matrix[place], patterns, seeds)
+        return gradient
+
+    def differentiable(matrix: Tensor) -> Tensor:
+        logs = np.zeros(size)
+        for index, rows, patterns, weights, largest in groups:
+            function, part = partial(_log_weights, patterns), submatrix(matrix, index)
+            if (weights > 1e-8 * largest).all():
+                found = function(part)
+            else:
+                _check_precise(len(index) // 2)
+                found = precision.precisely(function, 128, part)
+            logs = logs + scatter(found, rows, size)
+        return logs
+
+    return lambda g: (
+        make_vjp(differentiable)(matrix)[0](g) if isbox(matrix) or isbox(g) else compiled_vjp(g)
+    )
+
+
+defvjp(_from_tables, _from_tables_vjp)
+
+
+def _check_precise(clicks: int) -> None:
+    if clicks > PRECISE_CLICK_LIMIT:
+        raise LimitError(
+            f"A table of {clicks} clicks cancels so strongly that it needs multiple precision, "
+            f"whose limit is {PRECISE_CLICK_LIMIT} clicks. Start from brighter weights, drop such "
+            "rows, or use gbs.fit, which needs no probabilities."
+        )
+
+
+def _in_many_bits(matrix: Tensor) -> Tensor:
+    """The log weight of all modes clicking, with the precision doubled until it settles."""
+    modes = len(matrix) // 2
+    _check_precise(modes)
+    function, numbers = partial(_log_weights, np.array([2**modes - 1])), getval(matrix)
+    gap = np.eye(2 * modes) - numbers[: 2 * modes, : 2 * modes]
+    loops = numbers[-1, :-1] if len(numbers) % 2 else np.zeros(2 * modes)
+    log_largest = (loops @ np.linalg.solve(gap, loops) - np.linalg.slogdet(gap)[1]) / 2
+    for bits in 256 * 2 ** np.arange(9):
+        value = precision.precisely(function, int(bits), numbers)
+        if value[0] > log_largest - (bits - 64 - modes) * np.log(2):
+            return precision.precisely(function, int(bits), matrix) if isbox(matrix) else value
+    return np.array([-np.inf])
+
+
+def _possible(clicks: Array, matrix: Array) -> Array:
+    """A pattern can occur exactly if each clicked mode is coupled to one, or is displaced."""
+    modes = clicks.shape[1]
+    coupled = matrix[: 2 * modes, : 2 * modes].reshape(modes, 2, modes, 2).any(axis=(1, 3))
+    fed = clicks @ coupled.astype(np.float32) > 0
+    if len(matrix) % 2:
+        fed |= matrix[-1, :-1].reshape(modes, 2).any(axis=1)
+    return (fed | (clicks == 0)).all(axis=1)
+
+
+def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
+    """`log(P(row) / P(vacuum))` for distinct rows of clicks; -inf where a row cannot occur."""
+    matrix = bordered(kernel)
+    numbers, counts = getval(matrix), clicks.sum(axis=1)
+    possible = _possible(clicks, numbers)
+    rows = np.flatnonzero(possible & (counts > 0))
+    union = np.flatnonzero(clicks[rows].any(axis=0))
+    apart = np.exp2(np.minimum(counts[rows], 64)).sum()
+    shared = 0 < len(union) <= CLICK_LIMIT and 2 ** len(union) < apart + 200 * len(rows)
+    if not shared and (counts[rows].max(initial=0) > CLICK_LIMIT or apart > SUBSET_LIMIT):
+        raise LimitError(
+            f"Click probabilities cost 2^clicks a row. These rows have up to {counts[rows].max()} "
+            f"clicks and need {apart:.2g} terms; the limits are {CLICK_LIMIT} clicks and "
+            f"{SUBSET_LIMIT:.2g} terms. {remedy}"
+        )
+
+    groups, unsettled = [], []
+    for members in [rows] if shared else rows[:, None]:
+        modes = union if shared else np.flatnonzero(clicks[members[0]])
+        index = _index(modes, len(numbers))
+        patterns = clicks[members][:, modes] @ (1 << np.arange(len(modes)))
+        weights, largest = (x[patterns] for x in click_weights(numbers[index[:, None], index]))
+        good = (weights > 1e-21 * np.exp2(counts[members] / 2) * largest) & (largest < 1e250)
+        unsettled += members[~good].tolist()
+        if good.any():
+            groups.append(_Group(index, *(x[good] for x in (members, patterns, weights, largest))))
+
+    logs = _from_tables(matrix, groups, len(clicks)) + np.where(possible, 0.0, -np.inf)
+    if unsettled:
+        indices = [_index(np.flatnonzero(clicks[row]), len(numbers)) for row in unsettled]
+        found = anp.concatenate([_in_many_bits(submatrix(matrix, index)) for index in indices])
+        logs = logs + scatter(found, np.array(unsettled), len(clicks))
+    return logs

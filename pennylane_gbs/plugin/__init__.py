@@ -1,0 +1,1 @@
+"""The device, its operations, observables and measurements, and the gradient."""

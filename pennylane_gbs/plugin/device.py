@@ -1,0 +1,117 @@
+"""The device `gbs.waw`."""
+
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
+from pennylane.exceptions import DeviceError
+
+from .._core.inputs import DETECTORS, as_count, check_choice
+from ..backends import Backend, Simulator
+from .circuit import Circuit
+from .estimator import Estimator
+from .execution import execute
+from .gradient import score_grad
+from .source import Source
+
+_OPTIONS = ("wires", "detector", "seed", "backend", "cutoff", "reuse_samples")
+
+
+class WAWDevice(Device):
+    """Gaussian boson sampling with trainable weights: `qml.device("gbs.waw")`.
+
+    Args:
+        wires: A number of wires or their labels. By default, those of each circuit.
+        detector: "pnr" counts photons; "threshold" tells only whether there were any.
+        seed: Fixes all samples. An integer or a NumPy generator; the global state is not used.
+        backend: Where samples come from; see `gbs.backends`. By default, the exact simulator.
+        cutoff: With "pnr", `qml.probs` lists counts from 0 to `cutoff - 1` on each wire. It never
+            touches samples or expectations.
+        reuse_samples: Sample the base once, at unit weights, and reweight those shots ever after.
+    """
+
+    def __init__(
+        self,
+        wires: Any = None,
+        *,
+        detector: str = "pnr",
+        seed: Any = None,
+        backend: Backend | None = None,
+        cutoff: int | None = None,
+        reuse_samples: bool = False,
+        shots: Any = None,
+        **unknown: Any,
+    ) -> None:
+        for name in unknown:
+            raise DeviceError(f"Unknown option {name!r}. gbs.waw takes {', '.join(_OPTIONS)}.")
+        if backend is not None and not isinstance(backend, Backend):
+            raise DeviceError(
+                "backend must be an instance of gbs.backends.Backend, such as "
+                f"gbs.backends.Simulator(), but got a {type(backend).__name__}."
+            )
+        if reuse_samples not in (True, False):
+            raise ValueError(f"reuse_samples must be True or False, but got {reuse_samples!r}.")
+        super().__init__(wires=wires, shots=shots)
+        self._cutoff = None if cutoff is None else as_count(cutoff, "cutoff")
+        check_choice(detector, DETECTORS, "detector")
+        self._source = Source(backend or Simulator(), detector, seed, reuse_samples)
+
+    @property
+    def name(self) -> str:
+        return "gbs.waw"
+
+    @property
+    def detector(self) -> str:
+        """ "pnr" or "threshold"."""
+        return self._source.detector
+
+    @property
+    def backend(self) -> Backend:
+        """Where the samples come from."""
+        return self._source.backend
+
+    def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
+        method = "best" if execution_config is None else execution_config.gradient_method
+        return method in ("best", "backprop") or method is score_grad
+
+    def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
+        config = config or ExecutionConfig()
+        Estimator.of(dict(config.gradient_keyword_arguments))
+        if config.gradient_method is None:
+            return config
+        if not self.supports_derivatives(config):
+            raise DeviceError(
+                f"gbs.waw does not support diff_method={config.gradient_method!r}. Leave the "
+                "default, or use diff_method=gbs.score_grad."
+            )
+        # PennyLane's Jacobian plumbing assumes scalar gate parameters. So results are handed back
+        # as expressions in the live parameters, whose derivative is the estimator.
+        return replace(
+            config, gradient_method="backprop", use_device_gradient=True, grad_on_execution=False
+        )
+
+    def execute(self, circuits: Any, execution_config: Any = None) -> Any:
+        if isinstance(circuits, qml.tape.QuantumScript):
+            return self.execute([circuits], execution_config)[0]
+        options = execution_config.gradient_keyword_arguments if execution_config else {}
+        estimator = Estimator.of(dict(options))
+        parsed = [Circuit(tape, self.wires, self.detector, self._cutoff) for tape in circuits]
+        with qml.QueuingManager.stop_recording():
+            results = tuple(execute(circuit, self._source, estimator) for circuit in parsed)
+        if self.tracker.active:
+            self._track(circuits, parsed, results)
+        return results
+
+    def _track(self, tapes: Any, circuits: list[Circuit], results: tuple) -> None:
+        """All measurements share their shots, which PennyLane's own count would not assume."""
+        self.tracker.update(batches=1)
+        self.tracker.record()
+        for tape, circuit, result in zip(tapes, circuits, results, strict=True):
+            runs = len(circuit.batch() or [None])
+            shots = {"shots": runs * tape.shots.total_shots} if tape.shots else {}
+            resources = tape.specs["resources"]
+            self.tracker.update(
+                simulations=1, executions=runs, results=result, resources=resources, **shots
+            )
+            self.tracker.record()

@@ -1,0 +1,211 @@
+"""Run one circuit, and return its results in the caller's framework."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from pennylane import math
+from pennylane.exceptions import DeviceError
+
+from .._core.frameworks import detach, is_abstract, is_compiling, shape_of
+from .._core.lift import leading_framework, lift, without_derivative
+from .._core.tracing import Function, linearise, replayed, unjoin
+from .._core.types import Array, Tensor
+from ..backends import Simulator
+from ..sampling.base import COUNT, Draw
+from . import sampled
+from .analytic import exact_statistics
+from .circuit import Circuit, Measurement
+from .estimator import Estimator
+from .source import Source
+
+STREAMING_ENTRIES = 2**23
+"""Beyond this many shots × modes, statistics are taken from one span of shots at a time."""
+
+_NO_DERIVATIVE = (
+    "qml.sample and qml.counts have no derivative. Differentiate qml.expval(gbs.Cost(...)), or "
+    "sample at parameters that are not being differentiated."
+)
+
+
+def execute(circuit: Circuit, source: Source, estimator: Estimator) -> Any:
+    """Results nested as PennyLane expects: by shot count, by measurement, then broadcast."""
+    batch = circuit.batch()
+    if circuit.request is not None:
+        estimator = circuit.request.hyperparameters["estimator"]
+        if batch or not all(m.is_statistic for m in circuit.measurements):
+            raise DeviceError(
+                "On a tape, score_grad takes qml.expval, qml.var and qml.probs without "
+                "broadcasting. Drop the other measurements, or apply it to the QNode."
+            )
+    runs = [_Run(circuit, source, estimator, tensors).results() for tensors in batch or [circuit.tensors]]
+    bins = runs[0]
+    if batch:
+        bins = [[_stack(cell) for cell in zip(*rows, strict=True)] for rows in zip(*runs, strict=True)]
+    results = [row[0] if len(row) == 1 else tuple(row) for row in bins]
+    return tuple(results) if circuit.shots.has_partitioned_shots else results[0]
+
+
+def _stack(results: Sequence[Any]) -> Any:
+    return list(results) if isinstance(results[0], dict) else math.stack(results)
+
+
+class _Run:
+    """One set of parameters, and the one run of shots that serves all its measurements."""
+
+    def __init__(
+        self, circuit: Circuit, source: Source, estimator: Estimator, tensors: list[Tensor]
+    ) -> None:
+        self.circuit, self.source, self.estimator, self.tensors = circuit, source, estimator, tensors
+        self.statistics = [m for m in circuit.measurements if m.is_statistic]
+        self.sizes = list(circuit.shots)
+        self.total = sum(self.sizes)
+        self.rows = source.rows(self.total)
+        edges = [0, *(edge * self.rows // self.total for edge in accumulate(self.sizes))]
+        self.bins = list(pairwise(edges))
+        if any(start == stop for start, stop in self.bins):
+            raise DeviceError(f"{self.rows} recorded shots are too few for this shot vector.")
+
+    def results(self) -> list[list[Any]]:
+        """One row a shot count, one cell a measurement."""
+        if not self.sizes:
+            return self._lifted(lambda *params: exact_statistics(self.circuit, params), self.tensors)
+        if not self.statistics and leading_framework(self.tensors) == "jax":
+            from .._core import to_jax
+
+            to_jax.forbid_derivative(self.tensors, _NO_DERIVATIVE)
+        if any(map(is_abstract, self.tensors)) or is_compiling():
+            return self._staged()
+
+        params = [np.asarray(detach(tensor), dtype=float) for tensor in self.tensors]
+        self.circuit.check_observables(params)
+        model, seed, backend = self.circuit.model(params), self.source.next_seed(), self.source.backend
+        if (
+            type(backend) is Simulator
+            and not self.source.origin.reference
+            and self.statistics == self.circuit.measurements
+            and self.total * model.modes > STREAMING_ENTRIES
+        ):
+            job = backend._job(model.state, self.total, self.circuit.detector, seed)
+            return self._lifted(partial(self._streamed, job), self.tensors)
+
+        draw = self.source.draw(model, self.total, seed)
+
+        def outcome(index: int, measurement: Measurement) -> Any:
+            values = self._sample(draw, seed, index, measurement, params)
+            if measurement.kind == "counts":
+                return sampled.counts(measurement, values, self.circuit.detector)
+            return without_derivative(values, self.tensors, _NO_DERIVATIVE)
+
+        return self._interleave(self._lifted(partial(self._from_draw, draw), self.tensors), outcome)
+
+    def _summary(self, draw: Draw, *params: Tensor) -> Tensor:
+        return sampled.summarise(self.circuit, draw, self.source.origin, self.estimator, *params)
+
+    def _from_draw(self, draw: Draw, *params: Tensor) -> Tensor:
+        summaries = (self._summary(draw.part(*span), *params) for span in self.bins)
+        return anp.concatenate([sampled.merge(self.circuit, [x], [1]) for x in summaries])
+
+    def _streamed(self, job: Any, *params: Tensor) -> Tensor:
+        """No shots are kept: the backward pass draws each span again from its seed."""
+
+        def summary(span: tuple[int, int], *values: Tensor) -> Tensor:
+            return self._summary(job.draw(*span), *values)
+
+        results = []
+        for start, stop in self.bins:
+            spans = job.spans(start, stop, STREAMING_ENTRIES // self.circuit.modes)
+            summaries = [replayed(partial(summary, span), *params) for span in spans]
+            results.append(sampled.merge(self.circuit, summaries, [b - a for a, b in spans]))
+        return anp.concatenate(results)
+
+    def _sample(
+        self, draw: Draw, seed: int, index: int, measurement: Measurement, params: Sequence[Array]
+    ) -> Array:
+        part, origin = draw.part(*self.bins[index]), self.source.origin
+        read = sampled.observed(self.circuit, part, origin, self.sizes[index], seed + index, params)
+        return sampled.sample(measurement, read, params)
+
+    def _interleave(self, rows: list[list[Any]], outcome: Callable) -> list[list[Any]]:
+        """Put `outcome(bin, measurement)` among the statistics, in the order of the circuit."""
+        return [
+            [next(cells) if m.is_statistic else outcome(k, m) for m in self.circuit.measurements]
+            for k, cells in enumerate(map(iter, rows))
+        ]
+
+    def _staged(self) -> list[list[Any]]:
+        """Under `jax.jit`, shots are drawn when the program runs and travel as one array."""
+        import jax
+
+        from .._core import to_jax
+
+        if any(m.kind == "counts" for m in self.circuit.measurements):
+            raise DeviceError("qml.counts cannot be traced by jax. Use qml.sample or qml.probs.")
+
+        def draw(*params: Array) -> Array:
+            self.circuit.check_observables(params)
+            seed = self.source.next_seed()
+            return _pack(self.source.draw(self.circuit.model(params), self.total, seed), seed)
+
+        packed = to_jax.at_run_time(draw, self.tensors, (2 * self.rows + 3, self.circuit.modes))
+        tensors = [*self.tensors, packed]
+
+        def outcome(index: int, measurement: Measurement) -> Tensor:
+            width = () if measurement.expression else (len(measurement.columns),)
+            values = lift(
+                lambda *args: self._sample(*_unpack(args[-1]), index, measurement, args[:-1]),
+                [jax.lax.stop_gradient(x) if is_abstract(x) else detach(x) for x in tensors],
+                (self.sizes[index], *width),
+            )
+            return values.astype(measurement.process.numeric_type)
+
+        rows = self._lifted(lambda *args: self._from_draw(_unpack(args[-1])[0], *args[:-1]), tensors)
+        return self._interleave(rows, outcome)
+
+    def _lifted(self, function: Function, tensors: list[Tensor]) -> list[list[Any]]:
+        """Cut the vector of all statistics, or its Jacobian if that is asked for, into results."""
+        bins = max(len(self.sizes), 1)
+        shapes = [m.shape for m in self.statistics] * bins
+        size = sum(int(np.prod(shape)) for shape in shapes)
+        if not shapes:
+            cells = []
+        elif self.circuit.request is None:
+            cells = unjoin(lift(function, tensors, (size,)), shapes)
+        else:
+            cells = self._jacobians(function, tensors, shapes, size)
+        return [cells[k * len(cells) // bins : (k + 1) * len(cells) // bins] for k in range(bins)]
+
+    def _jacobians(self, function: Function, tensors: list[Tensor], shapes: list, size: int) -> list:
+        argnums = self.circuit.request.hyperparameters["argnums"]  # type: ignore[union-attr]
+        origins = [slot.origin for slot in self.circuit.slots]
+        live = [k for k, origin in enumerate(origins) if origin in argnums]
+        widths = [int(np.prod(shape_of(tensors[k]))) for k in live]
+
+        def jacobian(*args: Tensor) -> Tensor:
+            vjp, _ = linearise(function, args, live)
+            rows = (vjp(np.eye(1, size, row)[0]) for row in range(size))
+            return anp.stack([anp.concatenate([anp.ravel(g[k]) for k in range(len(live))]) for g in rows])
+
+        matrix, cells, row = lift(jacobian, tensors, (size, sum(widths))), [], 0
+        for shape in shapes:
+            block, row = matrix[row : row + int(np.prod(shape))], row + int(np.prod(shape))
+            parts: dict[int, Tensor] = {}
+            for k, (start, stop) in zip(live, pairwise([0, *accumulate(widths)]), strict=True):
+                part = math.reshape(block[:, start:stop], shape + shape_of(tensors[k]))
+                parts[origins[k]] = parts[origins[k]] + 1j * part if origins[k] in parts else part
+            cells.append(tuple(parts.values()) if len(parts) > 1 else next(iter(parts.values())))
+        return cells
+
+
+def _pack(draw: Draw, seed: int) -> Array:
+    kind = 0 if draw.lost is None else 1 + (draw.lost.dtype.kind == "f")
+    header = np.outer([draw.resolved, kind, seed % 2**24], np.ones(draw.seen.shape[1]))
+    return np.vstack([header, draw.seen, 0 * draw.seen if draw.lost is None else draw.lost])
+
+
+def _unpack(packed: Array) -> tuple[Draw, int]:
+    (resolved, kind, seed), (seen, lost) = packed[:3, 0].astype(int), np.split(packed[3:], 2)
+    return Draw(seen.astype(COUNT), bool(resolved), [None, lost.astype(COUNT), lost][kind]), int(seed)

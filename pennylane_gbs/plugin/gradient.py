@@ -1,0 +1,151 @@
+"""`score_grad`, PennyLane's way in to the sampled gradient, and the metric for natural gradients."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+import pennylane as qml
+from autograd import make_vjp
+
+from .._core.frameworks import detach, framework_of, shape_of
+from .._core.tracing import restrict
+from .._core.types import Tensor
+from ..gaussian.moments import fisher
+from .estimator import Differentiate, Estimator
+from .operations import WAW
+
+
+def _score_grad(tape: Any, *, argnum: Any = None, **options: Any) -> tuple[Sequence, Callable]:
+    """The gradient `E[H · (n_k - ⟨n_k⟩) / w_k]`, estimated from one run of shots.
+
+    Use it as `diff_method=gbs.score_grad`, with options in `gradient_kwargs`; as
+    `gbs.score_grad(qnode)(*args)`; or on a tape. The default `diff_method` is the same estimator.
+    With `shots=None` the gradient is exact.
+
+    Args:
+        tape: A QNode or a tape.
+        argnum: Which arguments of a QNode, or which trainable parameters of a tape, to
+            differentiate. By default, those that require a gradient; under jax, the first.
+        baseline: Subtract from each shot's `H` the mean of the others, which lowers the variance
+            and adds no bias. `False` gives the plain form. On by default, except for the three
+            approximate click scores.
+        click_score: For threshold detectors. "auto" uses the hidden photon counts where they are
+            known, and "exact" the score of the clicks alone; both are unbiased. "x-<x>", "max"
+            and "x-<n>" are the biased approximations of Banchi, Quesada and Arrazola.
+
+    Returns:
+        For a QNode, a function that gives the Jacobian. For a tape, `(tapes, postprocessing)`.
+    """
+    estimator, params = Estimator.of(options), tape.get_parameters(trainable_only=False)
+    chosen = list(tape.trainable_params)
+    if len(chosen) == len(params):  # a tape counts everything as trainable until told otherwise
+        chosen = sorted(qml.math.get_trainable_indices(params)) or chosen
+    if argnum is not None:
+        chosen = [chosen[k] for k in np.atleast_1d(argnum)]
+    if not chosen:
+        raise _nothing_to_train()
+    with qml.QueuingManager.stop_recording():
+        request = Differentiate(estimator, tuple(chosen))
+    return [tape.copy(operations=[*tape.operations, request])], lambda results: results[0]
+
+
+_score_grad.__name__ = _score_grad.__qualname__ = "score_grad"
+score_grad = qml.transform(_score_grad, final_transform=True)
+
+
+def _nothing_to_train() -> ValueError:
+    return ValueError(
+        "No argument is trainable. Pass qml.numpy.array(..., requires_grad=True), a torch tensor "
+        "that requires a gradient, or a jax array."
+    )
+
+
+def _trainable(args: Sequence[Any], argnum: Any = None) -> list[int]:
+    if argnum is not None:
+        return np.atleast_1d(argnum).tolist()
+    traced = [k for k, x in enumerate(args) if framework_of(x) == "jax"][:1]
+    marked = [
+        k
+        for k, x in enumerate(args)
+        if getattr(x, "requires_grad", False) or framework_of(x) == "autograd"
+    ]
+    if not (traced or marked):
+        raise _nothing_to_train()
+    return traced or marked
+
+
+def _jacobian(function: Callable, args: Sequence[Any], chosen: list[int]) -> Sequence[Tensor]:
+    """The Jacobians of a vector function in `args[chosen]`, from one call of it."""
+    restricted, values = restrict(function, args, chosen), tuple(args[k] for k in chosen)
+    framework = framework_of(values[0])
+    if framework == "jax":
+        import jax
+
+        return jax.jacrev(restricted)(values)
+    if framework == "torch":
+        from torch.autograd.functional import jacobian
+
+        return jacobian(lambda *x: restricted(x), values, create_graph=True)
+    vjp, result = make_vjp(restricted)(values)
+    rows = [vjp(np.eye(1, len(result), row)[0]) for row in range(len(result))]
+    return [anp.stack([row[k] for row in rows]) for k in range(len(chosen))]
+
+
+def _on_qnode(qnode: Any, *, argnum: Any = None, argnums: Any = None, **options: Any) -> Callable:
+    """PennyLane's own chain rule assumes scalar gate parameters, so the framework's is used."""
+    options = qnode.gradient_kwargs | options
+    Estimator.of(options)
+    qnode = qnode.update(diff_method=score_grad, gradient_kwargs=options)
+
+    @wraps(qnode.func)
+    def gradient(*args: Any, **kwargs: Any) -> Any:
+        chosen, layout = _trainable(args, argnums if argnum is None else argnum), []
+
+        def joined(*values: Any) -> Tensor:
+            leaves, structure = qml.pytrees.flatten(qnode(*values, **kwargs))
+            if not all("float" in str(getattr(leaf, "dtype", "")) for leaf in leaves):
+                raise ValueError(
+                    "qml.sample and qml.counts have no derivative. Give score_grad a QNode that "
+                    "returns qml.expval, qml.var or qml.probs."
+                )
+            layout[:] = structure, [shape_of(leaf) for leaf in leaves]
+            return qml.math.concatenate([qml.math.reshape(leaf, (-1,)) for leaf in leaves])
+
+        jacobians, cells, row = _jacobian(joined, args, chosen), [], 0
+        for shape in layout[1]:
+            rows = slice(row, row := row + int(np.prod(shape)))
+            parts = tuple(qml.math.reshape(j[rows], shape + shape_of(j)[1:]) for j in jacobians)
+            cells.append(parts if len(parts) > 1 else parts[0])
+        return qml.pytrees.unflatten(cells, layout[0])
+
+    return gradient
+
+
+score_grad.register(qml.QNode)(_on_qnode)
+
+
+def metric_tensor(qnode: Any) -> Callable:
+    """A `metric_tensor_fn` for `qml.QNGOptimizer`.
+
+    It gives a quarter of `gbs.fisher`, which is the metric of a pure state, in the QNode's own
+    trainable arguments. No shots are taken. Loss, and a trained matrix, do not enter it.
+    """
+
+    def state_of(*args: Any, **kwargs: Any) -> WAW:
+        tape = qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs)
+        for op in tape.operations:
+            if isinstance(op, WAW):
+                return op
+        raise ValueError("The QNode prepares no state. Begin it with gbs.WAW.")
+
+    def metric(*args: Any, **kwargs: Any) -> Any:
+        op = state_of(*args, **kwargs)
+        base = op.hyperparameters.get("base") or detach(op.data[1])
+        quarter = fisher(detach(op.data[0]), base) / 4
+        jacobians = _jacobian(lambda *x: state_of(*x, **kwargs).data[0], args, _trainable(args))
+        blocks = tuple(np.tensordot(j, np.tensordot(quarter, j, 1), (0, 0)) for j in map(detach, jacobians))
+        return blocks if len(blocks) > 1 else blocks[0]
+
+    return metric

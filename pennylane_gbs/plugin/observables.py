@@ -1,0 +1,100 @@
+"""Observables: functions of the detectors' outcome."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pennylane.operation import Operator
+
+from .._core.inputs import check_length
+from ..gaussian.model import real_tensor
+from .identity import HashedByBytes, unique_token
+from .operations import as_wires, unbatched
+
+
+class Observable(HashedByBytes, Operator):
+    """A real function of the outcome, and so Hermitian and diagonal in photon number."""
+
+    num_params = 0
+
+    @property
+    def is_verified_hermitian(self) -> bool:
+        return True
+
+    def diagonalizing_gates(self) -> list:
+        return []
+
+    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or self.name
+
+
+class Photons(Observable):
+    """The total number of photons on these wires. It needs `detector="pnr"`."""
+
+    def __init__(self, wires: Any) -> None:
+        super().__init__(wires=as_wires(wires, "Photons"))
+
+
+class Clicks(Observable):
+    """The number of these wires that hold at least one photon."""
+
+    def __init__(self, wires: Any) -> None:
+        super().__init__(wires=as_wires(wires, "Clicks"))
+
+
+class Ising(Observable):
+    """The energy `H(x) = -h·x - xᵀJx` of the clicks `x = (n > 0)`.
+
+    Args:
+        h: Fields, shape (wires,). Trainable.
+        J: Couplings, shape (wires, wires), or a graph. Trainable. The sum runs over all `i` and
+            `j`, so a symmetric `J` counts each pair twice.
+        wires: One label a spin.
+    """
+
+    num_params = 2
+    ndim_params = (1, 2)
+
+    def __init__(self, h: Any, J: Any, wires: Any) -> None:
+        wires, h, J = as_wires(wires, "Ising"), real_tensor(h, "h"), real_tensor(J, "J")
+        check_length(unbatched(h, 1), len(wires), "h")
+        if unbatched(J, 2) != (len(wires),) * 2:
+            raise ValueError(
+                f"J must be a square matrix of shape {(len(wires),) * 2}, but has shape "
+                f"{tuple(J.shape)}. Give one row and one column a wire."
+            )
+        super().__init__(h, J, wires=wires)
+
+
+@dataclass(frozen=True)
+class _Function:
+    """A user's function, with an identity of its own that copies keep."""
+
+    call: Callable = field(compare=False, repr=False)
+    token: int = field(default_factory=unique_token)
+
+    def __deepcopy__(self, memo: dict) -> "_Function":
+        return self
+
+
+class Cost(Observable):
+    """Any real function of the outcome on these wires.
+
+    Args:
+        fn: Takes an integer vector of counts or clicks and returns a number. It is called once
+            for each distinct outcome, and must not depend on trainable parameters.
+        wires: The wires whose outcomes `fn` receives, in this order.
+        vectorized: If true, `fn` takes an array of shape (shots, wires) and returns (shots,).
+    """
+
+    def __init__(self, fn: Callable | _Function, wires: Any, vectorized: bool = False) -> None:
+        if not isinstance(fn, _Function):
+            if not callable(fn):
+                raise ValueError(f"fn must be a function of one outcome, but got {fn!r}.")
+            fn = _Function(fn)
+        self._hyperparameters = {"fn": fn, "vectorized": bool(vectorized)}
+        super().__init__(wires=as_wires(wires, "Cost"))
+
+    def __repr__(self) -> str:
+        name = getattr(self.hyperparameters["fn"].call, "__name__", "fn")
+        return f"Cost({name}, wires={self.wires.tolist()})"

@@ -1,0 +1,81 @@
+"""Polynomials in the photon numbers `n_k` and the darkness indicators `d_k = [n_k = 0]`."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+
+from .._core.errors import LimitError
+from .._core.samples import distinct_rows
+from .._core.tracing import scatter
+from .._core.types import Array, Tensor
+
+TERM_LIMIT = 30_000_000
+
+
+class Terms(NamedTuple):
+    """`Σ_t coefficients[t] · Π_a d[dark[a, t]] · Π_b n[counted[b, t]]`."""
+
+    coefficients: Tensor
+    dark: Array
+    counted: Array
+
+    @classmethod
+    def of(cls, coefficients: Tensor, dark: Iterable = (), counted: Iterable = ()) -> "Terms":
+        coefficients = anp.ravel(coefficients)
+        factors = (np.array(list(rows), dtype=np.int64) for rows in (dark, counted))
+        return cls(coefficients, *(x.reshape(len(x), len(coefficients)) for x in factors))
+
+    @property
+    def degree(self) -> tuple[int, int]:
+        return len(self.dark), len(self.counted)
+
+
+Polynomial = list[Terms]
+
+
+def by_degree(polynomial: Polynomial) -> Polynomial:
+    """The same terms, in one group a degree."""
+    groups = defaultdict(list)
+    for terms in polynomial:
+        if len(terms.coefficients):
+            groups[terms.degree].append(terms)
+    return [
+        Terms(
+            anp.concatenate([terms.coefficients for terms in group]),
+            np.hstack([terms.dark for terms in group]),
+            np.hstack([terms.counted for terms in group]),
+        )
+        for group in groups.values()
+    ]
+
+
+def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
+    """The product, with like terms collected."""
+    size = np.prod([float(sum(len(t.coefficients) for t in side)) for side in (left, right)])
+    if size > TERM_LIMIT:
+        raise LimitError(f"its closed form has {size:.2g} terms, past the limit of {TERM_LIMIT:.0e}")
+
+    def paired(a: Array, b: Array) -> Array:
+        both = np.vstack([np.repeat(a, b.shape[1], axis=1), np.tile(b, a.shape[1])])
+        return np.sort(both, axis=0)
+
+    products = [
+        Terms(
+            anp.ravel(anp.outer(a.coefficients, b.coefficients)),
+            paired(a.dark, b.dark),
+            paired(a.counted, b.counted),
+        )
+        for a in by_degree(left)
+        for b in by_degree(right)
+    ]
+    return [_collected(terms) for terms in by_degree(products)]
+
+
+def _collected(terms: Terms) -> Terms:
+    rows, inverse = distinct_rows(np.vstack([terms.dark, terms.counted]).T)
+    return Terms(
+        scatter(terms.coefficients, inverse, len(rows)), *np.split(rows.T, [len(terms.dark)])
+    )

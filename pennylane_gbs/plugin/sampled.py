@@ -1,0 +1,109 @@
+"""Results from shots."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+
+from .._core.samples import distinct_rows
+from .._core.tracing import scatter, with_value
+from .._core.types import Array, Tensor
+from ..sampling.base import Draw
+from .circuit import Circuit, Measurement
+from .estimator import Estimator, Provenance, shares
+from .expressions import Read
+
+
+def _reader(outcomes: Array, idle: int) -> Read:
+    table = np.pad(outcomes, ((0, 0), (0, idle))) if idle else outcomes
+    every = np.arange(table.shape[1])
+    return lambda columns: table if np.array_equal(columns, every) else table[:, columns]
+
+
+def summarise(
+    circuit: Circuit, draw: Draw, origin: Provenance, estimator: Estimator, *params: Tensor
+) -> Tensor:
+    """The statistics of some shots, joined in one vector. Each variance follows its mean."""
+    omega = shares(circuit.model(params), draw, circuit.detector, origin, estimator)
+    read, parts = _reader(draw.outcomes(circuit.detector), circuit.idle), []
+    for measurement in circuit.measurements:
+        if measurement.kind == "probs":
+            parts.append(_histogram(read(measurement.columns), omega, measurement.levels))
+        elif measurement.is_statistic and measurement.expression is not None:
+            values = measurement.expression.values(read, params)
+            mean = anp.dot(omega, values)
+            if not origin.reference:  # without the rounding of 1/N, so that a constant is exact
+                mean = with_value(mean, getval(values).mean())
+            parts.append(anp.ravel(mean))
+            if measurement.kind == "var":
+                fresh = not origin.reference and estimator.centres(len(omega) - 1)
+                parts.append(anp.ravel(_variance(values - getval(mean), omega, fresh)))
+    return anp.concatenate(parts)
+
+
+def _histogram(outcomes: Array, omega: Tensor, levels: int) -> Tensor:
+    size = levels ** outcomes.shape[1]
+    index = outcomes @ levels ** np.arange(outcomes.shape[1])[::-1]
+    return scatter(omega, np.where((outcomes < levels).all(axis=1), index, size), size + 1)[:size]
+
+
+def _variance(deviations: Tensor, omega: Tensor, unbias: bool) -> Tensor:
+    """The plain sample variance, as in PennyLane. Its gradient is unbiased for the true one."""
+    count = len(omega)
+    if unbias:
+        omega = 1 / count + (omega - 1 / count) * (count - 1) / (count - 2)
+    variance = anp.dot(omega, deviations**2) - anp.dot(omega, deviations) ** 2
+    return with_value(variance * count / (count - 1), getval(variance)) if unbias else variance
+
+
+def merge(circuit: Circuit, summaries: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
+    """The results of all statistics from the summaries of several runs of shots."""
+    statistics = [m for m in circuit.measurements if m.is_statistic]
+    weights = np.asarray(sizes) / sum(sizes)
+    pooled = summaries[0] if len(sizes) == 1 else anp.dot(weights, anp.stack(summaries))
+    if all(m.kind != "var" for m in statistics):
+        return pooled
+    results, at = [], 0
+    for measurement in statistics:
+        if measurement.kind == "var":
+            offsets = anp.stack([summary[at] for summary in summaries]) - pooled[at]
+            results.append(pooled[at + 1 : at + 2] + anp.dot(weights, offsets**2))
+            at += 2
+        else:
+            results.append(pooled[at : (at := at + int(np.prod(measurement.shape)))])
+    return anp.concatenate(results)
+
+
+def observed(
+    circuit: Circuit, draw: Draw, origin: Provenance, shots: int, seed: int, params: Sequence[Array]
+) -> Read:
+    """`shots` outcomes of the circuit itself; reference shots are resampled by their weights."""
+    outcomes = draw.outcomes(circuit.detector)
+    if origin.reference:
+        omega = shares(circuit.model(params), draw, circuit.detector, origin, Estimator())
+        if shots != len(omega) or np.ptp(omega) > 1e-12 * omega[0]:
+            outcomes = outcomes[np.random.default_rng(seed).choice(len(omega), shots, p=omega)]
+    return _reader(outcomes, circuit.idle)
+
+
+def sample(measurement: Measurement, read: Read, params: Sequence[Array]) -> Array:
+    if measurement.expression is None:
+        values = read(measurement.columns).astype(np.int64)
+    else:
+        values = np.asarray(measurement.expression.values(read, params), dtype=float)
+    return values.astype(getattr(measurement.process, "_dtype", None) or values.dtype, copy=False)
+
+
+def counts(measurement: Measurement, values: Array, detector: str) -> dict[Any, int]:
+    """Keys are values of an observable, bit strings of clicks, or tuples of photon counts."""
+    if values.ndim == 1:
+        return dict(zip(*(x.tolist() for x in np.unique(values, return_counts=True)), strict=True))
+    rows, inverse = distinct_rows(values)
+    tally = sorted(zip(map(tuple, rows.tolist()), np.bincount(inverse).tolist(), strict=True))
+    if detector == "pnr":
+        return dict(tally)
+    unseen = product("01", repeat=values.shape[1]) if measurement.process.all_outcomes else ()
+    return {"".join(bits): 0 for bits in unseen} | {"".join(map(str, row)): n for row, n in tally}

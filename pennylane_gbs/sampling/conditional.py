@@ -1,0 +1,205 @@
+"""The chain rule's conditionals, the quick way.
+
+Given the counts `n` so far and the later heterodyne outcomes, mode k is in the pure state
+`P(z) · exp(B_kk z²/2 + y_k z)`, where `P(z)` is the coefficient of `x^n` in
+`exp(x·Bx/2 + (y + B_k z)·x)`. The Taylor coefficients of `exp(x·Bx/2)` depend on no outcome and
+are real if `B` is. So one table of them grows with the shot, and each mode only contracts it.
+
+The contraction can cancel in bright shots. That is caught at no cost: `P` at the discarded
+heterodyne outcome must equal the amplitude that the previous mode chose.
+"""
+
+import math
+
+import numpy as np
+
+from .._core.compiled import vectorised
+from .._core.types import Array
+
+TAIL = 1e-17
+"""A conditional is followed until the rest of it weighs less than this, and so rounds to zero."""
+
+TOLERANCE = 1e-8
+"""The largest relative error in an amplitude, before the shot goes to `recurrence`."""
+
+_MOST_PHOTONS = 120
+_MOST_LEVELS = 4096
+
+
+@vectorised
+def heterodyne(
+    normals: Array, spread: Array, centre: Array, later: Array, loops: Array
+) -> tuple[Array, Array]:
+    """The conjugate outcomes on all modes, and each mode's loop given those after it."""
+    shots, size = normals.shape
+    fields = np.empty((shots, size // 2), np.complex128)
+    drives = np.empty((shots, len(later)), np.complex128)
+    point = np.empty(size)
+    for shot in range(shots):
+        for j in range(size):
+            point[j] = centre[j]
+        for i in range(size):
+            for j in range(i + 1):
+                point[j] += normals[shot, i] * spread[i, j]
+        for k in range(size // 2):
+            fields[shot, k] = complex(point[k], -point[k + size // 2]) * 0.5**0.5
+        for k in range(len(later)):
+            total = loops[k]
+            for j in range(np.uint64(k + 1), np.uint64(size // 2)):
+                total += later[k, j] * fields[shot, j]
+            drives[shot, k] = total
+    return fields, drives
+
+
+@vectorised
+def _accumulate(
+    target: Array, to: int, factor: complex, source: Array, at: int, length: int
+) -> None:
+    first, second = np.uint64(to), np.uint64(at)  # unsigned indices let the loop vectorise
+    for i in range(np.uint64(length)):
+        target[first + i] += factor * source[second + i]
+
+
+@vectorised
+def _extend(table: Array, size: int, couplings: Array, counts: Array, axes: int) -> None:
+    """Add the axis `axes` to the table, which so far has `size` entries."""
+    for level in range(1, counts[axes] + 1):
+        start, stride = level * size, 1
+        for i in range(start, start + size):
+            table[i] = 0
+        if level > 1:
+            _accumulate(table, start, couplings[axes] / level, table, start - 2 * size, size)
+        for axis in range(axes):
+            span, factor = stride * (counts[axis] + 1), couplings[axis] / level
+            if factor != 0:
+                for to in range(start, start + size, span):
+                    _accumulate(table, to + stride, factor, table, to - size, span - stride)
+            stride = span
+
+
+@vectorised
+def _contract_axis(
+    target: Array, source: Array, size: int, degree: int, count: int, y: complex, slope: complex
+) -> None:
+    """Sum the slowest axis against `(y + slope·z)^j / j!`, j = count … 0, by Horner's rule.
+
+    Both arrays hold polynomials in z, as one block of entries a power.
+    """
+    rest = size // (count + 1)
+    for i in range((degree + count + 1) * rest):
+        target[i] = 0
+    for level in range(count + 1):
+        if level > 0:
+            a, b = y / (count + 1 - level), slope / (count + 1 - level)
+            step = np.uint64(rest)
+            for power in range(degree + level - 1, -1, -1):
+                for i in range(np.uint64(power * rest), np.uint64((power + 1) * rest)):
+                    target[i + step] += b * target[i]
+                    target[i] *= a
+        for power in range(degree + 1):
+            _accumulate(target, power * rest, 1.0, source, power * size + level * rest, rest)
+
+
+@vectorised
+def _choose(
+    polynomial: Array, degree: int, y: complex, squeeze: complex, uniform: float, work: tuple
+) -> tuple[int, complex]:
+    """Draw a count from `polynomial(z) · exp(squeeze·z²/2 + y·z)`, with its Taylor coefficient.
+
+    The count is -1 if rounding, or the length of the tail, stands in the way.
+    """
+    roots, gaussian, amplitudes, cumulative = work
+    ratio, scale = abs(squeeze), 0.0
+    for power in range(degree + 1):
+        scale = max(scale, abs(polynomial[power].real) + abs(polynomial[power].imag))
+    peak = degree + (y.real**2 + y.imag**2) / (1 + ratio) ** 2
+    total = bound = 0.0
+    level = faint = 0
+    gaussian[0], gaussian[1] = 1, y
+    while faint < 3:
+        if level + 1 == _MOST_LEVELS or not (scale > 1e-250 and total < 1e290):
+            return -1, 0j
+        if level > 1:
+            term = y * gaussian[level - 1] + squeeze * roots[level - 1] * gaussian[level - 2]
+            gaussian[level] = term * (1 / roots[level])
+        amplitude, sizes, raising = 0j, 0.0, 1 / scale
+        for power in range(min(degree, level) + 1):
+            term = polynomial[power] * raising * gaussian[level - power]
+            amplitude += term
+            sizes += term.real**2 + term.imag**2
+            raising *= roots[level - power]
+        total += amplitude.real**2 + amplitude.imag**2
+        bound += sizes
+        amplitudes[level], cumulative[level] = amplitude, total
+        faint = faint + 1 if level > peak and sizes < TAIL * (1 - ratio) * total else 0
+        level += 1
+    if not bound * (1e-14 / TOLERANCE) ** 2 < total:
+        return -1, 0j
+    level = 0
+    while cumulative[level] <= uniform * total:
+        level += 1
+        scale /= roots[level]
+    return level, amplitudes[level] * scale
+
+
+@vectorised
+def count(
+    pairs: Array,
+    fields: Array,
+    drives: Array,
+    uniforms: Array,
+    result: Array,
+    first: int,
+    limit: float,
+) -> int:
+    """Fill `result` from the shot `first` on. Returns the first shot that was not finished."""
+    shots, modes = result.shape
+    table, couplings = np.ones(256, pairs.dtype), np.empty(modes, pairs.dtype)
+    front, back = np.empty(256, np.complex128), np.empty(256, np.complex128)
+    lit, counts = np.empty(modes, np.int64), np.empty(modes, np.int64)
+    loops, roots = np.empty(modes, np.complex128), np.empty(_MOST_LEVELS)
+    for level in range(_MOST_LEVELS):
+        roots[level] = math.sqrt(level)
+    levels = np.empty(_MOST_LEVELS, np.complex128), np.empty(_MOST_LEVELS, np.complex128)
+    work = (roots, levels[0], levels[1], np.empty(_MOST_LEVELS))
+
+    for shot in range(first, shots):
+        axes, photons, size, previous = 0, 0, 1, 1 + 0j
+        for k in range(modes):
+            front[0], rest, degree = 1, size, 0
+            for axis in range(axes - 1, -1, -1):
+                slope = pairs[k, lit[axis]] + 0j
+                loops[axis] -= slope * fields[shot, k]
+                if axis == axes - 1:
+                    _contract_axis(back, table, rest, degree, counts[axis], loops[axis], slope)
+                else:
+                    _contract_axis(back, front, rest, degree, counts[axis], loops[axis], slope)
+                front, back = back, front
+                rest, degree = rest // (counts[axis] + 1), degree + counts[axis]
+            check = 0j
+            for power in range(photons, -1, -1):
+                check = check * fields[shot, k] + front[power]
+            if not abs(check - previous) <= TOLERANCE * abs(previous):
+                return shot
+
+            squeeze = pairs[k, k] + 0j
+            n, previous = _choose(front, photons, drives[shot, k], squeeze, uniforms[shot, k], work)
+            if n < 0:
+                return shot
+            result[shot, k] = n
+            if n == 0 or k == modes - 1:
+                continue
+            if size * (n + 1) > limit or photons + n > _MOST_PHOTONS:
+                return shot
+            if size * (n + 1) > len(table):
+                grown = np.zeros(size * (n + 1), pairs.dtype)
+                for i in range(size):
+                    grown[i] = table[i]
+                table = grown
+                front, back = np.empty(len(table), np.complex128), np.empty(len(table), np.complex128)
+            lit[axes], counts[axes], loops[axes] = k, n, drives[shot, k]
+            for axis in range(axes + 1):
+                couplings[axis] = pairs[k, lit[axis]]
+            _extend(table, size, couplings, counts, axes)
+            axes, photons, size = axes + 1, photons + n, size * (n + 1)
+    return shots

@@ -1,0 +1,120 @@
+"""Photon counts of a non-negative matrix, in polynomial time.
+
+`log Z = Σ_k tr(A^2k) / 2k` is a sum over closed walks with non-negative weights, so the counts
+are those left by a Poisson process of loops (Le Jan, arXiv:math/0612112; applied to GBS in Ruge
+Lin's Gaussian-Loop-Sampling notes). Each loop is rooted at the highest vertex that it visits
+after an even number of steps, and consists of excursions from that root.
+"""
+
+import numpy as np
+
+from .._core.compiled import compiled
+from .._core.errors import LimitError
+from .._core.types import Array
+from ..gaussian.state import GaussianState
+from .base import COUNT, Draw, Limits, thin
+
+_PHASE_TOLERANCE = 1e-12
+
+
+class LoopSoup:
+    """The sampler for a pure state whose matrix passes `has_removable_phases`, and its loss."""
+
+    def __init__(self, state: GaussianState, limits: Limits) -> None:
+        photons = state._emitted.sum()
+        if photons > limits.max_photons:
+            raise LimitError(
+                f"The state has {photons:.3g} mean photons a shot, past the photon limit of "
+                f"{limits.max_photons:.3g}. Scale the matrix down with gbs.rescale, or raise the "
+                "limit with backend=gbs.backends.Simulator(max_photons=...)."
+            )
+        matrix = np.abs(state._pairs)
+        # Row v: the weight of all walks from each vertex to the root v through lower vertices, in
+        # an even and in an odd number of steps. Diagonal phases drop out of the moduli.
+        self.even = np.abs(state._inverse_factor, order="C")
+        self.even /= self.even.diagonal().copy()[:, None]
+        self.odd = self.even @ matrix
+        self.returns = np.einsum("ij,ij->i", self.odd, matrix)
+        self.rates = np.cumsum(-np.log1p(-self.returns) / 2)
+
+        edges = np.flatnonzero(matrix > 0)
+        self.starts = np.searchsorted(edges, np.arange(len(matrix) + 1) * len(matrix))
+        self.neighbours = (edges % len(matrix)).astype(np.uint32)
+        self.strengths = matrix.ravel()[edges]
+        self.transmission = state._transmission
+        self.seconds = self.estimate(photons, len(edges), len(matrix))
+
+    @staticmethod
+    def estimate(photons: float, edges: int, modes: int) -> float:
+        """Seconds a shot."""
+        return 1e-9 * (100 + modes + photons * (20 + 0.4 * edges / modes))
+
+    def draw(self, rng: np.random.Generator, shots: int) -> Draw:
+        owners = np.repeat(np.arange(shots), rng.poisson(self.rates[-1], shots))
+        roots = np.searchsorted(self.rates, rng.random(len(owners)) * self.rates[-1], side="right")
+        excursions = rng.logseries(self.returns[roots])
+        counts = np.zeros((shots, len(self.rates)), dtype=COUNT)
+        graph = (self.starts, self.neighbours, self.strengths)
+        _walk(rng, owners, roots, excursions, graph, self.even, self.odd, self.returns, counts)
+        return Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
+
+
+@compiled
+def _step(graph: tuple, vertex: int, pull: Array, root: int, target: float) -> int:
+    """The neighbour at which the running sum of `strength · pull[root]` passes `target`."""
+    starts, neighbours, strengths = graph
+    first, edge = np.uint64(starts[vertex]), np.uint64(starts[vertex])
+    while edge < np.uint64(starts[vertex + 1]):
+        target -= strengths[edge] * pull[root, neighbours[edge]]
+        if target < 0:
+            return np.int64(neighbours[edge])
+        edge += np.uint64(1)
+    edge -= np.uint64(1)  # rounding left a remainder, which goes to the last possible neighbour
+    while edge > first and pull[root, neighbours[edge]] == 0:
+        edge -= np.uint64(1)
+    return np.int64(neighbours[edge])
+
+
+@compiled
+def _walk(
+    rng: np.random.Generator,
+    owners: Array,
+    roots: Array,
+    excursions: Array,
+    graph: tuple,
+    even: Array,
+    odd: Array,
+    returns: Array,
+    counts: Array,
+) -> None:
+    for loop in range(len(roots)):
+        shot, root, left = owners[loop], roots[loop], excursions[loop]
+        vertex = root
+        while left > 0:
+            total = returns[root] if vertex == root else even[root, vertex]
+            middle = _step(graph, vertex, odd, root, rng.random() * total)
+            vertex = _step(graph, middle, even, root, rng.random() * odd[root, middle])
+            counts[shot, middle] += 1
+            counts[shot, vertex] += 1
+            left -= vertex == root
+
+
+def has_removable_phases(matrix: Array) -> bool:
+    """Whether a connected matrix is `D |A| D` for a diagonal `D` of phases, to within rounding."""
+    moduli, modes = np.abs(matrix), len(matrix)
+    # Fix the phases along the spanning tree of the largest entries, whose phases are best known.
+    phases, sides = np.ones(modes, dtype=complex), np.ones(modes, dtype=int)
+    best, parents = moduli[0].copy(), np.zeros(modes, dtype=int)
+    outside = np.arange(modes) > 0
+    for _ in range(modes - 1):
+        vertex = np.where(outside, best, -1).argmax()
+        parent, outside[vertex] = parents[vertex], False
+        phases[vertex] = matrix[parent, vertex] / moduli[parent, vertex] / phases[parent]
+        sides[vertex] = -sides[parent]
+        parents[moduli[vertex] > best] = vertex
+        best = np.maximum(best, moduli[vertex])
+    # One phase is still free, and the largest entry that closes an odd cycle settles it.
+    rest, turns = matrix / np.outer(phases, phases), (sides[:, None] + sides) // 2
+    odd = (moduli * np.abs(turns)).argmax()
+    rest = rest * np.exp(-1j * np.angle(rest.flat[odd]) * turns.flat[odd] * turns)
+    return bool(np.abs(rest - moduli).max() <= _PHASE_TOLERANCE * moduli.max())

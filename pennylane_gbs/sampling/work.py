@@ -1,0 +1,48 @@
+"""How much work the chain rule will meet, before it starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array
+from ..gaussian.state import GaussianState
+
+_MOST_PHOTONS = 4000
+
+
+class Forecast(NamedTuple):
+    """The mean time of a shot; the photons and the terms of the brightest of all the shots."""
+
+    seconds: float
+    photons: int
+    terms: float
+
+
+def forecast(state: GaussianState, shots: int) -> Forecast:
+    means = np.sort(state.mean_photons)
+    if means.sum() > _MOST_PHOTONS / 8:
+        return Forecast(np.inf, int(means.sum()), np.inf)
+    totals = _total_photons(state, 1 / max(shots, 2))
+    # A pattern n has Π(n_k + 1) sub-patterns; E log(1 + n) ≈ log(1 + ⟨n⟩ log 2) in thermal light.
+    shares = np.log(2) * means[:-1] / max(means.sum(), 1e-300)
+    logs = np.log1p(np.outer(np.arange(len(totals)), shares)).sum(axis=1)
+    terms = np.exp(np.minimum(logs, 600))
+    seconds = 2e-7 * state.modes + 4e-9 * state.modes**2 + 3e-8 * (totals @ terms)
+    brightest = terms[-1] if len(totals) < _MOST_PHOTONS else np.inf
+    return Forecast(float(f"{seconds:.2g}"), len(totals) - 1, brightest)
+
+
+def _total_photons(state: GaussianState, tail: float) -> Array:
+    """The distribution of the total photon number, up to where less than `tail` is left."""
+    excess, mean = state._normal_moments
+    values, vectors = np.linalg.eigh(excess)
+    ratios, drives = values / (1 + values), (mean @ vectors / (1 + values)) ** 2
+    totals, loops = np.zeros(_MOST_PHOTONS), np.zeros(_MOST_PHOTONS)
+    totals[0] = np.exp(-(np.log1p(values) + drives * (1 + values)).sum() / 2)
+    n, left, powers = 0, 1 - totals[0], np.ones(len(values))
+    while left > tail and n + 1 < _MOST_PHOTONS:
+        n += 1
+        loops[n] = powers @ (ratios + n * drives) / 2  # n times a coefficient of log Z
+        totals[n] = loops[n:0:-1] @ totals[:n] / n
+        left, powers = left - totals[n], powers * ratios
+    return totals[: n + 1]
