@@ -1,5 +1,6 @@
 """Tell autograd, torch and jax arrays apart, without importing torch or jax."""
 
+import importlib
 import sys
 from typing import Any
 
@@ -39,7 +40,12 @@ def is_abstract(value: Tensor) -> bool:
 def is_compiling() -> bool:
     """Whether jax is tracing the caller for `jax.jit` or a loop primitive."""
     jax = sys.modules.get("jax")
-    if jax is None or jax.core.trace_ctx.is_top_level():
+    if jax is None:
+        return False
+    # Look at the trace first: an operation would start a jax backend that nobody asked for.
+    core = importlib.import_module("jax.extend.core")
+    find_trace = getattr(core, "find_top_trace", None) or jax.core.find_top_trace
+    if type(find_trace(())).__name__ == "EvalTrace":
         return False
     return is_abstract(jax.numpy.add(0, 0))
 

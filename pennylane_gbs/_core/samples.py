@@ -49,7 +49,7 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
     if framework_of(samples):
         samples = detach(samples)
     if np.ma.isMaskedArray(samples):
-        samples = samples.astype(float).filled(np.nan)
+        samples = np.ma.filled(samples.astype(float), np.nan)
     if isinstance(samples, list | tuple) and samples and np.ndim(samples[0]):
         width = len(samples[0]) if modes is None else modes
         for index, row in enumerate(samples):

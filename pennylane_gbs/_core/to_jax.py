@@ -11,14 +11,13 @@ import autograd.numpy as anp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from autograd import make_vjp
 from autograd.tracer import getval
 from jax.experimental import io_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .frameworks import detach, framework_of, is_live, shape_of
-from .tracing import Function, pullback, unjoin
+from .tracing import Function, linearise, pullback, unjoin
 from .types import Array, Tensor
 
 _host = Primitive("pennylane_gbs")
@@ -59,8 +58,8 @@ def _jvp(primals: Sequence[Tensor], tangents: Sequence[Tensor], **params: Any) -
 
     def pushed(*args: Tensor) -> Tensor:
         # The pullback is linear in the cotangent, so its own pullback is the JVP.
-        vjp, _ = make_vjp(lambda cotangent: pulled(*args[:count], cotangent))(np.ones(shape))
-        return vjp(anp.concatenate([anp.ravel(t) for t in args[count:]]))
+        vjp, _ = linearise(pulled, [*args[:count], np.ones(shape)], [count])
+        return vjp(anp.concatenate([anp.ravel(t) for t in args[count:]]))[0]
 
     args = [*primals, *(tangents[k] for k in live)]
     tangent = _bind(pushed, args, shape, params["dtype"], transpose=(pulled, count))

@@ -93,7 +93,15 @@ def restrict(function: Function, args: Sequence[Tensor], live: Sequence[int]) ->
 
 def linearise(function: Function, args: Sequence[Tensor], live: Sequence[int]) -> tuple:
     """(vector-Jacobian product in the arguments `live`, value)."""
-    return make_vjp(restrict(function, args, live))(tuple(args[k] for k in live))
+    restricted = restrict(function, args, live)
+
+    def connected(values: Tensor) -> Tensor:
+        result = restricted(values)
+        if isbox(result) and result._trace == values._trace:
+            return result
+        return result + 0 * anp.sum(values[0])  # a true zero, of which autograd need not warn
+
+    return make_vjp(connected)(tuple(args[k] for k in live))
 
 
 def pullback(function: Function, live: Sequence[int]) -> Function:

@@ -26,12 +26,12 @@ _BATCH_TERMS = 2_000_000
 
 
 class _Terms(NamedTuple):
-    """`value[parent] += count · entries[entry] · value[child]`, for one size of child."""
+    """`value[parent] += ways · entries[entry] · value[child]`, for one size of child."""
 
     parent: Array
     child: Array
     entry: Array
-    count: Array
+    ways: Array
 
 
 class _Expansion(NamedTuple):
@@ -96,7 +96,7 @@ def _evaluate(expansion: _Expansion, *entries: Tensor) -> list[Tensor]:
     for n, (size, groups) in expansion.levels.items():
         totals = [np.full(size, int(n == 0 and part == 0), dtype) for part in range(len(entries))]
         for removed, terms in groups.items():
-            a = [gather(part, terms.entry) * terms.count.astype(dtype) for part in entries]
+            a = [gather(part, terms.entry) * terms.ways.astype(dtype) for part in entries]
             b = [gather(part, terms.child) for part in values[n - removed]]
             products = [a[0] * b[0]]
             if len(entries) == 2:

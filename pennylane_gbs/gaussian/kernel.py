@@ -47,7 +47,7 @@ class Kernel(NamedTuple):
         """From the pairing matrix `B = real + i·imag`, the thermal block `C` and the loops."""
         xx, pp = (real, -real) if thermal is None else (thermal.real + real, thermal.real - real)
         x, p = (None, None) if loops is None else (2**0.5 * loops.real, 2**0.5 * loops.imag)
-        if imag is None and not np.iscomplexobj(thermal):
+        if imag is None and (thermal is None or not np.iscomplexobj(thermal)):
             return cls((Sector(xx, x), Sector(pp, p)))
         xp = (0.0 if imag is None else imag) - (0.0 if thermal is None else thermal.imag)
         both = None if loops is None else np.concatenate([x, p])  # type: ignore[list-item]

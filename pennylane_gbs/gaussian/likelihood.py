@@ -47,7 +47,7 @@ def log_probabilities(model: Model, outcomes: Array, detector: str, remedy: str)
     kernel, weights, log_vacuum = model.detected()
     lit = getval(weights) > 0
     safe = anp.where(lit, weights, 1.0)
-    unlit = rows[:, ~lit].any(axis=1)
+    unlit: Tensor = rows[:, ~lit].any(axis=1)
     rows = rows * ~unlit[:, None]
 
     if detector == "threshold":

@@ -28,7 +28,7 @@ class Model:
     real: Tensor
     imag: Tensor | None
     base: GaussianState
-    transmission: Tensor | None = None
+    transmission: Tensor = None
 
     @classmethod
     def of(
@@ -92,7 +92,11 @@ class Model:
             return self
         base = GaussianState(*map(pad, self.base._parts))  # type: ignore[arg-type]
         return Model(
-            pad(self.weights, 1.0), pad(self.real), pad(self.imag), base, pad(self.transmission, 1.0)
+            pad(self.weights, 1.0),
+            pad(self.real),
+            pad(self.imag),
+            base,
+            pad(self.transmission, 1.0),
         )
 
     def detected(self, modes: Array | None = None) -> tuple[Kernel, Tensor, Tensor]:
@@ -143,4 +147,8 @@ def model_arguments(weights: Any, base: Any) -> tuple[list[Tensor], Any, int]:
         model.state._check()
         return model
 
-    return [weights, *([] if isinstance(base, GaussianState) else split_complex(base))], build, modes
+    return (
+        [weights, *([] if isinstance(base, GaussianState) else split_complex(base))],
+        build,
+        modes,
+    )

@@ -16,7 +16,8 @@ from .kernel import Kernel, Sector, eliminate
 
 def subset_table(kernel: Kernel, weights: Tensor) -> Tensor:
     """`Z(weights on S, zero elsewhere)` for every subset S. Differentiable, in any precision."""
-    table, rows, width = 1, kernel.rows(np.arange(kernel.modes)), kernel.width
+    table: Tensor = 1
+    rows, width = kernel.rows(np.arange(kernel.modes)), kernel.width
     for matrix, loops in kernel.sectors:
         sector = Sector(
             anp.expand_dims(submatrix(matrix, rows), 2),

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
-from autograd import make_vjp
 from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
 from .._core import precision
 from .._core.errors import LimitError
-from .._core.tracing import Function, gather, scatter, submatrix
+from .._core.tracing import Function, gather, linearise, scatter, submatrix
 from .._core.types import Array, Tensor
 from .kernel import Kernel, Sector, block
 from .subsets import moebius, subset_table
@@ -29,7 +28,7 @@ SUBSET_LIMIT = 2**29
 class _Group(NamedTuple):
     """Rows that are read from one table: its rows of the kernel, and their places in it."""
 
-    index: Array
+    places: Array
     rows: Array
     patterns: Array
     weights: Array
@@ -92,7 +91,9 @@ def _from_tables_vjp(ans: Tensor, matrix: Tensor, groups: list[_Group], size: in
         return logs
 
     return lambda g: (
-        make_vjp(differentiable)(matrix)[0](g) if isbox(matrix) or isbox(g) else compiled_vjp(g)
+        linearise(differentiable, [matrix], [0])[0](g)[0]
+        if isbox(matrix) or isbox(g)
+        else compiled_vjp(g)
     )
 
 

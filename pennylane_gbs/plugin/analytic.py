@@ -57,7 +57,7 @@ def exact_statistics(circuit: Circuit, params: Sequence[Tensor]) -> Tensor:
 def _closed_form(
     model: Model, expression: Expression, kind: str, params: Sequence[Tensor]
 ) -> tuple[Tensor, list[Polynomial]]:
-    """The observable's value in vacuum; its excess over that, and for a variance also the square."""
+    """The observable's value in vacuum; its excess over that, and for a variance its square."""
     powers = [by_degree(expression.polynomial(params))]
     vacuum = expression.values(lambda columns: np.zeros((1, len(columns)), dtype=int), params)[0]
     powers[0].append(Terms.of(-vacuum))
@@ -71,7 +71,9 @@ def _closed_form(
         if sum(terms.degree) > 2
     )
     if work > WORK_LIMIT:
-        raise LimitError(f"its closed form takes {work:.2g} steps, past the limit of {WORK_LIMIT:.0e}")
+        raise LimitError(
+            f"its closed form takes {work:.2g} steps, past the limit of {WORK_LIMIT:.0e}"
+        )
     return vacuum, powers
 
 
@@ -131,7 +133,10 @@ def _enumerated(
             probabilities = count_distribution(model, columns, patterns)
             terms = summands(patterns, probabilities)
             sizes, outer = np.abs(getval(terms)), patterns.sum(axis=1) > photons - 2
-            if getval(probabilities).sum() > 1 - 1e-12 and sizes[outer].sum() <= 1e-12 * sizes.sum():
+            if (
+                getval(probabilities).sum() > 1 - 1e-12
+                and sizes[outer].sum() <= 1e-12 * sizes.sum()
+            ):
                 return anp.sum(terms)
             photons += 2 + photons // 4
     except LimitError as error:

@@ -80,11 +80,15 @@ class Circuit:
             self._apply(op)
         if self._base is None:
             raise DeviceError("The circuit prepares no state. Begin it with gbs.WAW.")
-        everything = wires or list(self._columns) + [w for w in tape.wires if w not in self._columns]
-        self.measurements = [self._measurement(mp, everything) for mp in tape.measurements]
-        self.idle = len(self._columns) - self.modes
+        everything = wires or list(self._columns) + [
+            w for w in tape.wires if w not in self._columns
+        ]
+        self.measurements: list[Measurement] = [
+            self._measurement(mp, everything) for mp in tape.measurements
+        ]
+        self.idle: int = len(self._columns) - self.modes
 
-    def batch(self) -> list[list[Tensor]] | None:
+    def batch(self) -> list[list[Tensor]]:
         """The parameters of each broadcast circuit, if there is broadcasting."""
         shapes = [shape_of(tensor) for tensor in self.tensors]
         wide = [len(shape) > slot.ndim for shape, slot in zip(shapes, self.slots, strict=True)]
@@ -94,10 +98,9 @@ class Circuit:
                 f"Broadcast parameters have batch sizes {sorted(sizes)}. Give them one common, "
                 "positive size."
             )
-        rows = range(sizes.pop()) if sizes else None
-        return rows and [
+        return [
             [x[row] if batched else x for x, batched in zip(self.tensors, wide, strict=True)]
-            for row in rows
+            for row in range(max(sizes, default=0))
         ]
 
     def model(self, params: Sequence[Tensor]) -> Model:

@@ -41,10 +41,15 @@ def execute(circuit: Circuit, source: Source, estimator: Estimator) -> Any:
                 "On a tape, score_grad takes qml.expval, qml.var and qml.probs without "
                 "broadcasting. Drop the other measurements, or apply it to the QNode."
             )
-    runs = [_Run(circuit, source, estimator, tensors).results() for tensors in batch or [circuit.tensors]]
+    runs = [
+        _Run(circuit, source, estimator, tensors).results()
+        for tensors in batch or [circuit.tensors]
+    ]
     bins = runs[0]
     if batch:
-        bins = [[_stack(cell) for cell in zip(*rows, strict=True)] for rows in zip(*runs, strict=True)]
+        bins = [
+            [_stack(cell) for cell in zip(*rows, strict=True)] for rows in zip(*runs, strict=True)
+        ]
     results = [row[0] if len(row) == 1 else tuple(row) for row in bins]
     return tuple(results) if circuit.shots.has_partitioned_shots else results[0]
 
@@ -59,7 +64,12 @@ class _Run:
     def __init__(
         self, circuit: Circuit, source: Source, estimator: Estimator, tensors: list[Tensor]
     ) -> None:
-        self.circuit, self.source, self.estimator, self.tensors = circuit, source, estimator, tensors
+        self.circuit, self.source, self.estimator, self.tensors = (
+            circuit,
+            source,
+            estimator,
+            tensors,
+        )
         self.statistics = [m for m in circuit.measurements if m.is_statistic]
         self.sizes = list(circuit.shots)
         self.total = sum(self.sizes)
@@ -72,7 +82,9 @@ class _Run:
     def results(self) -> list[list[Any]]:
         """One row a shot count, one cell a measurement."""
         if not self.sizes:
-            return self._lifted(lambda *params: exact_statistics(self.circuit, params), self.tensors)
+            return self._lifted(
+                lambda *params: exact_statistics(self.circuit, params), self.tensors
+            )
         if not self.statistics and leading_framework(self.tensors) == "jax":
             from .._core import to_jax
 
@@ -82,7 +94,11 @@ class _Run:
 
         params = [np.asarray(detach(tensor), dtype=float) for tensor in self.tensors]
         self.circuit.check_observables(params)
-        model, seed, backend = self.circuit.model(params), self.source.next_seed(), self.source.backend
+        model, seed, backend = (
+            self.circuit.model(params),
+            self.source.next_seed(),
+            self.source.backend,
+        )
         if (
             type(backend) is Simulator
             and not self.source.origin.reference
@@ -162,7 +178,9 @@ class _Run:
             )
             return values.astype(measurement.process.numeric_type)
 
-        rows = self._lifted(lambda *args: self._from_draw(_unpack(args[-1])[0], *args[:-1]), tensors)
+        rows = self._lifted(
+            lambda *args: self._from_draw(_unpack(args[-1])[0], *args[:-1]), tensors
+        )
         return self._interleave(rows, outcome)
 
     def _lifted(self, function: Function, tensors: list[Tensor]) -> list[list[Any]]:
@@ -178,7 +196,9 @@ class _Run:
             cells = self._jacobians(function, tensors, shapes, size)
         return [cells[k * len(cells) // bins : (k + 1) * len(cells) // bins] for k in range(bins)]
 
-    def _jacobians(self, function: Function, tensors: list[Tensor], shapes: list, size: int) -> list:
+    def _jacobians(
+        self, function: Function, tensors: list[Tensor], shapes: list, size: int
+    ) -> list:
         argnums = self.circuit.request.hyperparameters["argnums"]  # type: ignore[union-attr]
         origins = [slot.origin for slot in self.circuit.slots]
         live = [k for k, origin in enumerate(origins) if origin in argnums]
@@ -187,7 +207,9 @@ class _Run:
         def jacobian(*args: Tensor) -> Tensor:
             vjp, _ = linearise(function, args, live)
             rows = (vjp(np.eye(1, size, row)[0]) for row in range(size))
-            return anp.stack([anp.concatenate([anp.ravel(g[k]) for k in range(len(live))]) for g in rows])
+            return anp.stack(
+                [anp.concatenate([anp.ravel(g[k]) for k in range(len(live))]) for g in rows]
+            )
 
         matrix, cells, row = lift(jacobian, tensors, (size, sum(widths))), [], 0
         for shape in shapes:
@@ -208,4 +230,6 @@ def _pack(draw: Draw, seed: int) -> Array:
 
 def _unpack(packed: Array) -> tuple[Draw, int]:
     (resolved, kind, seed), (seen, lost) = packed[:3, 0].astype(int), np.split(packed[3:], 2)
-    return Draw(seen.astype(COUNT), bool(resolved), [None, lost.astype(COUNT), lost][kind]), int(seed)
+    return Draw(seen.astype(COUNT), bool(resolved), [None, lost.astype(COUNT), lost][kind]), int(
+        seed
+    )

@@ -1,4 +1,4 @@
-"""`score_grad`, PennyLane's way in to the sampled gradient, and the metric for natural gradients."""
+"""The gradient transform `score_grad`, and the metric for natural gradients."""
 
 from collections.abc import Callable, Sequence
 from functools import wraps
@@ -101,7 +101,8 @@ def _on_qnode(qnode: Any, *, argnum: Any = None, argnums: Any = None, **options:
 
     @wraps(qnode.func)
     def gradient(*args: Any, **kwargs: Any) -> Any:
-        chosen, layout = _trainable(args, argnums if argnum is None else argnum), []
+        chosen = _trainable(args, argnums if argnum is None else argnum)
+        layout: list[Any] = []
 
         def joined(*values: Any) -> Tensor:
             leaves, structure = qml.pytrees.flatten(qnode(*values, **kwargs))
@@ -145,7 +146,9 @@ def metric_tensor(qnode: Any) -> Callable:
         base = op.hyperparameters.get("base") or detach(op.data[1])
         quarter = fisher(detach(op.data[0]), base) / 4
         jacobians = _jacobian(lambda *x: state_of(*x, **kwargs).data[0], args, _trainable(args))
-        blocks = tuple(np.tensordot(j, np.tensordot(quarter, j, 1), (0, 0)) for j in map(detach, jacobians))
+        blocks = tuple(
+            np.tensordot(j, np.tensordot(quarter, j, 1), (0, 0)) for j in map(detach, jacobians)
+        )
         return blocks if len(blocks) > 1 else blocks[0]
 
     return metric

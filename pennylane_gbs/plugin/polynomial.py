@@ -56,7 +56,9 @@ def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
     """The product, with like terms collected."""
     size = np.prod([float(sum(len(t.coefficients) for t in side)) for side in (left, right)])
     if size > TERM_LIMIT:
-        raise LimitError(f"its closed form has {size:.2g} terms, past the limit of {TERM_LIMIT:.0e}")
+        raise LimitError(
+            f"its closed form has {size:.2g} terms, past the limit of {TERM_LIMIT:.0e}"
+        )
 
     def paired(a: Array, b: Array) -> Array:
         both = np.vstack([np.repeat(a, b.shape[1], axis=1), np.tile(b, a.shape[1])])

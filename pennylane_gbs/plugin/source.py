@@ -43,7 +43,9 @@ class Source:
         return self._seed(self.used)
 
     def _seed(self, number: int) -> int:
-        return int(np.random.SeedSequence(self.key, spawn_key=(number,)).generate_state(1, np.uint64)[0])
+        return int(
+            np.random.SeedSequence(self.key, spawn_key=(number,)).generate_state(1, np.uint64)[0]
+        )
 
     def rows(self, shots: int) -> int:
         """How many rows `draw` gives when asked for `shots`."""
@@ -61,7 +63,9 @@ class Source:
         draw = self._reference(state, self.rows(shots), "pnr" if thinned else self.detector)
         if self.origin.ideal or not draw.resolved:  # a lossy chip allows more than its model does
             model.state._check()
-        return thin(draw.seen, kept, np.random.default_rng([self.key, 0])) if thinned else draw
+        if kept is None or not thinned:
+            return draw
+        return thin(draw.seen, kept, np.random.default_rng([self.key, 0]))
 
     def _reference(self, state: GaussianState, shots: int, detector: str) -> Draw:
         request = (state._digest, shots, detector, self.key)

@@ -43,7 +43,9 @@ def _by_blocks(state: GaussianState, detector: str, shots: int, limits: Limits) 
     """One loop soup for all the independent blocks that allow it, and a sampler each otherwise."""
     if _is_graph(state):
         return LoopSoup(state, limits)
-    coupled = state._pairs != 0 if state._thermal is None else (state._pairs != 0) | (state._thermal != 0)
+    coupled = (
+        state._pairs != 0 if state._thermal is None else (state._pairs != 0) | (state._thermal != 0)
+    )
     count, labels = connected_components(scipy.sparse.csr_array(coupled), directed=False)
     easy, parts = np.zeros(state.modes, dtype=bool), []
     for label in range(count):

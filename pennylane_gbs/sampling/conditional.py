@@ -196,7 +196,10 @@ def count(
                 for i in range(size):
                     grown[i] = table[i]
                 table = grown
-                front, back = np.empty(len(table), np.complex128), np.empty(len(table), np.complex128)
+                front, back = (
+                    np.empty(len(table), np.complex128),
+                    np.empty(len(table), np.complex128),
+                )
             lit[axes], counts[axes], loops[axes] = k, n, drives[shot, k]
             for axis in range(axes + 1):
                 couplings[axis] = pairs[k, lit[axis]]

@@ -60,7 +60,7 @@ class LoopSoup:
 
 
 @compiled
-def _step(graph: tuple, vertex: int, pull: Array, root: int, target: float) -> int:
+def _step(graph: tuple, vertex: int, pull: Array, root: int, target: float) -> np.int64:
     """The neighbour at which the running sum of `strength · pull[root]` passes `target`."""
     starts, neighbours, strengths = graph
     first, edge = np.uint64(starts[vertex]), np.uint64(starts[vertex])

@@ -86,7 +86,9 @@ def _on_threads(threads: int, sampler: Sampler, seed: int, blocks: list) -> Gene
     pool = ThreadPoolExecutor(threads)
     try:
         tasks = ([block] for block in blocks)
-        yield from _finished(lambda task: pool.submit(_draw, sampler, seed, task), tasks, 4 * threads)
+        yield from _finished(
+            lambda task: pool.submit(_draw, sampler, seed, task), tasks, 4 * threads
+        )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
