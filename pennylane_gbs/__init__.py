@@ -13,6 +13,13 @@ from .gaussian.state import GaussianState
 from .plugin.gradient import metric_tensor, score_grad
 from .plugin.observables import Clicks, Cost, Ising, Photons
 from .plugin.operations import WAW, Loss
+from .training.cliques import find_clique
+from .training.costs import kl_cost, nll_cost
+from .training.dimacs import read_dimacs
+from .training.fitting import fit
+from .training.ising import solve_ising
+from .training.loop import train
+from .training.parametrizations import SubgradientOptimizer, exp_weights, project_weights
 
 __all__ = [
     "WAW",
@@ -24,14 +31,24 @@ __all__ = [
     "LimitError",
     "Loss",
     "Photons",
+    "SubgradientOptimizer",
     "__version__",
     "backends",
+    "exp_weights",
+    "find_clique",
     "fisher",
+    "fit",
+    "kl_cost",
     "log_prob",
     "metric_tensor",
+    "nll_cost",
     "project",
+    "project_weights",
+    "read_dimacs",
     "rescale",
     "score_grad",
+    "solve_ising",
+    "train",
 ]
 
 

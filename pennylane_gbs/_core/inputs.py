@@ -98,11 +98,11 @@ def as_symmetric(value: Any, name: str, *, real: bool = False) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def check_length(shape: tuple[int, ...], modes: int, name: str) -> None:
-    """Refuse anything but a vector with one entry a mode."""
+def check_length(shape: tuple[int, ...], modes: int, name: str, each: str = "a mode") -> None:
+    """Refuse anything but a vector of this length."""
     if tuple(shape) != (modes,):
         raise ValueError(
-            f"{name} must have length {modes}, but has shape {tuple(shape)}. Give one entry a mode."
+            f"{name} must have length {modes}, but has shape {tuple(shape)}. Give one entry {each}."
         )
 
 

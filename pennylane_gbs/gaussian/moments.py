@@ -14,7 +14,7 @@ from .kernel import Sector, eliminate
 from .model import Model, model_arguments
 
 
-def _rates(model: Model) -> Tensor:
+def photon_rates(model: Model) -> Tensor:
     """`⟨n_k⟩` divided by the weight of mode k."""
     total = sum(
         anp.diag(matrix) + (0 if loops is None else loops**2)
@@ -35,7 +35,7 @@ def _bunching(model: Model) -> Tensor:
 
 def photon_means(model: Model) -> Tensor:
     """`⟨n_k⟩` at the detectors."""
-    return model.seen * _rates(model)
+    return model.seen * photon_rates(model)
 
 
 def photon_covariance(model: Model) -> Tensor:
@@ -114,6 +114,6 @@ def fisher(weights: Any, base: Any) -> Tensor:
                 f"weights[{getval(model.weights).argmin()}] is 0, where the Fisher matrix is "
                 "infinite. Use positive weights, such as exp(-theta)."
             )
-        return anp.diag(_rates(model) / model.weights) + _bunching(model)
+        return anp.diag(photon_rates(model) / model.weights) + _bunching(model)
 
     return lift(information, tensors, (modes, modes))

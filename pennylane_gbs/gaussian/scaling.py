@@ -24,12 +24,18 @@ def rescale(
     Returns:
         A new array of shape (modes, modes).
     """
+    target, unit = mean_asked(mean_photons, mean_clicks)
+    matrix = as_symmetric(matrix, "matrix")
+    return matrix * scale_for(matrix, target, unit)
+
+
+def mean_asked(mean_photons: float | None, mean_clicks: float | None) -> tuple[float, str]:
+    """The one mean that was given, and its unit."""
     if (mean_photons is None) == (mean_clicks is None):
         raise ValueError("Give exactly one of mean_photons and mean_clicks.")
-    matrix = as_symmetric(matrix, "matrix")
     if mean_clicks is None:
-        return matrix * scale_for(matrix, as_positive(mean_photons, "mean_photons"), "photons")
-    return matrix * scale_for(matrix, as_positive(mean_clicks, "mean_clicks"), "clicks")
+        return as_positive(mean_photons, "mean_photons"), "photons"
+    return as_positive(mean_clicks, "mean_clicks"), "clicks"
 
 
 def scale_for(matrix: Array, target: float, unit: str, photon_cap: float | None = None) -> float:

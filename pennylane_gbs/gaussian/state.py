@@ -160,6 +160,24 @@ class GaussianState:
             digest.update(b"" if part is None else np.ascontiguousarray(part + 0.0).data)
         return digest.digest()
 
+    @cached_property
+    def _coupled(self) -> Array:
+        """Which pairs of modes are linked directly."""
+        return (self._pairs != 0) | (False if self._thermal is None else self._thermal != 0)
+
+    def _restricted(self, modes: Array) -> "GaussianState":
+        """The state of some modes, in rising order, when all others have the weight 0."""
+        if len(modes) == self.modes:
+            return self
+
+        def cut(part: Array | None) -> Array | None:
+            part = None if part is None else part[np.ix_(*[modes] * part.ndim)]
+            return part if part is not None and part.any() else None
+
+        kept = None if self._transmission is None else self._transmission[modes]
+        pairs = self._pairs[np.ix_(modes, modes)]
+        return GaussianState(pairs, cut(self._thermal), cut(self._loops), kept)
+
     @property
     def _lossless(self) -> "GaussianState":
         return self if self._transmission is None else replace(self, _transmission=None)

@@ -19,6 +19,7 @@ from .._core.types import Array, Tensor
 from .kernel import Kernel, Sector, block
 from .subsets import moebius, subset_table
 from .subsets_compiled import click_weights, click_weights_gradient
+from .support import has_source
 
 CLICK_LIMIT = 24
 PRECISE_CLICK_LIMIT = 18
@@ -125,13 +126,10 @@ def _in_many_bits(matrix: Tensor) -> Tensor:
 
 
 def _possible(clicks: Array, matrix: Array) -> Array:
-    """A pattern can occur exactly if each clicked mode is coupled to one, or is displaced."""
     modes = clicks.shape[1]
     coupled = matrix[: 2 * modes, : 2 * modes].reshape(modes, 2, modes, 2).any(axis=(1, 3))
-    fed = clicks @ coupled.astype(np.float32) > 0
-    if len(matrix) % 2:
-        fed |= matrix[-1, :-1].reshape(modes, 2).any(axis=1)
-    return (fed | (clicks == 0)).all(axis=1)
+    driven = matrix[-1, : 2 * modes].reshape(modes, 2).any(axis=1) & bool(len(matrix) % 2)
+    return has_source(clicks, coupled, driven)
 
 
 def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:

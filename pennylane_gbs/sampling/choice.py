@@ -43,21 +43,18 @@ def _by_blocks(state: GaussianState, detector: str, shots: int, limits: Limits) 
     """One loop soup for all the independent blocks that allow it, and a sampler each otherwise."""
     if _is_graph(state):
         return LoopSoup(state, limits)
-    coupled = (
-        state._pairs != 0 if state._thermal is None else (state._pairs != 0) | (state._thermal != 0)
-    )
-    count, labels = connected_components(scipy.sparse.csr_array(coupled), directed=False)
+    count, labels = connected_components(scipy.sparse.csr_array(state._coupled), directed=False)
     easy, parts = np.zeros(state.modes, dtype=bool), []
     for label in range(count):
         modes = np.flatnonzero(labels == label)
-        block = _restrict(state, modes)
+        block = state._restricted(modes)
         if block._thermal is None and block._loops is None and has_removable_phases(block._pairs):
             easy[modes] = True
         else:
             parts.append((modes, _hard(block, detector, shots, limits)))
     if easy.any():
         modes = np.flatnonzero(easy)
-        parts.append((modes, LoopSoup(_restrict(state, modes), limits)))
+        parts.append((modes, LoopSoup(state._restricted(modes), limits)))
     return parts[0][1] if len(parts) == 1 else Blocks(parts, state.modes)
 
 
@@ -68,20 +65,6 @@ def _hard(block: GaussianState, detector: str, shots: int, limits: Limits) -> Sa
         if detector == "pnr" or block.modes > limits.max_table_modes:
             raise
         return ClickTable(block)
-
-
-def _restrict(state: GaussianState, modes: Array) -> GaussianState:
-    if len(modes) == state.modes:
-        return state
-
-    def cut(part: Array | None) -> Array | None:
-        part = None if part is None else part[np.ix_(*[modes] * part.ndim)]
-        return part if part is not None and part.any() else None
-
-    kept = None if state._transmission is None else state._transmission[modes]
-    return GaussianState(
-        state._pairs[np.ix_(modes, modes)], cut(state._thermal), cut(state._loops), kept
-    )
 
 
 class Blocks:

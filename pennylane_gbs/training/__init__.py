@@ -1,0 +1,1 @@
+"""The training loop, parametrizations, fitting, and the Ising and clique solvers."""

@@ -1,0 +1,173 @@
+"""`fit`: weights from data, with standard errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import warn
+from .._core.inputs import as_count
+from .._core.samples import as_samples
+from .._core.types import Array
+from ..gaussian.model import Model
+from ..gaussian.moments import photon_rates
+from ..gaussian.state import GaussianState, as_state
+from ..gaussian.support import can_occur
+from .newton import Problem
+from .parametrizations import as_features
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FitResult:
+    """The outcome of `fit`.
+
+    Attributes:
+        weights: The fitted weights of the base as it was given.
+        stderr: Their standard errors; infinite for a weight that cannot be identified. For a silent
+            mode it is the weight at which the whole data set would hold one photon there.
+        state: The fitted state.
+        theta: The parameters in `weights = exp(-features @ theta)`.
+        theta_stderr: Their standard errors.
+        iterations: The number of Newton steps.
+        converged: Whether the last step was below a thousandth of a standard error.
+        silent: The modes that never fire in the data.
+        unidentified: The modes whose weights the data cannot determine. The state is determined.
+        impossible: The rows that the model cannot produce, which were left out.
+    """
+
+    weights: Array
+    stderr: Array
+    state: GaussianState
+    theta: Array
+    theta_stderr: Array
+    iterations: int
+    converged: bool
+    silent: list[int]
+    unidentified: list[int]
+    impossible: list[int]
+
+    @property
+    def matrix(self) -> Array:
+        """The fitted, physical `W A W`. A mixed or displaced base has only `state`."""
+        return self.state.matrix
+
+    def __repr__(self) -> str:
+        status = "converged" if self.converged else "not converged"
+        notes = {
+            "silent": self.silent,
+            "unidentified": self.unidentified,
+            "impossible rows": self.impossible,
+        }
+        extra = "".join(f", {len(found)} {name}" for name, found in notes.items() if found)
+        return f"<FitResult: {len(self.weights)} weights, {status} in {self.iterations} iterations{extra}>"
+
+
+def fit(
+    samples: Any,
+    base: Any,
+    *,
+    detector: str = "pnr",
+    features: Any = None,
+    max_iterations: int = 100,
+) -> FitResult:
+    """The weights of `base` that explain `samples`, by Newton's method. No shots are taken.
+
+    Counts get the maximum-likelihood weights. Clicks get the weights that reproduce each mode's
+    click rate, which needs no exponential work. Silent modes, unidentified weights and impossible
+    rows each raise an `AccuracyWarning` and are listed in the result.
+
+    Args:
+        samples: Shape (rows, modes): lists, arrays, sparse arrays, a data frame, or a Strawberry
+            Fields data set.
+        base: A symmetric matrix, a graph or a `GaussianState`, physical or not.
+        detector: "pnr" for counts, "threshold" for clicks.
+        features: Shape (modes, d), to fit `theta` in `weights = exp(-features @ theta)`.
+        max_iterations: The most Newton steps.
+    """
+    state, most = as_state(base), as_count(max_iterations, "max_iterations")
+    rows = as_samples(samples, state.modes, detector)
+    features = None if features is None else as_features(features, state.modes)
+    possible = can_occur(rows, state, detector)
+    _report_impossible(possible)
+    means, count = rows.sum(axis=0, where=possible[:, None]) / possible.sum(), int(possible.sum())
+    if not means.any():
+        raise ValueError(
+            "samples holds no photon that the model explains, so there is nothing to fit."
+        )
+
+    # Without features, a silent mode is best explained by the weight 0, and drops out.
+    free = np.flatnonzero(means) if features is None else np.arange(state.modes)
+    problem = Problem(state._restricted(free), means[free], detector, features)
+    solution = problem.solve(count, most)
+    weights, stderr = np.zeros(state.modes), np.zeros(state.modes)
+    weights[free] = np.exp(problem.logs(solution.theta))
+    theta_stderr, relative = _errors(count * solution.information, features)
+    stderr[free] = weights[free] * relative
+    theta = solution.theta
+    if len(free) < state.modes:
+        with np.errstate(divide="ignore"):
+            stderr = np.where(
+                means > 0, stderr, 1 / (count * photon_rates(Model.of(weights, state)))
+            )
+            theta, theta_stderr = -np.log(weights), stderr / weights
+
+    result = FitResult(
+        weights,
+        stderr,
+        state.weighted(weights),
+        theta,
+        theta_stderr,
+        solution.iterations,
+        solution.converged,
+        *(np.flatnonzero(flags).tolist() for flags in (means == 0, np.isinf(stderr), ~possible)),
+    )
+    _report(result, features is None)
+    return result
+
+
+def _errors(information: Array, features: Array | None) -> tuple[Array, Array]:
+    """The standard errors of `theta` and of `log w`; infinite along the null space."""
+    scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    known, vectors = values > 1e-9, vectors / scale[:, None]
+
+    def along(directions: Array) -> Array:
+        squares = directions**2
+        lost = squares[:, ~known].sum(axis=1) > 1e-10 * squares.sum(axis=1)
+        return np.where(lost, np.inf, np.sqrt(squares[:, known] @ (1 / values[known])))
+
+    return along(vectors), along(vectors if features is None else features @ vectors)
+
+
+def _listed(indices: list[int]) -> str:
+    return ", ".join(map(str, indices[:10])) + (", …" if len(indices) > 10 else "")
+
+
+def _report_impossible(possible: Array) -> None:
+    if not possible.all():
+        rows = np.flatnonzero(~possible).tolist()
+        message = (
+            f"The model cannot produce {len(rows)} of the {len(possible)} rows of samples "
+            f"({_listed(rows)}): their photons cannot be paired along the base's edges. If the data "
+            "are lossy, use a base such as gbs.GaussianState.from_matrix(A).lossy(transmission)."
+        )
+        if not possible.any():
+            raise ValueError(message)
+        warn(f"{message} These rows were left out of the fit.")
+
+
+def _report(result: FitResult, direct: bool) -> None:
+    if result.silent:
+        fate = "Their weights are 0." if direct else "Only the features speak for their weights."
+        warn(f"The modes {_listed(result.silent)} never fire in samples. {fate}")
+    if result.unidentified:
+        warn(
+            f"The weights of the modes {_listed(result.unidentified)} cannot be identified: other "
+            "values give the same distribution, as on a bipartite graph. Their standard errors are "
+            "infinite; the fitted state is not affected. Tie such weights together with features."
+        )
+    if not result.converged:
+        warn(
+            f"The fit had not converged after {result.iterations} iterations. The data may lie "
+            "beyond what the base can reach; otherwise raise max_iterations."
+        )

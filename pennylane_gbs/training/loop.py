@@ -1,0 +1,194 @@
+"""`train`: the loop around a PennyLane optimizer."""
+
+import copy
+import os
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from tqdm import tqdm
+
+from .._core import legacy_random
+from .._core.inputs import as_array, as_count, as_generator
+from .._core.types import Array
+from ..plugin.gradient import metric_tensor
+from ..plugin.source import watching
+from .checkpoint import Checkpoint, Streams, settings_of
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TrainResult:
+    """The state of a training run.
+
+    Attributes:
+        params: The parameters after the last finished step, in the form that they were given.
+        history: The cost at the start of each step.
+        optimizer: The run's own copy of the optimizer, with what it has accumulated.
+        stopped: Whether a stopping rule ended the run.
+    """
+
+    params: Any
+    history: Array
+    optimizer: Any
+    stopped: bool = False
+
+    @property
+    def steps(self) -> int:
+        """The number of finished steps."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        cost = f", cost {self.history[0]:.4g} → {self.history[-1]:.4g}" if self.steps else ""
+        return f"<TrainResult: {self.steps} steps{cost}{', stopped' if self.stopped else ''}>"
+
+
+def train(
+    cost: Callable[..., Any],
+    params: Any,
+    *,
+    optimizer: Any,
+    steps: int,
+    project: Callable[..., Any] | None = None,
+    callback: Callable[[TrainResult], Any] | None = None,
+    stop: Callable[[TrainResult], bool] | None = None,
+    patience: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_every: int = 1,
+    seed: Any = None,
+    progress: bool = True,
+    step_options: dict[str, Any] | None = None,
+) -> TrainResult:
+    """Minimise `cost(params)` with a PennyLane optimizer.
+
+    If Ctrl-C, a cost that is not finite or any other error ends the run, the exception carries
+    the work so far as `error.result`, and the checkpoint is brought up to date.
+
+    Args:
+        cost: A QNode, or any differentiable function that returns a number.
+        params: The starting array; or a tuple of arrays, one for each argument of `cost`.
+        optimizer: Any PennyLane optimizer. It is copied, not changed.
+        steps: The total number of steps, including those already in a checkpoint.
+        project: Maps the parameters back to allowed ones after each step.
+        callback: Called with the `TrainResult` so far after each step.
+        stop: Ends the run as soon as it returns true for the `TrainResult` so far.
+        patience: Ends the run when the cost has not reached a new low for this many steps.
+        checkpoint: A file to save the run in. If it exists, the run goes on from it, and ends
+            exactly as an unbroken one would.
+        checkpoint_every: Steps between saves.
+        seed: For optimizers that draw random numbers, such as SPSA. Devices have their own.
+        progress: Whether to show a progress bar.
+        step_options: Keywords for the optimizer's `step_and_cost`, such as `metric_tensor_fn`.
+    """
+    if not hasattr(optimizer, "step_and_cost") or isinstance(optimizer, type):
+        raise ValueError(
+            f"optimizer must be a PennyLane optimizer, such as qml.AdamOptimizer(0.1), but got "
+            f"{optimizer!r}."
+        )
+    steps, every = as_count(steps, "steps", least=0), as_count(checkpoint_every, "checkpoint_every")
+    patience = None if patience is None else as_count(patience, "patience")
+    run = _Run(cost, params, copy.deepcopy(optimizer), as_generator(seed), checkpoint)
+    options = dict(step_options or {})
+    if isinstance(optimizer, qml.QNGOptimizer) and isinstance(cost, qml.QNode):
+        options.setdefault("metric_tensor_fn", metric_tensor(cost))
+
+    def stops(result: TrainResult) -> bool:
+        stale = patience and result.steps and result.steps - 1 - result.history.argmin() >= patience
+        return bool(stale or (result.steps and stop and stop(result)))
+
+    bar = tqdm(total=steps, initial=len(run.history), desc="Training", disable=not progress)
+    try:
+        with bar, watching(run.streams.notice):
+            while not (stopped := stops(run.result())) and len(run.history) < steps:
+                run.step(project, options)
+                bar.set_postfix(cost=f"{run.history[-1]:.4g}", refresh=False)
+                bar.update()
+                if callback:
+                    callback(run.result())
+                run.commit(write=len(run.history) % every == 0)
+    except BaseException as error:
+        error.result = run.result()  # type: ignore[attr-defined]
+        error.add_note(
+            f"The {len(run.history)} finished steps are in this exception's .result"
+            + (f" and in {run.path}." if run.path else " (at a prompt: sys.last_value.result).")
+        )
+        raise
+    finally:
+        run.write()
+    return replace(run.result(), stopped=stopped)
+
+
+class _Run:
+    """The changing state of `train`, and the last consistent copy of it."""
+
+    def __init__(
+        self, cost: Callable, params: Any, optimizer: Any, generator: Any, path: Any
+    ) -> None:
+        self.several = isinstance(params, tuple)
+        given = params if self.several else (params,)
+        self.trainable = [getattr(x, "requires_grad", True) for x in given]
+        self.params = [as_array(x, "params").copy() for x in given]
+        if not any(self.trainable):
+            raise ValueError(
+                "params has requires_grad=False, so nothing can train. Drop that flag."
+            )
+        self.cost, self.optimizer, self.generator = cost, optimizer, generator
+        self.history, self.streams, self.settings = np.zeros(0), Streams([]), settings_of(optimizer)
+        self.path = None if path is None else Path(path).expanduser()
+        self.unwritten: Checkpoint | None = None
+        if self.path and self.path.exists():
+            saved = Checkpoint.load(self.path)
+            saved.restore(optimizer, self.params, self.path)
+            self.params, self.history, self.generator = saved.params, saved.history, saved.generator
+            self.streams = Streams(saved.streams)
+        elif self.path:  # a path that cannot be written fails before any shot is spent
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.commit(write=True)
+
+    def arguments(self) -> list[Any]:
+        pairs = zip(self.params, self.trainable, strict=True)
+        return [qml.numpy.array(np.copy(x), requires_grad=flag) for x, flag in pairs]
+
+    def result(self) -> TrainResult:
+        args = self.arguments()
+        params = tuple(args) if self.several else args[0]
+        return TrainResult(params, self.history.copy(), self.optimizer)
+
+    def step(self, project: Callable | None, options: dict[str, Any]) -> None:
+        optimizer = copy.deepcopy(self.optimizer)  # a step that fails must leave no trace
+        random = isinstance(optimizer, qml.SPSAOptimizer)
+        with legacy_random.lend(self.generator) if random else nullcontext():
+            new, value = optimizer.step_and_cost(self.cost, *self.arguments(), **options)
+        params = [np.asarray(x) for x in (new if len(self.params) > 1 else [new])]
+        for name, values in (("cost", [value]), ("gradient", params)):
+            if not all(np.isfinite(x).all() for x in values):
+                raise FloatingPointError(
+                    f"The {name} is NaN or infinite at step {len(self.history) + 1}. Lower the "
+                    "step size, or keep the parameters in range with project=."
+                )
+        if project:
+            projected = project(*params)
+            projected = projected if len(params) > 1 else [projected]
+            params = [as_array(x, "The result of project") for x in projected]
+            if [x.shape for x in params] != [np.shape(x) for x in self.params]:
+                raise ValueError("project must return arrays of the shapes that it was given.")
+        history = np.append(self.history, float(value))
+        self.params, self.history, self.optimizer = params, history, optimizer
+
+    def commit(self, write: bool) -> None:
+        if self.path:
+            memory, generator = copy.deepcopy((vars(self.optimizer), self.generator))
+            name, streams = type(self.optimizer).__name__, self.streams.positions()
+            self.unwritten = Checkpoint(
+                self.params, self.history, name, self.settings, memory, generator, streams
+            )
+            if write:
+                self.write()
+
+    def write(self) -> None:
+        if self.path and self.unwritten:
+            pending, self.unwritten = self.unwritten, None
+            pending.save(self.path)

@@ -1,0 +1,147 @@
+"""Newton's method for the weights at which a model has the data's mean on every mode.
+
+For counts that is maximum likelihood, and convex in `log w`. For clicks it is the fixed point of
+the paper's click gradient, and with fewer features than modes the generalised least-squares
+solution. Either way one step needs only first and second moments, and costs O(modes³).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._core.types import Array
+from ..gaussian.model import Model
+from ..gaussian.moments import click_means, photon_covariance, photon_means, product_moments
+from ..gaussian.state import GaussianState
+
+_RIDGE = 1e-11
+
+
+class Solution(NamedTuple):
+    """`information` is that of one row, in `theta`."""
+
+    theta: Array
+    information: Array
+    iterations: int
+    converged: bool
+
+
+class Problem:
+    """Match `means` with `w = exp(-features @ theta)`; None stands for the identity."""
+
+    def __init__(
+        self, base: GaussianState, means: Array, detector: str, features: Array | None
+    ) -> None:
+        self.base, self.means, self.features = base, means, features
+        self.counting = detector == "pnr"
+
+    def logs(self, theta: Array) -> Array:
+        return -(theta if self.features is None else self.features @ theta)
+
+    def _pulled(self, derivative: Array) -> Array:
+        """From a last axis over `log w` to one over `theta`."""
+        return -(derivative if self.features is None else derivative @ self.features)
+
+    def _model(self, theta: Array) -> Model | None:
+        """None where the state is not physical."""
+        if np.abs(self.logs(theta)).max() > 300:
+            return None
+        model = Model.of(np.exp(self.logs(theta)), self.base)
+        try:
+            model.state._check()
+        except ValueError:
+            return None
+        return model
+
+    def start(self) -> Array:
+        """Equal weights as far as the features allow, at which the state is comfortably physical."""
+        modes = self.base.modes
+
+        def log_radius(logs: Array) -> tuple[float, Array]:
+            """It is convex in `log w`."""
+            sectors = self.base._kernel.scaled(np.exp(np.clip(logs, -300, 300) / 2)).sectors
+            pairs = [np.linalg.eigh(sector.matrix) for sector in sectors]
+            values, vectors = max(pairs, key=lambda pair: pair[0][-1])
+            slope = (vectors[:, -1] ** 2).reshape(-1, modes).sum(axis=0)
+            return np.log(max(values[-1], 1e-100)), slope
+
+        total = max(self.means.sum(), 1e-6)
+        radius = np.log(min(total / (1 + total), 0.8)) / 2
+        even = np.full(modes, min(radius - log_radius(np.zeros(modes))[0], self._ceiling()))
+        if self.features is None:
+            return -even
+        theta = np.linalg.lstsq(self.features, -even)[0]
+
+        def excess(theta: Array) -> tuple[float, Array]:
+            value, slope = log_radius(self.logs(theta))
+            over = max(value - radius, 0)
+            return over**2, 2 * over * self._pulled(slope)
+
+        if self._model(theta) is None:
+            theta = minimize(excess, theta, jac=True, method="L-BFGS-B").x
+        if self._model(theta) is None:
+            raise ValueError(
+                "No theta makes the base physical with these features. Add a constant feature, or "
+                "scale the base down with gbs.rescale."
+            )
+        return theta
+
+    def _ceiling(self) -> float:
+        """The equal log weight at which displacement alone would give the data's total."""
+        if self.base._loops is None:
+            return np.inf
+        return np.log(
+            max(self.means.sum(), 1e-6) / np.vdot(self.base._loops, self.base._loops).real
+        )
+
+    def _local(self, model: Model) -> tuple[Array, Array, Array | None]:
+        """The gradient and the information in `theta`; for clicks also the residuals' precision."""
+        if self.counting:
+            gradient = self._pulled(photon_means(model) - self.means)
+            return gradient, self._pulled(self._pulled(photon_covariance(model)).T), None
+        modes, lit = self.base.modes, click_means(model)
+        pairs = np.indices((modes, modes)).reshape(2, 1, -1)
+        both_dark = product_moments(model, pairs[:, 0], pairs[:0, 0]).reshape(modes, modes)
+        covariance = both_dark + lit[:, None] + lit - np.outer(lit, lit)
+        unlit_photons = product_moments(model, *pairs).reshape(modes, modes)
+        slopes = self._pulled(np.outer(1 - lit, photon_means(model)) - unlit_photons)
+        precision = solve_ridged(covariance, np.eye(modes))
+        return (lit - self.means) @ precision @ slopes, slopes.T @ precision @ slopes, precision
+
+    def _merit(self, model: Model, precision: Array | None) -> float:
+        if precision is None:
+            return model.log_partition - self.means @ np.log(model.weights)
+        residuals = click_means(model) - self.means
+        return residuals @ precision @ residuals / 2
+
+    def solve(self, rows: int, most: int) -> Solution:
+        """Until the next step is below a thousandth of a standard error, or `most` steps."""
+        theta, iterations = self.start(), 0
+        model = self._model(theta)
+        assert model is not None
+        while True:
+            gradient, information, precision = self._local(model)
+            step = -solve_ridged(information, gradient)
+            decrement = -gradient @ step
+            if rows * decrement < 1e-6 or iterations == most:
+                return Solution(theta, information, iterations, rows * decrement < 1e-6)
+            merit, length = self._merit(model, precision), min(1, 5 / np.abs(self.logs(step)).max())
+            slack = 1e-13 * (1 + abs(merit))
+            for _ in range(50):
+                trial = self._model(theta + length * step)
+                if (
+                    trial
+                    and self._merit(trial, precision) <= merit - length * decrement / 3 + slack
+                ):
+                    break
+                length *= 0.6
+            else:
+                return Solution(theta, information, iterations, False)
+            theta, model, iterations = theta + length * step, trial, iterations + 1
+
+
+def solve_ridged(matrix: Array, right: Array) -> Array:
+    """Solve a positive semidefinite system; its null space gets next to nothing."""
+    diagonal = matrix.diagonal()
+    return np.linalg.solve(matrix + np.diag(np.where(diagonal > 0, _RIDGE * diagonal, 1.0)), right)

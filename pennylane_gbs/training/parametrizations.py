@@ -1,0 +1,101 @@
+"""The ways in which Banchi, Quesada and Arrazola keep a trained state physical."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from .._core.frameworks import shape_of
+from .._core.inputs import as_array, as_positive, as_symmetric, check_length
+from .._core.types import Array, Tensor
+from ..gaussian.model import real_tensor
+from ..gaussian.scaling import mean_asked, project, scale_for
+
+
+def exp_weights(theta: Any, features: Any = None) -> Tensor:
+    """The weights `w_k = exp(-θ·f_k)`, differentiable.
+
+    Args:
+        theta: Shape (d,), or (batch, d).
+        features: Shape (modes, d), with `f_k` in row k. By default the identity.
+    """
+    theta = real_tensor(theta, "theta")
+    if features is None:
+        return qml.math.exp(-theta)
+    features = as_features(features)
+    check_length(shape_of(theta)[-1:], features.shape[1], "theta", "a column of features")
+    transposed = qml.math.convert_like(features.T, theta)
+    if qml.math.get_interface(theta) == "torch":
+        transposed = transposed.to(theta.dtype) if theta.is_floating_point() else transposed
+    return qml.math.exp(-qml.math.tensordot(theta, transposed, axes=1))
+
+
+def as_features(features: Any, modes: int | None = None) -> Array:
+    matrix = as_array(features, "features", real=True)
+    if matrix.ndim != 2 or not matrix.size or modes not in (None, len(matrix)):
+        raise ValueError(
+            f"features must have shape ({modes or 'modes'}, d), but has shape {matrix.shape}. "
+            "Give one row a mode."
+        )
+    return matrix
+
+
+def project_weights(
+    weights: Any, base: Any, *, mean_photons: float | None = None, mean_clicks: float | None = None
+) -> Array:
+    """The step that follows each update of direct weights: clip, normalise and rescale.
+
+    Negative weights become 0, the rest are normalised to sum to 1, and all are multiplied by the
+    `c` for which `WAW(weights, base)` has the given total mean. Use it as `project=` in `train`.
+    """
+    base, weights = as_symmetric(base, "base"), as_array(weights, "weights", real=True)
+    check_length(weights.shape, len(base), "weights")
+    weights = normalised(weights)
+    return weights * scale_for(weighted(base, weights), *mean_asked(mean_photons, mean_clicks))
+
+
+def normalised(weights: Array) -> Array:
+    clipped = np.maximum(weights, 0)
+    if not clipped.any():
+        raise ValueError("weights has no positive entry left to normalise. Lower the step size.")
+    return clipped / clipped.sum()
+
+
+def weighted(base: Array, weights: Array) -> Array:
+    root = np.sqrt(weights)
+    return base * np.outer(root, root)
+
+
+class SubgradientOptimizer:
+    """The projected subgradient method, which learns the matrix `A` itself.
+
+    Its objective is `cost(weights, base)` and its parameter is the matrix. Each step starts from
+    unit weights, takes one gradient step in `θ` for `w = exp(-θ·f)`, and replaces `A` by the
+    physical matrix nearest to `W A W`. So it needs only the sampled gradient in the weights.
+
+    Args:
+        stepsize: The learning rate.
+        features: As in `exp_weights`.
+        bound: The largest singular value, as in `project`.
+    """
+
+    def __init__(
+        self, stepsize: float = 0.01, *, features: Any = None, bound: float = 0.99
+    ) -> None:
+        self.stepsize, self.bound = as_positive(stepsize, "stepsize"), as_positive(bound, "bound")
+        self.features = None if features is None else as_features(features)
+
+    def step_and_cost(self, cost: Callable[..., Any], matrix: Any) -> tuple[Array, float]:
+        """The next matrix, and the cost before the step."""
+        matrix = as_symmetric(matrix, "matrix")
+        size = len(matrix) if self.features is None else self.features.shape[1]
+        theta, value = qml.GradientDescentOptimizer(self.stepsize).step_and_cost(
+            lambda theta: cost(exp_weights(theta, self.features), matrix), qml.numpy.zeros(size)
+        )
+        weights = exp_weights(np.asarray(theta), self.features)
+        return project(weighted(matrix, weights), bound=self.bound), value
+
+    def step(self, cost: Callable[..., Any], matrix: Any) -> Array:
+        """The next matrix."""
+        return self.step_and_cost(cost, matrix)[0]
