@@ -8,7 +8,8 @@ import numpy as np
 
 def maximum_cliques(graph):
     cliques = list(nx.find_cliques(graph))
-    return [set(clique) for clique in cliques if len(clique) == max(map(len, cliques))]
+    size = max(map(len, cliques))
+    return [set(clique) for clique in cliques if len(clique) == size]
 
 
 def _planted(vertices, cliques, density, seed):

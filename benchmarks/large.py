@@ -49,8 +49,8 @@ def step(shots):
     return lambda: optimizer.step_and_cost(energy, qml.numpy.array(1e-6 * rng.random(MODES)))
 
 
-def beside_inverse(name, function):
-    time, inverse = seconds(function), inverse_seconds(MODES)
+def beside_inverse(name, function, repeats=7):
+    time, inverse = seconds(function, repeats), inverse_seconds(MODES)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     row(
         name,
@@ -66,6 +66,16 @@ def sampled():
 
 def exact():
     beside_inverse("Exact energy and gradient", step(None))
+
+
+def fitting():
+    base, truth = large_graph(), np.random.default_rng(0).uniform(0.5, 1, MODES)
+    state = gbs.GaussianState.from_matrix(base).weighted(
+        gbs.project_weights(truth, base, mean_photons=100)
+    )
+    data = gbs.backends.Simulator().sample(state, 10_000, seed=0)
+    name = f"`fit` of 10,000 samples, {gbs.fit(data, base).iterations} iterations"
+    beside_inverse(name, lambda: gbs.fit(data, base), repeats=1)
 
 
 def likelihood():
@@ -109,7 +119,7 @@ def start_up():
         )
 
 
-CASES = {case.__name__: case for case in (sampled, exact, likelihood, start_up)}
+CASES = {case.__name__: case for case in (sampled, exact, fitting, likelihood, start_up)}
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:

@@ -67,8 +67,17 @@ def test_heterodyned_loss(name, monkeypatch):
 def test_the_stable_recurrence_gives_the_same_shots(monkeypatch):
     base = system("displaced").base
     quick = draw(base, 1500, 1.3 * WEIGHTS)
-    monkeypatch.setattr(conditional, "count", lambda *args: args[5])
+    monkeypatch.setattr(conditional, "count", lambda *args: (args[5], 0, 0j))
     assert np.array_equal(draw(base, 1500, 1.3 * WEIGHTS), quick)
+
+
+@pytest.mark.parametrize("name", ["signed", "complex"])
+def test_the_sieve_gives_the_same_shots(name, monkeypatch):
+    matrix = gbs.rescale(random_matrix(9, name, 1), mean_photons=6)
+    by_table = draw(matrix, 300)
+    monkeypatch.setattr(conditional, "TABLE_ENTRIES", 1)
+    monkeypatch.setattr(ChainRule, "_by_recurrence", None)
+    assert by_table.sum(axis=1).max() > 20 and np.array_equal(draw(matrix, 300), by_table)
 
 
 def test_a_bright_amplitude_squeezed_state():

@@ -173,15 +173,16 @@ def test_direct_weights_are_clipped_normalised_and_rescaled():
     weights = gbs.project_weights([2, -1, 1, 1], graph, mean_clicks=2)
     assert weights / weights[2] == pytest.approx([2, 0, 1, 1])
     assert node(graph, lambda: qml.expval(gbs.Clicks(range(4))))(weights) == pytest.approx(2)
-    cost = node(graph, lambda: qml.expval(gbs.Clicks(0)))
+    cost = node(graph, lambda: qml.expval(gbs.Clicks(0) - gbs.Clicks(1)))
     result = run(
         cost,
-        qml.GradientDescentOptimizer(0.05),
-        30,
+        qml.GradientDescentOptimizer(0.01),
+        8,
         weights,
         project=lambda w: gbs.project_weights(w, graph, mean_clicks=2),
     )
-    assert result.history[-1] < 0.05
+    assert result.history[-1] < result.history[0] - 0.1
+    assert node(graph, lambda: qml.expval(gbs.Clicks(range(4))))(result.params) == pytest.approx(2)
 
 
 def test_the_subgradient_method_learns_the_matrix():

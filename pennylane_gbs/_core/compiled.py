@@ -19,5 +19,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 compiled = _compiler()
 """Compile with strict IEEE arithmetic."""
 
+inlined = _compiler(forceinline=True)
+"""Compile strictly, into the caller: for small helpers whose call would cost more than they do."""
+
 vectorised = _compiler(fastmath={"contract", "reassoc", "nsz"})
 """Compile with freedom to reorder sums. NaN and infinity keep their meaning."""

@@ -33,7 +33,9 @@ def click_distribution(model: Model, modes: Array) -> Tensor:
         )
     kernel, weights, log_vacuum = model.detected(modes[::-1])
     matrix = getval(bordered(kernel.scaled(np.sqrt(getval(weights)))))
-    exact = np.maximum(click_weights(matrix)[0], 0) * np.exp(getval(log_vacuum))
+    exact = np.maximum(click_weights(matrix, np.arange(2 ** len(modes)))[0], 0) * np.exp(
+        getval(log_vacuum)
+    )
     if np.isfinite(exact).all() and not isbox(log_vacuum):
         return exact
     # Probabilities of staying dark, which cannot overflow as weights against the vacuum can.

@@ -10,7 +10,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from .._core.compiled import compiled
+from .._core.compiled import compiled, inlined
 
 
 @intrinsic
@@ -21,33 +21,33 @@ def _fma(context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-@compiled
+@inlined
 def _pair(high: float, low: float) -> complex:
     total = high + low
     return complex(total, low - (total - high))
 
 
-@compiled
+@inlined
 def add(a: complex, b: complex) -> complex:
     total = a.real + b.real
     taken = total - a.real
     return _pair(total, (a.real - (total - taken)) + (b.real - taken) + (a.imag + b.imag))
 
 
-@compiled
+@inlined
 def multiply(a: complex, b: complex) -> complex:
     product = a.real * b.real
     error = _fma(a.real, b.real, -product)
     return _pair(product, _fma(a.real, b.imag, _fma(a.imag, b.real, error)))
 
 
-@compiled
+@inlined
 def reciprocal(a: complex) -> complex:
     guess = 1 / a.real
     return _pair(guess, guess * (_fma(-a.real, guess, 1.0) - a.imag * guess))
 
 
-@compiled
+@inlined
 def sqrt(a: complex) -> complex:
     guess = math.sqrt(a.real)
     return _pair(guess, (_fma(-guess, guess, a.real) + a.imag) / (2 * guess))

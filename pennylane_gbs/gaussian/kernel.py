@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
+from autograd.extend import defvjp, primitive
 
 from .._core.tracing import crop, gather, submatrix
 from .._core.types import Array, Tensor
@@ -86,7 +87,7 @@ class Kernel(NamedTuple):
         """The kernel of `u -> Z(weights + u) / Z(weights)`."""
         diagonal, sectors = self.spread(weights), []
         for matrix, loops in self.sectors:
-            resolved = anp.linalg.solve(np.eye(len(matrix)) - matrix * diagonal, matrix)
+            resolved = _resolve(matrix, diagonal)
             if loops is not None:
                 loops = loops + anp.dot(resolved, loops * diagonal)
             sectors.append(Sector(resolved, loops))
@@ -130,6 +131,25 @@ class Kernel(NamedTuple):
             return Bargmann(real, imag)
         x, p = loops[:m] / 2**0.5, loops[m:] / 2**0.5
         return Bargmann(real, imag, anp.concatenate([x, x]), anp.concatenate([p, -p]))
+
+
+@primitive
+def _resolve(matrix: Array, diagonal: Array) -> Array:
+    """`R = (I - K D)⁻¹ K`, for which `dR = (I + R D) dK (I + D R) + R dD R`."""
+    return np.linalg.solve(np.eye(len(matrix)) - matrix * diagonal, matrix)
+
+
+def _by_matrix(resolved: Tensor, matrix: Tensor, diagonal: Tensor) -> Tensor:
+    eye, transposed = np.eye(len(resolved)), anp.transpose(resolved)
+    left, right = eye + diagonal[:, None] * transposed, eye + transposed * diagonal
+    return lambda g: anp.dot(anp.dot(left, g), right)
+
+
+def _by_diagonal(resolved: Tensor, matrix: Tensor, diagonal: Tensor) -> Tensor:
+    return lambda g: anp.sum(anp.dot(anp.transpose(resolved), g) * resolved, axis=1)
+
+
+defvjp(_resolve, _by_matrix, _by_diagonal)
 
 
 def block(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:

@@ -6,29 +6,30 @@ without the border if `b` is zero. Subsets are visited depth first; only one pat
 
 import numpy as np
 
-from .._core.compiled import compiled
+from .._core.compiled import compiled, inlined
 from .._core.types import Array
 from .double_double import add, exp, multiply, reciprocal, sqrt
 
 
-@compiled
+@inlined
 def _descend(stack: Array, level: int, pivot: int) -> complex:
     """Eliminate one row into the next level, and return `1 / (1 - K[pivot, pivot])`."""
-    size = stack.shape[1]
-    gain = reciprocal(add(1 + 0j, -stack[level, pivot, pivot]))
-    for i in range(pivot + 1, size):
-        if stack[level, pivot, i].real == 0:
-            for j in range(i, size):
-                stack[level + 1, i, j] = stack[level, i, j]
-            continue
-        scaled = multiply(stack[level, pivot, i], gain)
+    # Unsigned indices spare Numba its check for negative ones.
+    size, one = np.uint64(stack.shape[1]), np.uint64(1)
+    old, new, row = np.uint64(level), np.uint64(level + 1), np.uint64(pivot)
+    gain = reciprocal(add(1 + 0j, -stack[old, row, row]))
+    for i in range(row + one, size):
+        coupled = stack[old, row, i].real != 0
+        scaled = multiply(stack[old, row, i], gain) if coupled else 0j
         for j in range(i, size):
-            term = multiply(scaled, stack[level, pivot, j])
-            stack[level + 1, i, j] = add(stack[level, i, j], term)
+            entry, partner = stack[old, i, j], stack[old, row, j]
+            if coupled and partner.real != 0:
+                entry = add(entry, multiply(scaled, partner))
+            stack[new, i, j] = entry
     return gain
 
 
-@compiled
+@inlined
 def _ascend(stack: Array, slopes: Array, level: int, pivot: int, mass: complex) -> None:
     """The adjoint of `_descend`, on upper triangles. `mass` is the cotangent of `log Z`."""
     size = stack.shape[1]
@@ -50,7 +51,7 @@ def _ascend(stack: Array, slopes: Array, level: int, pivot: int, mass: complex) 
 
 
 @compiled
-def _walk(bordered: Array, table: Array, backward: bool) -> Array:
+def _walk(bordered: Array, needed: Array, table: Array, backward: bool) -> Array:
     """Fill `table` with `Z`; or, given its cotangent, return the upper triangle of the gradient."""
     size = len(bordered)
     modes, last = size // 2, size - 1
@@ -64,7 +65,9 @@ def _walk(bordered: Array, table: Array, backward: bool) -> Array:
     table[0] = 1
     depth = mode = subset = 0
     while mode < modes or depth > 0:
-        if mode < modes:
+        if mode < modes and not needed[subset + (1 << mode)]:
+            pass
+        elif mode < modes:
             gain = multiply(gains[depth], _descend(stack, 2 * depth, 2 * mode))
             gains[depth + 1] = multiply(gain, _descend(stack, 2 * depth + 1, 2 * mode + 1))
             path[depth], subset, depth = mode, subset + (1 << mode), depth + 1
@@ -94,30 +97,46 @@ def _walk(bordered: Array, table: Array, backward: bool) -> Array:
 
 @compiled
 def _moebius(table: Array, transposed: bool) -> None:
-    step = 1
-    while step < len(table):
-        for start in range(0, len(table), 2 * step):
-            for low in range(start, start + step):
-                if transposed:
-                    table[low] = add(table[low], -table[low + step])
-                else:
-                    table[low + step] = add(table[low + step], -table[low])
-        step *= 2
+    """Entries that no pattern needs are zero going in, and meaningless coming out."""
+    step, size = np.uint64(1), np.uint64(len(table))
+    while step < size:
+        to, at = (np.uint64(0), step) if transposed else (step, np.uint64(0))
+        for start in range(np.uint64(0), size, step + step):
+            for k in range(start, start + step):
+                table[k + to] = add(table[k + to], -table[k + at])
+        step += step
 
 
-def click_weights(bordered: Array) -> tuple[Array, Array]:
-    """For every click pattern: its probability over that of the vacuum, and `Z` on its modes."""
-    table = np.empty(1 << len(bordered) // 2, dtype=complex)
-    _walk(bordered, table, False)
-    largest = table.real.copy()
+@compiled
+def _add_subsets(needed: Array) -> None:
+    for subset in range(len(needed) - 1, 0, -1):
+        rest = subset if needed[subset] else 0
+        while rest:
+            needed[subset - (rest & -rest)] = True
+            rest &= rest - 1
+
+
+def _tables(bordered: Array, patterns: Array) -> tuple[Array, Array]:
+    """An empty table, and which of its entries the patterns need."""
+    needed = np.zeros(1 << len(bordered) // 2, dtype=bool)
+    needed[patterns] = True
+    _add_subsets(needed)
+    return np.zeros(len(needed), dtype=complex), needed
+
+
+def click_weights(bordered: Array, patterns: Array) -> tuple[Array, Array]:
+    """For each click pattern: its probability over that of the vacuum, and `Z` on its modes."""
+    table, needed = _tables(bordered, patterns)
+    _walk(bordered, needed, table, False)
+    largest = table.real[patterns]
     _moebius(table, False)
-    return table.real, largest
+    return table.real[patterns], largest
 
 
 def click_weights_gradient(bordered: Array, patterns: Array, cotangent: Array) -> Array:
-    """The symmetric gradient of `cotangent · click_weights(bordered)[0][patterns]`."""
-    table = np.zeros(1 << len(bordered) // 2, dtype=complex)
+    """The symmetric gradient of `cotangent · click_weights(bordered, patterns)[0]`."""
+    table, needed = _tables(bordered, patterns)
     table[patterns] = cotangent
     _moebius(table, True)
-    upper = _walk(bordered, table, True).real
+    upper = _walk(bordered, needed, table, True).real
     return upper + upper.T - np.diag(np.diag(upper))

@@ -153,7 +153,7 @@ def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
         modes = union if shared else np.flatnonzero(clicks[members[0]])
         index = _index(modes, len(numbers))
         patterns = clicks[members][:, modes] @ (1 << np.arange(len(modes)))
-        weights, largest = (x[patterns] for x in click_weights(numbers[index[:, None], index]))
+        weights, largest = click_weights(numbers[index[:, None], index], patterns)
         good = (weights > 1e-21 * np.exp2(counts[members] / 2) * largest) & (largest < 1e250)
         unsettled += members[~good].tolist()
         if good.any():

@@ -48,7 +48,7 @@ class Limits:
 
     max_photons: float = 1e6
     max_table_modes: int = 22
-    max_terms: float = 2**27
+    max_terms: float = 2**40
 
 
 def thin(counts: Array, transmission: Array, rng: np.random.Generator) -> Draw:

@@ -10,8 +10,9 @@ import numpy as np
 from .._core.errors import LimitError
 from .._core.types import Array
 from ..gaussian.state import GaussianState
-from . import conditional, recurrence
+from . import conditional, recurrence, sieve
 from .base import COUNT, Draw, Limits, thin
+from .conditional import Workspace
 from .work import forecast
 
 _THINNING_SECONDS = 3e-5
@@ -28,7 +29,7 @@ class ChainRule:
         work = forecast(lossless, shots)
         self.thinning = state._transmission
         if self.thinning is not None and (
-            work.seconds > _THINNING_SECONDS or work.terms > self.limit / 1000
+            work.seconds > _THINNING_SECONDS or work.terms > min(self.limit / 1000, 2**22)
         ):
             self.thinning, work = None, forecast(state, shots)
         else:
@@ -52,21 +53,54 @@ class ChainRule:
     def draw(self, rng: np.random.Generator, shots: int) -> Draw:
         normals = rng.standard_normal((shots, len(self.centre)))
         uniforms = rng.random((shots, self.modes))
-        fields, drives = conditional.heterodyne(
-            normals, self.spread, self.centre, self.later, self.loops
-        )
+        # Not BLAS, whose own threads would contend with ours.
+        x, p = np.split(self.centre + np.einsum("si,ij->sj", normals, self.spread), 2, axis=1)
+        fields = (x - 1j * p) / 2**0.5
+        drives = self.loops[: self.modes] + np.einsum("sj,kj->sk", fields, self.later)
         ordered = np.zeros((shots, self.modes), dtype=COUNT)
-        shot, arrays = 0, (fields, drives, uniforms, ordered)
-        while (shot := conditional.count(self.pairs, *arrays, shot, self.limit)) < shots:
-            # The same random numbers again, in slower arithmetic. Nothing is redrawn.
-            if not recurrence.count(self.pairs, *(x[shot] for x in arrays), self.limit):
-                raise self._refusal(f"A shot passed {ordered[shot].sum()} photons")
+
+        arrays = (fields, np.ascontiguousarray(drives), uniforms, ordered)
+        shot, work = 0, conditional.Workspace.of(self.pairs, self.limit)
+        while True:
+            shot, mode, amplitude = conditional.count(self.pairs, *arrays, shot, work)
+            if shot == shots:
+                break
+            # The same random numbers go on in other arithmetic. Nothing is redrawn.
+            own = tuple(x[shot] for x in arrays)
+            if not (mode and self._by_sieve(own, mode, amplitude, work)):
+                self._by_recurrence(own)
             shot += 1
 
         counts = ordered[:, np.argsort(self.order)]
         if self.heterodyned:
             return Draw(counts, lost=np.abs(fields[:, self.modes : 2 * self.modes]) ** 2)
         return Draw(counts) if self.thinning is None else thin(counts, self.thinning, rng)
+
+    def _by_sieve(self, shot: tuple, first: int, amplitude: complex, work: Workspace) -> bool:
+        """Finish a shot from the mode `first` on. False if rounding gets in the way."""
+        fields, drives, uniforms, result = shot
+        for k in range(first, self.modes):
+            lit = np.flatnonzero(result[:k])
+            counts, slopes = result[lit], self.pairs[k, lit]
+            photons = int(counts.sum())
+            if (counts + 1.0).prod() > self.limit:
+                raise self._refusal(f"A shot passed {photons} photons")
+            if photons > conditional.MOST_PHOTONS:
+                return False
+            loops = drives[lit] - self.later[lit, : k + 1] @ fields[: k + 1]
+            polynomial = sieve.polynomial(self.pairs[np.ix_(lit, lit)], loops, slopes, counts)
+            if not conditional.agrees(polynomial, photons, fields[k], amplitude):
+                return False
+            result[k], amplitude = conditional.choose(
+                polynomial, photons, drives[k], complex(self.pairs[k, k]), uniforms[k], work.levels
+            )
+            if result[k] < 0:
+                return False
+        return True
+
+    def _by_recurrence(self, shot: tuple) -> None:
+        if not recurrence.count(self.pairs, shot, self.limit):
+            raise self._refusal(f"A bright shot passed {shot[-1].sum()} photons")
 
     def _refusal(self, cause: str) -> LimitError:
         return LimitError(

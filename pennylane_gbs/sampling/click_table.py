@@ -1,13 +1,13 @@
 """Clicks of any state on few modes, from a table of all their probabilities."""
 
-import math
-
 import numpy as np
 
-from .._core.compiled import compiled
+from .._core.compiled import vectorised
 from .._core.types import Array
 from ..gaussian.state import GaussianState
 from .base import COUNT, Draw
+
+_CACHED_MODES = 12
 
 
 class ClickTable:
@@ -18,65 +18,90 @@ class ClickTable:
 
     def __init__(self, state: GaussianState) -> None:
         excess, mean = state._normal_moments
-        self.modes, size = state.modes, len(excess)
-        order = np.arange(size).reshape(2, -1).T.ravel()
-        husimi = np.zeros((size + 1, size + 1))
-        husimi[:size, :size] = excess[order[:, None], order] + np.eye(size)
-        husimi[:size, size] = mean[order]
-        table = _probabilities(husimi if mean.any() else husimi[:size, :size].copy())
-        self.cumulative = np.cumsum(table, out=table)
-        self.seconds = 1e-8 * self.modes
+        self.modes, self.seconds = state.modes, 1e-8 * state.modes
+        order = np.arange(len(excess)).reshape(2, -1).T.ravel()
+        husimi = np.zeros((len(order) + 1,) * 2)
+        husimi[1:, 1:] = excess[order[:, None], order] + np.eye(len(order))
+        husimi[1:, 0] = mean[order]
+        border = int(mean.any())
+        entries = husimi[1 - border :, 1 - border :][np.tri(len(order) + border, dtype=bool)]
+
+        # First the modes that do not fit the cache, then the rest for each of their subsets.
+        inner = min(self.modes, _CACHED_MODES)
+        buffers = np.empty((2, 8 * 2**inner + len(entries) * 2 ** (self.modes - inner)))
+        buffers[0, : len(entries) + 1] = np.append(1.0, entries)
+        outer = _sweep(*buffers, self.modes, inner, border)
+        outer = outer.reshape(-1, 2 ** (self.modes - inner)).T.copy()
+        table = np.empty((len(outer), 2**inner))
+        for row, start in zip(table, outer, strict=True):
+            buffers[0, : len(start)] = start
+            gains, *corners = _sweep(*buffers, inner, 0, border).reshape(-1, len(row))
+            np.sqrt(gains, out=row)
+            if border:
+                row *= np.exp(corners[0] / 2)
+        self.cumulative = _accumulate(table.ravel())
+        self.bits = (inner - 1 - np.arange(self.modes, dtype=COUNT)) % self.modes
 
     @staticmethod
     def estimate(modes: int) -> float:
         """Seconds to build the table."""
-        return 2e-4 + 4e-8 * 2**modes
+        return 2e-4 + 1.5e-8 * 2**modes
 
     def draw(self, rng: np.random.Generator, shots: int) -> Draw:
         targets = rng.random(shots) * self.cumulative[-1]
         dark = np.searchsorted(self.cumulative, targets, side="right").astype(COUNT)
-        return Draw(~dark[:, None] >> np.arange(self.modes, dtype=COUNT) & 1, resolved=False)
+        return Draw(~dark[:, None] >> self.bits & 1, resolved=False)
 
 
-@compiled
-def _probabilities(husimi: Array) -> Array:
-    """Entry S is the probability that exactly the modes in S are dark."""
-    size = len(husimi)
-    modes = size // 2
-    table = np.ones(1 << modes)
-    stack = np.zeros((modes + 1, size, size))
-    gains, path = np.ones(modes + 1), np.zeros(modes, np.int64)
-    for i in range(size):
-        for j in range(size):
-            stack[0, i, j] = husimi[i, j]
-    depth = mode = subset = 0
-    while mode < modes or depth > 0:
-        if mode < modes:
-            x, p = 2 * mode, 2 * mode + 1
-            xx, xp, pp = stack[depth, x, x], stack[depth, x, p], stack[depth, p, p]
-            gain = 1 / (xx * pp - xp * xp)
-            for i in range(p + 1, size):
-                a = (pp * stack[depth, x, i] - xp * stack[depth, p, i]) * gain
-                b = (xx * stack[depth, p, i] - xp * stack[depth, x, i]) * gain
-                for j in range(i, size):
-                    term = a * stack[depth, x, j] + b * stack[depth, p, j]
-                    stack[depth + 1, i, j] = stack[depth, i, j] - term
-            gains[depth + 1] = gains[depth] * gain
-            path[depth], subset, depth = mode, subset + (1 << mode), depth + 1
-            table[subset] = math.sqrt(gains[depth])
-            if size % 2:
-                table[subset] *= math.exp(stack[depth, size - 1, size - 1] / 2)
-        else:
-            depth -= 1
-            mode = path[depth]
-            subset -= 1 << mode
-        mode += 1
+@vectorised
+def _sweep(source: Array, target: Array, modes: int, until: int, border: int) -> Array:
+    """Branch on the last modes being dark, until `until` are left. Each adds a leading bit.
 
-    for mode in range(modes):
-        step = 1 << mode
-        for start in range(0, len(table), 2 * step):
-            for low in range(start, start + step):
-                table[low] -= table[low + step]
-    for subset in range(len(table)):
-        table[subset] = max(table[subset], 0.0)  # only rounding makes an entry negative
+    A buffer holds, for all branches side by side, `1 / det` so far and then the lower triangle.
+    """
+    width, size = np.uint64(1), np.uint64(len(source))
+    for mode in range(modes, until, -1):
+        rows = 2 * mode - 2 + border
+        kept = 1 + rows * (rows + 1) // 2
+        x, p = np.uint64(kept) * width, np.uint64(kept + rows + 1) * width
+        corner = np.uint64(rows) * width
+        xx, xp, pp = x + corner, p + corner, p + corner + width
+        gain, a, b = size - width, size - width - width, size - width - width - width
+        for k in range(width):
+            target[gain + k] = 1 / (source[xx + k] * source[pp + k] - source[xp + k] ** 2)
+        for k in range(width):
+            target[k], target[width + k] = source[k], source[k] * target[gain + k]
+        at = width
+        for i in range(rows):
+            xi, pi = x + np.uint64(i) * width, p + np.uint64(i) * width
+            for k in range(width):
+                u, v = source[xi + k] * target[gain + k], source[pi + k] * target[gain + k]
+                target[a + k] = source[pp + k] * u - source[xp + k] * v
+                target[b + k] = source[xx + k] * v - source[xp + k] * u
+            for j in range(i + 1):
+                xj, pj, to = x + np.uint64(j) * width, p + np.uint64(j) * width, at + at
+                for k in range(width):
+                    target[to + k] = source[at + k]
+                for k in range(width):
+                    term = target[a + k] * source[xj + k] + target[b + k] * source[pj + k]
+                    target[to + width + k] = source[at + k] - term
+                at += width
+        source, target, width = target, source, width + width
+    rows = 2 * until + border
+    return source[: (1 + rows * (rows + 1) // 2) * np.int64(width)]
+
+
+@vectorised
+def _accumulate(table: Array) -> Array:
+    """From "at least S is dark" to the running sum of "exactly S is dark", in place."""
+    step, size = np.uint64(1), np.uint64(len(table))
+    while step < size:
+        for start in range(np.uint64(0), size, step + step):
+            for k in range(step):
+                table[start + k] -= table[start + step + k]
+        step += step
+    total = 0.0
+    for subset in range(size):
+        total += max(table[subset], 0.0)  # only rounding makes an entry negative
+        table[subset] = total
     return table

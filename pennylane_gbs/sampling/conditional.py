@@ -9,7 +9,7 @@ The contraction can cancel in bright shots. That is caught at no cost: `P` at th
 heterodyne outcome must equal the amplitude that the previous mode chose.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,33 +22,14 @@ TAIL = 1e-17
 TOLERANCE = 1e-8
 """The largest relative error in an amplitude, before the shot goes to `recurrence`."""
 
-_MOST_PHOTONS = 120
+TABLE_ENTRIES = 2**17
+"""Beyond this many sub-patterns, `sieve` is quicker."""
+
+MOST_PHOTONS = 120
+"""Beyond this, Taylor coefficients leave the range of doubles."""
+
 _MOST_LEVELS = 4096
-
-
-@vectorised
-def heterodyne(
-    normals: Array, spread: Array, centre: Array, later: Array, loops: Array
-) -> tuple[Array, Array]:
-    """The conjugate outcomes on all modes, and each mode's loop given those after it."""
-    shots, size = normals.shape
-    fields = np.empty((shots, size // 2), np.complex128)
-    drives = np.empty((shots, len(later)), np.complex128)
-    point = np.empty(size)
-    for shot in range(shots):
-        for j in range(size):
-            point[j] = centre[j]
-        for i in range(size):
-            for j in range(i + 1):
-                point[j] += normals[shot, i] * spread[i, j]
-        for k in range(size // 2):
-            fields[shot, k] = complex(point[k], -point[k + size // 2]) * 0.5**0.5
-        for k in range(len(later)):
-            total = loops[k]
-            for j in range(np.uint64(k + 1), np.uint64(size // 2)):
-                total += later[k, j] * fields[shot, j]
-            drives[shot, k] = total
-    return fields, drives
+_ROOTS = np.sqrt(np.arange(_MOST_LEVELS))
 
 
 @vectorised
@@ -97,11 +78,13 @@ def _contract_axis(
                     target[i + step] += b * target[i]
                     target[i] *= a
         for power in range(degree + 1):
-            _accumulate(target, power * rest, 1.0, source, power * size + level * rest, rest)
+            to, at = np.uint64(power * rest), np.uint64(power * size + level * rest)
+            for i in range(np.uint64(rest)):
+                target[to + i] += source[at + i]
 
 
 @vectorised
-def _choose(
+def choose(
     polynomial: Array, degree: int, y: complex, squeeze: complex, uniform: float, work: tuple
 ) -> tuple[int, complex]:
     """Draw a count from `polynomial(z) · exp(squeeze·z²/2 + y·z)`, with its Taylor coefficient.
@@ -142,6 +125,39 @@ def _choose(
     return level, amplitudes[level] * scale
 
 
+class Workspace(NamedTuple):
+    """Buffers for the compiled loops, which compile sooner if they allocate nothing."""
+
+    table: Array
+    couplings: Array
+    front: Array
+    back: Array
+    lit: Array
+    counts: Array
+    loops: Array
+    levels: tuple[Array, Array, Array, Array]
+
+    @classmethod
+    def of(cls, pairs: Array, limit: float) -> "Workspace":
+        size, modes = int(max(min(limit, TABLE_ENTRIES), 1)), len(pairs)
+        return cls(
+            *(np.empty(length, pairs.dtype) for length in (size, modes)),
+            *np.empty((2, size), complex),
+            *np.empty((2, modes), np.int64),
+            np.empty(modes, complex),
+            (_ROOTS, *np.empty((2, _MOST_LEVELS), complex), np.empty(_MOST_LEVELS)),
+        )
+
+
+@vectorised
+def agrees(polynomial: Array, degree: int, field: complex, previous: complex) -> bool:
+    """Whether the polynomial, at the discarded outcome, gives the amplitude that was chosen."""
+    value = 0j
+    for power in range(degree, -1, -1):
+        value = value * field + polynomial[power]
+    return abs(value - previous) <= TOLERANCE * abs(previous)
+
+
 @vectorised
 def count(
     pairs: Array,
@@ -150,59 +166,49 @@ def count(
     uniforms: Array,
     result: Array,
     first: int,
-    limit: float,
-) -> int:
-    """Fill `result` from the shot `first` on. Returns the first shot that was not finished."""
-    shots, modes = result.shape
-    table, couplings = np.ones(256, pairs.dtype), np.empty(modes, pairs.dtype)
-    front, back = np.empty(256, np.complex128), np.empty(256, np.complex128)
-    lit, counts = np.empty(modes, np.int64), np.empty(modes, np.int64)
-    loops, roots = np.empty(modes, np.complex128), np.empty(_MOST_LEVELS)
-    for level in range(_MOST_LEVELS):
-        roots[level] = math.sqrt(level)
-    levels = np.empty(_MOST_LEVELS, np.complex128), np.empty(_MOST_LEVELS, np.complex128)
-    work = (roots, levels[0], levels[1], np.empty(_MOST_LEVELS))
+    work: Workspace,
+) -> tuple[int, int, complex]:
+    """Fill `result` from the shot `first` on, and return the first shot that was not finished.
 
+    If that shot outgrew the table, also return its next mode and the last amplitude. If rounding
+    got in the way, the mode is 0.
+    """
+    shots, modes = result.shape
+    table, couplings, front, back, lit, counts, loops, levels = work
+    table[0] = 1
     for shot in range(first, shots):
-        axes, photons, size, previous = 0, 0, 1, 1 + 0j
+        axes = photons = first - first  # not literals, for which helpers would compile twice
+        size, previous = axes + 1, 1 + 0j
         for k in range(modes):
-            front[0], rest, degree = 1, size, 0
+            front[0], rest, degree = 1, size, first - first
             for axis in range(axes - 1, -1, -1):
                 slope = pairs[k, lit[axis]] + 0j
                 loops[axis] -= slope * fields[shot, k]
                 if axis == axes - 1:
-                    _contract_axis(back, table, rest, degree, counts[axis], loops[axis], slope)
-                else:
-                    _contract_axis(back, front, rest, degree, counts[axis], loops[axis], slope)
+                    for i in range(size):
+                        front[i] = table[i]
+                _contract_axis(back, front, rest, degree, counts[axis], loops[axis], slope)
                 front, back = back, front
                 rest, degree = rest // (counts[axis] + 1), degree + counts[axis]
-            check = 0j
-            for power in range(photons, -1, -1):
-                check = check * fields[shot, k] + front[power]
-            if not abs(check - previous) <= TOLERANCE * abs(previous):
-                return shot
+            if not agrees(front, photons, fields[shot, k], previous):
+                return shot, 0, 0j
 
             squeeze = pairs[k, k] + 0j
-            n, previous = _choose(front, photons, drives[shot, k], squeeze, uniforms[shot, k], work)
+            n, previous = choose(
+                front, photons, drives[shot, k], squeeze, uniforms[shot, k], levels
+            )
             if n < 0:
-                return shot
+                return shot, 0, 0j
             result[shot, k] = n
             if n == 0 or k == modes - 1:
                 continue
-            if size * (n + 1) > limit or photons + n > _MOST_PHOTONS:
-                return shot
+            if photons + n > MOST_PHOTONS:
+                return shot, 0, 0j
             if size * (n + 1) > len(table):
-                grown = np.zeros(size * (n + 1), pairs.dtype)
-                for i in range(size):
-                    grown[i] = table[i]
-                table = grown
-                front, back = (
-                    np.empty(len(table), np.complex128),
-                    np.empty(len(table), np.complex128),
-                )
+                return shot, k + 1, previous
             lit[axes], counts[axes], loops[axes] = k, n, drives[shot, k]
             for axis in range(axes + 1):
                 couplings[axis] = pairs[k, lit[axis]]
             _extend(table, size, couplings, counts, axes)
             axes, photons, size = axes + 1, photons + n, size * (n + 1)
-    return shots
+    return shots, 0, 0j

@@ -8,7 +8,7 @@ after an even number of steps, and consists of excursions from that root.
 
 import numpy as np
 
-from .._core.compiled import compiled
+from .._core.compiled import compiled, inlined
 from .._core.errors import LimitError
 from .._core.types import Array
 from ..gaussian.state import GaussianState
@@ -59,7 +59,7 @@ class LoopSoup:
         return Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
 
 
-@compiled
+@inlined
 def _step(graph: tuple, vertex: int, pull: Array, root: int, target: float) -> np.int64:
     """The neighbour at which the running sum of `strength · pull[root]` passes `target`."""
     starts, neighbours, strengths = graph

@@ -14,13 +14,11 @@ from .._core.types import Array
 from .conditional import TAIL
 
 _ENTRIES_A_CALL = 2**22  # Python sees Ctrl-C between calls
-_LEVELS_A_TERM = 8
 
 
-def count(
-    pairs: Array, fields: Array, drives: Array, uniforms: Array, result: Array, limit: float
-) -> bool:
-    """Fill `result` with one shot. False if that is past the limit."""
+def count(pairs: Array, shot: tuple, limit: float) -> bool:
+    """Fill in the counts of one shot. False if that is past the limit."""
+    fields, drives, uniforms, result = shot
     loops = drives.copy()
     result[:] = 0
     for k in range(len(result)):
@@ -38,13 +36,13 @@ def count(
 def _conditional(pairs: Array, loops: Array, counts: Array, limit: float) -> Array | None:
     """The unnormalised distribution of the last mode, given `counts` on the others."""
     size = math.prod((counts + 1).tolist())
-    if size * _LEVELS_A_TERM > limit:
+    if size > 4 * math.sqrt(limit):  # about the time that `sieve` takes at the limit
         return None
     ratio = abs(pairs[-1, -1])
     peak = counts.sum() + abs(loops[-1]) ** 2 / (1 + ratio) ** 2
     layers, amplitudes = np.zeros((3, size), dtype=complex), np.zeros(0, dtype=complex)
     layers[0, 0] = np.exp(-min(np.vdot(loops, loops).real / 2, 650))
-    while len(amplitudes) * size < _LEVELS_A_TERM * limit and len(amplitudes) < 10**6:
+    while len(amplitudes) * size < 1000 * math.sqrt(limit) and len(amplitudes) < 10**6:
         more = np.empty(max(1, min(_ENTRIES_A_CALL // size, 16 + len(amplitudes) // 4)), complex)
         _advance(pairs, loops, counts, layers, len(amplitudes), more)
         amplitudes = np.append(amplitudes, more)

@@ -27,7 +27,11 @@ def forecast(state: GaussianState, shots: int) -> Forecast:
     shares = np.log(2) * means[:-1] / max(means.sum(), 1e-300)
     logs = np.log1p(np.outer(np.arange(len(totals)), shares)).sum(axis=1)
     terms = np.exp(np.minimum(logs, 600))
-    seconds = 2e-7 * state.modes + 4e-9 * state.modes**2 + 3e-8 * (totals @ terms)
+    seconds = (
+        2e-7 * state.modes
+        + 4e-9 * state.modes**2
+        + totals @ np.minimum(3e-8 * terms, 2e-5 * np.sqrt(terms))
+    )
     brightest = terms[-1] if len(totals) < _MOST_PHOTONS else np.inf
     return Forecast(float(f"{seconds:.2g}"), len(totals) - 1, brightest)
 

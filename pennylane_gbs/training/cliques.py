@@ -106,6 +106,14 @@ def as_adjacency(graph: Any) -> tuple[Array, list]:
     return adjacency, labels or list(range(len(adjacency)))
 
 
+def repaired(chosen: Array, strangers: Array) -> Array:
+    """Drop the vertex with the most missing edges until none is missing."""
+    chosen = chosen.copy()
+    while (clashes := (strangers @ chosen) * chosen).any():
+        chosen[clashes.argmax()] = False
+    return chosen
+
+
 def _by_paper(probe: Probe, record: "_Cliques", steps: int) -> Array:
     """One run at the asked size; otherwise one at each size, and again at the largest reached."""
 
@@ -163,7 +171,8 @@ class _Cliques:
             self.raw = max(self.raw, int(sizes.max()))
             self._offer(clicks[sizes.argmax()] & (sizes.max() > 0))
             if self.polisher:
-                self._offer(self.repaired(self.polisher(clicks[(counts - missing).argmax()])))
+                polished = self.polisher(clicks[(counts - missing).argmax()])
+                self._offer(repaired(polished, self.strangers))
 
         # Shots compete on their missing edges, with those of the same click count.
         wanted = self.clicks_wanted
@@ -175,13 +184,6 @@ class _Cliques:
         lead = (np.bincount(counts, missing) / peers)[counts] - missing
         scores = lead / (np.sqrt(np.bincount(counts, lead**2) / peers)[counts] + 1e-9)
         return clicks, clicks[(scores >= np.quantile(scores, 1 - methods.ELITE)) & (scores > 0)]
-
-    def repaired(self, chosen: Array) -> Array:
-        """Drop the vertex with the most missing edges until none is missing."""
-        chosen = chosen.copy()
-        while (clashes := (self.strangers @ chosen) * chosen).any():
-            chosen[clashes.argmax()] = False
-        return chosen
 
     def _offer(self, clique: Array) -> None:
         clique = clique & (np.cumsum(clique) <= (self.limit or len(clique)))
