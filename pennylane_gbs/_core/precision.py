@@ -23,6 +23,13 @@ def log(x: Array) -> Array:
     return np.frompyfunc(gmpy2.log, 1, 1)(x) if x.dtype == object else np.log(x)
 
 
+@primitive
+def rsqrt(x: Array) -> Array:
+    """One over the square root, of doubles or of multiple-precision numbers."""
+    return np.frompyfunc(gmpy2.rec_sqrt, 1, 1)(x) if x.dtype == object else x**-0.5
+
+
+defvjp(rsqrt, lambda ans, x: lambda g: g * ans / (-2 * x))
 defvjp(exp, lambda ans, x: lambda g: g * ans)
 defvjp(log, lambda ans, x: lambda g: g / x)
 

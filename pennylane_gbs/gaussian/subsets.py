@@ -16,7 +16,8 @@ from .kernel import Kernel, Sector, eliminate
 
 def subset_table(kernel: Kernel, weights: Tensor) -> Tensor:
     """`Z(weights on S, zero elsewhere)` for every subset S. Differentiable, in any precision."""
-    table: Tensor = 1
+    determinants: Tensor = 1
+    exponents: Tensor = 0
     rows, width = kernel.rows(np.arange(kernel.modes)), kernel.width
     for matrix, loops in kernel.sectors:
         sector = Sector(
@@ -36,8 +37,9 @@ def subset_table(kernel: Kernel, weights: Tensor) -> Tensor:
                 skipped = crop(sector.loops, np.s_[width:, :])
                 sector = sector._replace(loops=anp.concatenate([skipped, kept.loops], axis=1))
                 exponent = anp.concatenate([exponent, exponent + extra])
-        table = table * determinant**-0.5 * (1 if loops is None else precision.exp(exponent))
-    return table
+        determinants = determinants * determinant
+        exponents = exponents + (0 if loops is None else exponent)
+    return precision.rsqrt(determinants) * (precision.exp(exponents) if anp.ndim(exponents) else 1)
 
 
 @primitive

@@ -51,14 +51,22 @@ def _index(modes: Array, size: int) -> Array:
     return np.append(pairs, size - 1) if size % 2 else pairs
 
 
-def _log_weights(patterns: Array, matrix: Tensor) -> Tensor:
-    """The plain formula, for any precision and any order of derivative."""
+def _log_weights(patterns: Array, matrix: Tensor, split: bool = False) -> Tensor:
+    """The plain formula, for any precision and any order of derivative.
+
+    With `split`, x and p are known to decouple, which saves most of the work.
+    """
     modes = len(matrix) // 2
-    order = np.arange(2 * modes).reshape(-1, 2).T.ravel()
+    orders = np.arange(2 * modes).reshape(-1, 2).T.reshape(1 + split, -1)
     matrix = (matrix + anp.transpose(matrix)) / 2
-    loops = gather(anp.ravel(matrix), order * len(matrix) + 2 * modes) if len(matrix) % 2 else None
-    table = subset_table(Kernel((Sector(submatrix(matrix, order), loops),)), np.ones(modes, int))
+    sectors = [Sector(submatrix(matrix, rows), _border(matrix, rows)) for rows in orders]
+    table = subset_table(Kernel(tuple(sectors)), np.ones(modes, int))
     return precision.log(gather(moebius(table), patterns))
+
+
+def _border(matrix: Tensor, rows: Array) -> Tensor | None:
+    size = len(matrix)
+    return gather(anp.ravel(matrix), rows * size + size - 1) if size % 2 else None
 
 
 @primitive
@@ -110,19 +118,38 @@ def _check_precise(clicks: int) -> None:
         )
 
 
-def _in_many_bits(matrix: Tensor) -> Tensor:
-    """The log weight of all modes clicking, with the precision doubled until it settles."""
+def _in_many_bits(matrix: Tensor, patterns: Array, split: bool) -> Tensor:
+    """Log weights, with the precision doubled until they all settle."""
     modes = len(matrix) // 2
     _check_precise(modes)
-    function, numbers = partial(_log_weights, np.array([2**modes - 1])), getval(matrix)
+    function, numbers = partial(_log_weights, patterns, split=split), getval(matrix)
     gap = np.eye(2 * modes) - numbers[: 2 * modes, : 2 * modes]
     loops = numbers[-1, :-1] if len(numbers) % 2 else np.zeros(2 * modes)
     log_largest = (loops @ np.linalg.solve(gap, loops) - np.linalg.slogdet(gap)[1]) / 2
-    for bits in 256 * 2 ** np.arange(9):
-        value = precision.precisely(function, int(bits), numbers)
-        if value[0] > log_largest - (bits - 64 - modes) * np.log(2):
-            return precision.precisely(function, int(bits), matrix) if isbox(matrix) else value
-    return np.array([-np.inf])
+    bits = 255
+    while True:
+        logs = precision.precisely(function, bits, matrix)
+        if (getval(logs) > log_largest - (bits - 64 - modes) * np.log(2)).all():
+            return logs
+        bits *= 2
+        if bits > 2**16:
+            raise LimitError("A click probability is below the limit of 2^-65000. Use more light.")
+
+
+def _tables(clicks: Array, rows: Array, size: int, limit: int) -> list[tuple[Array, Array, Array]]:
+    """(rows, places in the kernel, patterns): one table for all rows, or one each if cheaper."""
+    union = np.flatnonzero(clicks[rows].any(axis=0))
+    shared = 0 < len(union) <= limit and 2 ** len(union) < _terms(clicks[rows]) + 200 * len(rows)
+    tables = []
+    for members in [rows] if shared else rows[:, None]:
+        modes = union if shared else np.flatnonzero(clicks[members[0]])
+        patterns = clicks[members][:, modes] @ (1 << np.arange(len(modes)))
+        tables.append((members, _index(modes, size), patterns))
+    return tables
+
+
+def _terms(clicks: Array) -> float:
+    return np.exp2(np.minimum(clicks.sum(axis=1), 64)).sum()
 
 
 def _possible(clicks: Array, matrix: Array) -> Array:
@@ -138,30 +165,28 @@ def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
     numbers, counts = getval(matrix), clicks.sum(axis=1)
     possible = _possible(clicks, numbers)
     rows = np.flatnonzero(possible & (counts > 0))
-    union = np.flatnonzero(clicks[rows].any(axis=0))
-    apart = np.exp2(np.minimum(counts[rows], 64)).sum()
-    shared = 0 < len(union) <= CLICK_LIMIT and 2 ** len(union) < apart + 200 * len(rows)
-    if not shared and (counts[rows].max(initial=0) > CLICK_LIMIT or apart > SUBSET_LIMIT):
+    terms, most = _terms(clicks[rows]), counts[rows].max(initial=0)
+    if clicks[rows].any(axis=0).sum() > CLICK_LIMIT and (
+        most > CLICK_LIMIT or terms > SUBSET_LIMIT
+    ):
         raise LimitError(
-            f"Click probabilities cost 2^clicks a row. These rows have up to {counts[rows].max()} "
-            f"clicks and need {apart:.2g} terms; the limits are {CLICK_LIMIT} clicks and "
-            f"{SUBSET_LIMIT:.2g} terms. {remedy}"
+            f"Click probabilities cost 2^clicks a row. These rows have up to {most} clicks and need "
+            f"{terms:.2g} terms; the limits are {CLICK_LIMIT} clicks and {SUBSET_LIMIT:.2g} terms. "
+            f"{remedy}"
         )
 
     groups, unsettled = [], []
-    for members in [rows] if shared else rows[:, None]:
-        modes = union if shared else np.flatnonzero(clicks[members[0]])
-        index = _index(modes, len(numbers))
-        patterns = clicks[members][:, modes] @ (1 << np.arange(len(modes)))
+    for members, index, patterns in _tables(clicks, rows, len(numbers), CLICK_LIMIT):
         weights, largest = click_weights(numbers[index[:, None], index], patterns)
         good = (weights > 1e-21 * np.exp2(counts[members] / 2) * largest) & (largest < 1e250)
         unsettled += members[~good].tolist()
         if good.any():
             groups.append(_Group(index, *(x[good] for x in (members, patterns, weights, largest))))
-
     logs = _from_tables(matrix, groups, len(clicks)) + np.where(possible, 0.0, -np.inf)
-    if unsettled:
-        indices = [_index(np.flatnonzero(clicks[row]), len(numbers)) for row in unsettled]
-        found = anp.concatenate([_in_many_bits(submatrix(matrix, index)) for index in indices])
-        logs = logs + scatter(found, np.array(unsettled), len(clicks))
+
+    _check_precise(counts[unsettled].max(initial=0))
+    rows = np.array(unsettled, dtype=int)
+    for members, index, patterns in _tables(clicks, rows, len(numbers), PRECISE_CLICK_LIMIT):
+        found = _in_many_bits(submatrix(matrix, index), patterns, kernel.width == 1)
+        logs = logs + scatter(found, members, len(clicks))
     return logs

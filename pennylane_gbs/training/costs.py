@@ -7,6 +7,7 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
+from scipy.special import entr, rel_entr
 
 from .._core.inputs import check_choice
 from .._core.lift import lift
@@ -33,8 +34,9 @@ def nll_cost(
         samples: The data, shape (rows, modes).
         base: A symmetric matrix or a `GaussianState`.
         detector: "pnr" for counts, "threshold" for clicks.
-        click_score: For clicks, "exact" gives the true gradient; "x-<x>" gives the paper's
-            approximation `⟨x_k⟩ - ⟨x_k⟩_data`.
+        click_score: For clicks, "exact" gives the true cost and gradient, at `2^clicks` a row.
+            "x-<x>" gives the paper's approximate gradient `⟨x_k⟩ - ⟨x_k⟩_data`, at any size. Its
+            value is the cost of each detector on its own, summed over the detectors.
     """
     return _DataCost(samples, base, detector, click_score, divergence=False)
 
@@ -60,6 +62,7 @@ class _DataCost:
         self.shares = self.counts / len(inverse)
         self.means = self.shares @ self.rows
         self.offset = self.shares @ np.log(self.shares) if divergence else 0.0
+        self.divergence = divergence
         self.constant: float | None = None
 
     def __call__(self, weights: Any) -> Tensor:
@@ -77,7 +80,11 @@ class _DataCost:
         if self.detector == "threshold":
             if derivative_order(model.weights) > 1:
                 raise ValueError("click_score='x-<x>' has no second derivative. Use 'exact'.")
-            return with_value(anp.dot(click_means(fixed) - self.means, logs), self._direct(fixed))
+            rates = click_means(fixed)
+            value = (rel_entr(self.means, rates) + rel_entr(1 - self.means, 1 - rates)).sum()
+            if not self.divergence:
+                value += (entr(self.means) + entr(1 - self.means)).sum()
+            return with_value(anp.dot(rates - self.means, logs), value)
         varying = model.log_partition - anp.dot(self.means, logs)
         if self.constant is None:
             self.constant = self._direct(fixed) - getval(varying)
