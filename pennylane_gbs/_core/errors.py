@@ -11,6 +11,10 @@ class LimitError(ValueError):
     """The request is valid, but needs more work or memory than a stated limit allows."""
 
 
+class RemoteError(RuntimeError):
+    """A remote job could not be sent, followed or fetched."""
+
+
 class AccuracyWarning(UserWarning):
     """A result was returned, but it says less than it seems to."""
 

@@ -1,6 +1,10 @@
 """Where samples come from. Pass one as `qml.device("gbs.waw", backend=...)`."""
 
+from .._core.errors import RemoteError
 from .base import Backend
+from .local_engine import StrawberryFields
+from .recorded import Recorded
+from .remote import Remote
 from .simulator import Simulator
 
-__all__ = ["Backend", "Simulator"]
+__all__ = ["Backend", "Recorded", "Remote", "RemoteError", "Simulator", "StrawberryFields"]

@@ -17,8 +17,11 @@ from .._core.inputs import (
     as_weights,
     check_length,
 )
+from .._core.strawberry import strawberryfields
 from .._core.types import Array
 from .kernel import Kernel
+from .program_export import program_of
+from .program_import import prepared_by
 
 PHOTON_LIMIT = 1e9
 """Brighter states are so close to unphysical that rounding their matrix changes the result."""
@@ -65,6 +68,18 @@ class GaussianState:
             loops = precision @ mean / hbar**0.5
         rounding = 1e-13 * np.abs(cov).max()
         return cls._from_kernel(np.eye(len(cov)) - precision, loops, rounding)
+
+    @classmethod
+    def from_program(cls, program: Any) -> "GaussianState":
+        """The state that a Gaussian program prepares, before any final measurement.
+
+        Args:
+            program: An `sf.Program`, the path of a Blackbird file, or Blackbird text. The time bins
+                of an `sf.TDMProgram` become the modes.
+        """
+        cov, mean, transmission = prepared_by(program)
+        state = cls.from_covariance(cov, mean)
+        return state if transmission is None else state.lossy(transmission)
 
     @classmethod
     def _from_kernel(cls, matrix: Array, loops: Array | None, rounding: float) -> "GaussianState":
@@ -127,6 +142,15 @@ class GaussianState:
             check_length(kept.shape, self.modes, "transmission")
         before = np.ones(self.modes) if self._transmission is None else self._transmission
         return replace(self, _transmission=before * kept)
+
+    def to_program(self, *, detector: str | None = None, name: str = "gbs") -> Any:
+        """An `sf.Program` that prepares this state and, given a `detector`, measures all modes."""
+        return program_of(self, detector, name)
+
+    def to_blackbird(self, *, detector: str | None = None, name: str = "gbs") -> str:
+        """That program as Blackbird text."""
+        program = self.to_program(detector=detector, name=name)
+        return strawberryfields().io.to_blackbird(program).serialize()
 
     def __repr__(self) -> str:
         mixed = self._thermal is not None or self._transmission is not None

@@ -22,7 +22,7 @@ def forecast(state: GaussianState, shots: int) -> Forecast:
     means = np.sort(state.mean_photons)
     if means.sum() > _MOST_PHOTONS / 8:
         return Forecast(np.inf, int(means.sum()), np.inf)
-    totals = _total_photons(state, 1 / max(shots, 2))
+    totals = total_photons(*state._normal_moments, 1 / max(shots, 2), _MOST_PHOTONS)
     # A pattern n has Π(n_k + 1) sub-patterns; E log(1 + n) ≈ log(1 + ⟨n⟩ log 2) in thermal light.
     shares = np.log(2) * means[:-1] / max(means.sum(), 1e-300)
     logs = np.log1p(np.outer(np.arange(len(totals)), shares)).sum(axis=1)
@@ -36,15 +36,17 @@ def forecast(state: GaussianState, shots: int) -> Forecast:
     return Forecast(float(f"{seconds:.2g}"), len(totals) - 1, brightest)
 
 
-def _total_photons(state: GaussianState, tail: float) -> Array:
-    """The distribution of the total photon number, up to where less than `tail` is left."""
-    excess, mean = state._normal_moments
+def total_photons(excess: Array, mean: Array, tail: float, most: int) -> Array:
+    """The distribution of the total photon number, up to where less than `tail` is left.
+
+    At most `most` entries are computed, from the normally ordered covariance and the mean.
+    """
     values, vectors = np.linalg.eigh(excess)
     ratios, drives = values / (1 + values), (mean @ vectors / (1 + values)) ** 2
-    totals, loops = np.zeros(_MOST_PHOTONS), np.zeros(_MOST_PHOTONS)
+    totals, loops = np.zeros(most), np.zeros(most)
     totals[0] = np.exp(-(np.log1p(values) + drives * (1 + values)).sum() / 2)
     n, left, powers = 0, 1 - totals[0], np.ones(len(values))
-    while left > tail and n + 1 < _MOST_PHOTONS:
+    while left > tail and n + 1 < most:
         n += 1
         loops[n] = powers @ (ratios + n * drives) / 2  # n times a coefficient of log Z
         totals[n] = loops[n:0:-1] @ totals[:n] / n

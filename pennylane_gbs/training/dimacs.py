@@ -1,26 +1,15 @@
 """Read graphs in the DIMACS clique format."""
 
-import bz2
-import codecs
-import gzip
-import lzma
 import os
 import re
-import zlib
 from pathlib import Path
 
 import networkx as nx
 
 from .._core.errors import warn
+from .._core.text import read_lines
 
 _MOST_VERTICES = 10**6
-_COMPRESSION = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_dimacs(path: str | os.PathLike) -> nx.Graph:
@@ -33,8 +22,11 @@ def read_dimacs(path: str | os.PathLike) -> nx.Graph:
     """
     graph: nx.Graph | None = None
     promised, listed, loops = 0, 0, []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", _text(Path(path))), 1):
-        content = re.split(r"[#%]", line.strip("\ufeff\x1a\x00"))[0].lower()
+    lines = read_lines(Path(path))
+    if Path(path).suffix == ".b" and lines[0].isdecimal():
+        raise ValueError(f"{path} is in the binary DIMACS format. Use the text (.clq) version.")
+    for number, line in enumerate(lines, 1):
+        content = re.split(r"[#%]", line)[0].lower()
         kind, *fields = content.split() or ["c"]
         try:
             if kind.startswith("c") or kind in ("n", "d", "v", "x"):
@@ -67,24 +59,6 @@ def read_dimacs(path: str | os.PathLike) -> nx.Graph:
             "edited; check it, or correct its 'p' line."
         )
     return graph
-
-
-def _text(path: Path) -> str:
-    data = path.expanduser().read_bytes()
-    for magic, module in _COMPRESSION.items():
-        if data.startswith(magic):
-            try:
-                data = module.decompress(data)
-            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(
-                    f"{path} is a damaged archive ({error}). Fetch it again."
-                ) from None
-    if path.suffix == ".b" and re.match(rb"\d+\s*\n", data):
-        raise ValueError(f"{path} is in the binary DIMACS format. Use the text (.clq) version.")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:64].count(0) > len(data[:64]) // 3:  # UTF-16 with no mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return data.decode(encoding, errors="replace")  # only comments hold more than ASCII
 
 
 def _whole(fields: list[str]) -> list[int]:

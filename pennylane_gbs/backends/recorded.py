@@ -1,0 +1,54 @@
+"""A lab's own shots, as a reference to reweight."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.inputs import DETECTORS
+from .._core.samples import as_samples
+from .._core.types import Array
+from ..gaussian.state import GaussianState
+from ..sampling.base import COUNT
+from .base import Backend
+
+
+class Recorded(Backend):
+    """Train on shots that were taken at unit weights, by reweighting them.
+
+    Expectations use every recorded shot, whatever the QNode's `shots`; `qml.sample` draws that
+    many from them by their weights. Counts need no model of the machine, so the circuit's base only
+    has to be of the right size. Clicks are reweighted by the model, so its base and `Loss` should
+    describe the machine.
+
+    Args:
+        samples: Shape (shots, modes), in any form that `fit` takes; or the `sf.Result` of a
+            time-multiplexed program, whose time bins become the modes.
+        detector: What took the shots. By default they are counts, unless they are all 0 or 1 and
+            are booleans or the device has threshold detectors.
+    """
+
+    def __init__(self, samples: Any, *, detector: str | None = None) -> None:
+        samples = getattr(samples, "samples", samples)
+        if getattr(samples, "ndim", 2) == 3:
+            samples = np.reshape(samples, (len(samples), -1))
+        if getattr(samples, "dtype", None) == np.dtype(bool):
+            detector = detector or "threshold"
+        self._samples = as_samples(samples, None, detector or "pnr").astype(COUNT)
+        self._rows = len(self._samples)
+        self.detectors = (
+            (detector,) if detector else ("pnr",) if self._samples.max() > 1 else DETECTORS
+        )
+
+    def sample(self, state: GaussianState, shots: int, *, detector: str, seed: int) -> Array:
+        if state.modes != self._samples.shape[1]:
+            raise ValueError(
+                f"The recorded samples have {self._samples.shape[1]} modes, but the circuit's base "
+                f"has {state.modes}. Give a base of the same size."
+            )
+        return self._samples[:shots].copy()
+
+    def _counts(self, detector: str) -> bool:
+        return detector == "pnr" if self.detectors == DETECTORS else super()._counts(detector)
+
+    def __repr__(self) -> str:
+        return f"<Recorded: {self._rows} shots on {self._samples.shape[1]} modes>"
