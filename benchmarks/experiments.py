@@ -95,11 +95,11 @@ def recovery(seeds, files):
             cost = gbs.kl_cost(counts > 0, base, detector="threshold", click_score="x-<x>")
             descent, _ = timed(
                 gbs.train,
-                lambda theta: cost(gbs.exp_weights(theta)),
+                lambda theta, cost=cost: cost(gbs.exp_weights(theta)),
                 np.full(16, 5.0),
                 optimizer=qml.GradientDescentOptimizer(0.1),
                 steps=2000,
-            )  # noqa: B023
+            )
             fits = gbs.fit(counts > 0, base, detector="threshold"), gbs.fit(counts, base)
             found = [np.exp(-5), gbs.exp_weights(descent.params), *(f.weights for f in fits)]
             errors.append([np.linalg.norm(weights - truth) for weights in found])
@@ -181,7 +181,7 @@ def rivals(adjacency, budget, seed):
     modes, rng = len(adjacency), np.random.default_rng(seed)
     strangers = 1 - adjacency - np.eye(modes)
     polish, annealer = Polisher(np.ones(modes), -strangers / 2, rng), SimulatedAnnealingSampler()
-    qubo = {(i, j): 1.0 for i, j in np.argwhere(np.triu(strangers)).tolist()} | {
+    qubo = dict.fromkeys(np.argwhere(np.triu(strangers)).tolist(), 1.0) | {
         (i, i): -1.0 for i in range(modes)
     }
 

@@ -39,6 +39,4 @@ with LocalCloud(seed=2) as cloud:
 
 print(f"Exact energy after training on the simulator: {local:.3f}")
 print(f"Exact energy after training over HTTP:        {remote:.3f}")
-print(
-    f"{len(backend.job_ids)} jobs for {STEPS} steps; one estimate's error is about {SHOTS**-0.5:.3f}"
-)
+print(f"{len(backend.job_ids)} jobs for {STEPS} steps; the sampling error is {SHOTS**-0.5:.3f}")

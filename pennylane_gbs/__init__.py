@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from . import backends
+from . import backends, plot
 from ._core.errors import AccuracyWarning, LimitError
 from ._core.strawberry import strawberryfields as _strawberryfields
 from ._version import __version__
@@ -42,6 +42,7 @@ __all__ = [
     "log_prob",
     "metric_tensor",
     "nll_cost",
+    "plot",
     "project",
     "project_weights",
     "read_dimacs",

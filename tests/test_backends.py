@@ -69,14 +69,20 @@ class TestEveryBackend:
     def test_values_and_gradients(self, setting, loss):
         base, shots, options = setting
         exact = node(base, energy, loss=loss)
-        gradient = qml.grad(
-            node(base, energy, shots=shots, detector="threshold", loss=loss, **options)
+        circuit = node(base, energy, shots=shots, detector="threshold", loss=loss, **options)
+
+        def estimate(circuit):
+            gradient = qml.grad(circuit)
+            return np.append(gradient(trainable(WEIGHTS)), gradient.forward)
+
+        reuse = options.get("reuse_samples", False)
+        twins = (
+            node(base, energy, shots=shots, loss=loss, seed=seed, reuse_samples=reuse)
+            for seed in range(30)
         )
-        truth = differences(exact, WEIGHTS)
-        assert np.linalg.norm(
-            gradient(trainable(WEIGHTS)) - truth
-        ) < 14 / shots**0.5 * np.linalg.norm(truth)
-        assert gradient.forward == pytest.approx(exact(WEIGHTS), rel=10 / shots**0.5)
+        error = np.std([estimate(twin) for twin in twins], axis=0)
+        truth = np.append(differences(exact, WEIGHTS), exact(WEIGHTS))
+        assert np.all(np.abs(estimate(circuit) - truth) < 4 * error)
 
     def test_training(self, setting):
         base, shots, options = setting

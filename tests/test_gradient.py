@@ -124,9 +124,10 @@ def test_score_grad_on_a_tape(shots):
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_fields_couplings_and_coefficients_are_trainable(framework):
     def cost(x):
-        measure = lambda: qml.expval(
-            qml.s_prod(x[12], gbs.Ising(x[:3], x[3:12].reshape(3, 3), range(3)))
-        )  # noqa: E731
+        def measure():
+            ising = gbs.Ising(x[:3], x[3:12].reshape(3, 3), range(3))
+            return qml.expval(qml.s_prod(x[12], ising))
+
         return node(A, measure, shots=300)(WEIGHTS)
 
     x = (systems.draw(A, 300, WEIGHTS) > 0).astype(float)

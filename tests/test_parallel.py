@@ -14,6 +14,7 @@ from systems import draw, node, random_matrix
 
 import pennylane_gbs as gbs
 from pennylane_gbs.backends import Simulator, simulator
+from pennylane_gbs.plugin import execution
 from pennylane_gbs.sampling import schedule
 
 GRAPH = gbs.rescale(nx.gnp_random_graph(30, 0.3, seed=1), mean_photons=10)
@@ -78,9 +79,11 @@ def test_small_jobs_start_no_threads(monkeypatch):
 def test_the_set_up_is_reused_while_the_state_stays(monkeypatch):
     calls, choose = [], simulator.choose
     monkeypatch.setattr(simulator, "choose", lambda *args: calls.append(None) or choose(*args))
+    factorings, cholesky = [], np.linalg.cholesky
+    monkeypatch.setattr(np.linalg, "cholesky", lambda x: factorings.append(None) or cholesky(x))
     circuit = node(GRAPH, qml.sample, shots=100)
     first, second, _ = circuit(np.ones(30)), circuit(np.ones(30)), circuit(np.full(30, 0.9))
-    assert len(calls) == 2 and not np.array_equal(first, second)
+    assert len(factorings) == len(calls) == 2 and not np.array_equal(first, second)
 
 
 def test_memory_does_not_follow_shots_times_modes():
@@ -92,7 +95,26 @@ def test_memory_does_not_follow_shots_times_modes():
         qml.grad(circuit)(systems.trainable(np.ones(200)))
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    assert peak(800_000)[0] < 1.2 * peak(100_000)[0]
+    assert peak(2_400_000)[0] < 1.2 * peak(600_000)[0] < 600_000 * 200
+
+
+@pytest.mark.parametrize("detector", ["pnr", "threshold"])
+def test_sparse_shots_give_the_dense_results(detector, monkeypatch):
+    base = gbs.rescale(nx.circulant_graph(150, [1, 2]), mean_photons=4)
+
+    def measure():
+        ising, cost = gbs.Ising(systems.H, systems.J, [5, 6, 7]), gbs.Cost(max, [3, 1])
+        return qml.var(gbs.Clicks(range(150))), qml.expval(ising + cost + qml.Z(9)), qml.probs([2])
+
+    def results():
+        circuit = node(base, measure, shots=20_000, detector=detector, cutoff=3, loss=0.8)
+        values = np.hstack(circuit(np.ones(150)))
+        return values, qml.grad(lambda w: circuit(w)[1])(systems.trainable(np.ones(150)))
+
+    dense = results()
+    monkeypatch.setattr(execution, "STREAMING_ENTRIES", 300_000)
+    sparse = results()
+    assert sparse[0] == pytest.approx(dense[0]) and sparse[1] == pytest.approx(dense[1], abs=1e-3)
 
 
 def test_slow_sampling_shows_progress(monkeypatch, capsys):

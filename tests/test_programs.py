@@ -40,7 +40,8 @@ def test_the_import_leaves_no_patch_behind():
     code = """
 import sys, warnings, scipy.integrate, pennylane_gbs as gbs
 def look():
-    return hasattr(scipy.integrate, "simps"), "pkg_resources" in sys.modules, warnings.formatwarning, sys.excepthook
+    hooks = warnings.formatwarning, sys.excepthook
+    return hasattr(scipy.integrate, "simps"), "pkg_resources" in sys.modules, hooks
 before = look()
 sys.modules["setuptools"] = None
 assert gbs.sf.apps.data.TaceAs().modes == 24 and look() == before

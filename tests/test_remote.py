@@ -311,9 +311,7 @@ class TestX8:
         ]
         before, after = (-(rows > 0).mean(axis=0) @ fields for rows in (fresh, kept))
         assert after < before - 0.3 and after == pytest.approx(circuit(result.params), abs=0.025)
-        assert (
-            abs(node(chip_matrix(), measure)(result.params) - after) > 0.1
-        )  # the ideal model is off
+        assert fresh.sum(axis=1).mean() < 0.5 * 6 * np.sinh(1) ** 2  # far from the ideal chip
 
 
 @pytest.mark.parametrize(

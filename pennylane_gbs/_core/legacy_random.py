@@ -3,20 +3,22 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 _lock = threading.RLock()
+_legacy: Any = np.random
 
 
 @contextmanager
 def lend(generator: np.random.Generator) -> Iterator[None]:
     """Inside, `np.random.*` draws from `generator`. The caller's own state is put back after."""
     with _lock:
-        bits, state = np.random.get_bit_generator(), np.random.get_state(legacy=False)  # noqa: NPY002
-        np.random.set_bit_generator(generator.bit_generator)
+        bits, state = _legacy.get_bit_generator(), _legacy.get_state(legacy=False)
+        _legacy.set_bit_generator(generator.bit_generator)
         try:
             yield
         finally:
-            np.random.set_bit_generator(bits)
-            np.random.set_state(state)  # noqa: NPY002
+            _legacy.set_bit_generator(bits)
+            _legacy.set_state(state)

@@ -8,7 +8,7 @@ from autograd import make_vjp
 from autograd.extend import defvjp, defvjp_argnums, primitive
 from autograd.tracer import getval, isbox
 
-from .types import Array, Tensor
+from .types import Array, Table, Tensor
 
 Function = Callable[..., Tensor]
 
@@ -57,6 +57,15 @@ def _pad(values: Array, window: tuple, shape: tuple[int, ...]) -> Array:
 
 defvjp(crop, lambda ans, values, window: lambda g: _pad(g, window, values.shape))
 defvjp(_pad, lambda ans, values, window, shape: lambda g: crop(g, window))
+
+
+@primitive
+def times(table: Table, vector: Array) -> Array:
+    """`table @ vector`, for a fixed table that may be sparse."""
+    return table @ vector
+
+
+defvjp(times, None, lambda ans, table, vector: lambda g: times(table.T, g))
 
 
 def submatrix(matrix: Tensor, index: Array) -> Tensor:

@@ -9,3 +9,6 @@ Array = NDArray[Any]
 
 Tensor = Any
 """An array that autograd, torch or jax may be tracing."""
+
+Table = Any
+"""A NumPy array or a SciPy sparse array, with one row a shot."""

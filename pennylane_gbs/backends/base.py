@@ -48,6 +48,8 @@ class Backend(ABC):
 
     def _draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
         """Checked samples. Loss is applied here where it can be, so the lost photons are known."""
+        if self._rows is None:
+            state._check()
         counting, kept = self._counts(detector), state._transmission
         detector = "pnr" if counting else "threshold"
         sent = state._lossless if counting else state

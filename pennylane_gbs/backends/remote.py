@@ -124,9 +124,9 @@ class Remote(Backend):
             compiled = compiled.compile(device=device, warn_connected=False)
         except (sf.program_utils.CircuitError, ValueError, KeyError) as error:
             raise ValueError(
-                f"The program does not compile for {device.target}: {error} If the device has fixed "
-                "settings, take samples of a program that it accepts with Remote.run, and train on "
-                "them with gbs.backends.Recorded."
+                f"The program does not compile for {device.target}: {error} If the device has "
+                "fixed settings, take samples of a program that it accepts with Remote.run, and "
+                "train on them with gbs.backends.Recorded."
             ) from None
         for command in compiled.circuit:  # Blackbird drops the .H, which S2gate compiles into
             if getattr(command.op, "dagger", False):
@@ -211,7 +211,7 @@ class Remote(Backend):
             if not declined or time.monotonic() >= deadline:  # it could still turn up
                 break
         raise RemoteError(
-            f"Could not submit the job {entry.name} ({cause}). Try again; it will be looked for first."
+            f"Could not submit the job {entry.name} ({cause}). Trying again looks for it first."
         )
 
     def _status(self, entry: Entry, deadline: float) -> tuple[str, Any]:

@@ -65,7 +65,7 @@ class Simulator(Backend):
         return draw.outcomes(detector).astype(np.int64)
 
     def _draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
-        return self._job(state, shots, detector, seed).draw(0, shots)
+        return self._job(state, shots, detector, seed).draw(0, shots).dense()
 
     def _job(self, state: GaussianState, shots: int, detector: str, seed: int) -> Job:
         """The sampler is set up anew only if the request differs from the last."""

@@ -71,7 +71,7 @@ def _mixed(cov: Array) -> tuple[Array, Array, Array, Array]:
 
     modes = len(cov) // 2
     diagonal, symplectic = williamson(cov)
-    # The symplectic matrix is its positive part, which a pure state's matrix gives, after a passive.
+    # The symplectic matrix is a passive one, then the positive one of a pure state.
     husimi = (symplectic @ symplectic.T + np.eye(len(cov))) / 2
     kernel = np.eye(len(cov)) - np.linalg.inv(husimi)
     values, last = takagi(kernel[:modes, :modes] + 1j * kernel[:modes, modes:])

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ def prepared_by(source: Any) -> Prepared:
 
 
 def as_program(source: Any) -> Any:
-    """An `sf.Program` from itself, a Blackbird file, Blackbird text or a parsed Blackbird program."""
+    """An `sf.Program` from itself, or from Blackbird: a file, text or a parsed program."""
     sf = strawberryfields()
     import antlr4
     import blackbird
@@ -63,8 +64,12 @@ def as_program(source: Any) -> Any:
     if isinstance(source, os.PathLike) or (isinstance(source, str) and "\n" not in source):
         name, folder = os.fspath(source), Path(source).expanduser().parent
         text = "\n".join(read_lines(Path(source)))
+    if isinstance(text, str) and not re.search(r"^\s*name\s.*^\s*version\s", text, re.M | re.S):
+        raise ValueError(
+            f"{name} is not a Blackbird program: it lacks the lines 'name' and 'version'."
+        )
     try:
-        parsed = copy.deepcopy(text)
+        parsed: Any = copy.deepcopy(text)
         if isinstance(text, str):
             parsed = blackbird.listener.parse(antlr4.InputStream(text + "\n"), cwd=str(folder))
         if not parsed.is_template():

@@ -156,7 +156,7 @@ def _possible(clicks: Array, matrix: Array) -> Array:
     modes = clicks.shape[1]
     coupled = matrix[: 2 * modes, : 2 * modes].reshape(modes, 2, modes, 2).any(axis=(1, 3))
     driven = matrix[-1, : 2 * modes].reshape(modes, 2).any(axis=1) & bool(len(matrix) % 2)
-    return has_source(clicks, coupled, driven)
+    return has_source(clicks, np.asarray(coupled), np.asarray(driven))
 
 
 def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
@@ -170,9 +170,9 @@ def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
         most > CLICK_LIMIT or terms > SUBSET_LIMIT
     ):
         raise LimitError(
-            f"Click probabilities cost 2^clicks a row. These rows have up to {most} clicks and need "
-            f"{terms:.2g} terms; the limits are {CLICK_LIMIT} clicks and {SUBSET_LIMIT:.2g} terms. "
-            f"{remedy}"
+            f"Click probabilities cost 2^clicks a row. These rows have up to {most} clicks and "
+            f"need {terms:.2g} terms; the limits are {CLICK_LIMIT} clicks and {SUBSET_LIMIT:.2g} "
+            f"terms. {remedy}"
         )
 
     groups, unsettled = [], []

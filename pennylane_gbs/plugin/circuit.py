@@ -1,5 +1,6 @@
 """Read a tape into what the device needs: parameters, a model and measurements."""
 
+import operator
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -74,6 +75,9 @@ class Circuit:
         self._columns: dict[Hashable, int] = {}
         self._losses: list[tuple[int, Array]] = []
         self._base: Any = None
+        self._checked: tuple[list, Any] = [None], None
+        self.widest = 0
+        """The most wires whose outcomes a measurement needs as a dense table."""
         self._weights, self.modes, self._sees_counts = 0, 0, False
 
         for op in tape.operations:
@@ -116,6 +120,10 @@ class Circuit:
             factor = anp.where(np.isin(np.arange(self.modes), columns), factor, 1.0)
             transmission = factor if transmission is None else transmission * factor
         base = [params[k] for k in self._base] if isinstance(self._base, list) else self._base
+        if isinstance(base, list) and not any(map(isbox, base)):
+            if not all(map(operator.is_, base, self._checked[0])):  # it costs O(modes²)
+                self._checked = base, Model.of(None, base).base
+            base = self._checked[1]
         return Model.of(params[self._weights], base, transmission)
 
     def check_observables(self, params: Sequence[Tensor]) -> None:
@@ -225,6 +233,8 @@ class Circuit:
             return expressions.Total(columns, slope=-2.0, offset=1.0)
         if isinstance(op, Clicks):
             return expressions.Total(columns)
+        if isinstance(op, Ising | Cost):
+            self.widest = max(self.widest, len(columns))
         if isinstance(op, Ising):
             h, J = self._add(op.data[0], "h", 1), self._add(op.data[1], "J", 2)
             return expressions.Energy(columns, h[0], J[0])

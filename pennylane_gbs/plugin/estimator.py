@@ -17,8 +17,8 @@ from pennylane.operation import Operation
 
 from .._core.errors import warn
 from .._core.inputs import check_choice
-from .._core.tracing import derivative_order
-from .._core.types import Array, Tensor
+from .._core.tracing import derivative_order, times
+from .._core.types import Array, Table, Tensor
 from ..gaussian.likelihood import log_probabilities
 from ..gaussian.model import Model
 from ..gaussian.moments import click_means, photon_means
@@ -73,12 +73,14 @@ def shares(
     model: Model, draw: Draw, detector: str, origin: Provenance, estimator: Estimator
 ) -> Tensor:
     """The share `ω_i` of each shot."""
-    count = len(draw.seen)
+    count = draw.seen.shape[0]
     order = derivative_order(model.weights, model.real, model.imag, model.transmission)
     if order:
         _check_derivative(model, detector, origin, estimator, order)
     if estimator.click_score != "auto" and detector == "threshold":
         draw = Draw(draw.outcomes(detector), resolved=False)
+    if model.trains_matrix or not draw.resolved:
+        draw = draw.dense()
     if origin.reference:
         return _reweighted(model, draw)
     if not order:
@@ -100,9 +102,9 @@ def shares(
     return 1 / count + (ratios - anp.mean(ratios)) / (count - 1)
 
 
-def _power(counts: Array, rates: Tensor) -> Tensor:
+def _power(counts: Table, rates: Tensor) -> Tensor:
     """`Σ_k counts_k · log rates_k` for each row, leaving out rates of zero."""
-    return anp.dot(counts.astype(float), anp.log(anp.where(getval(rates) > 0, rates, 1.0)))
+    return times(counts.astype(float), anp.log(anp.where(getval(rates) > 0, rates, 1.0)))
 
 
 def _thinning(model: Model, draw: Draw) -> Tensor:
@@ -113,7 +115,7 @@ def _thinning(model: Model, draw: Draw) -> Tensor:
     return _power(draw.seen, model.transmission) + _power(draw.lost, 1 - model.transmission)
 
 
-def _emitted(draw: Draw) -> Array:
+def _emitted(draw: Draw) -> Table:
     return draw.seen if draw.lost is None else draw.seen + draw.lost
 
 

@@ -131,9 +131,12 @@ class _Run:
         def summary(span: tuple[int, int], *values: Tensor) -> Tensor:
             return self._summary(job.draw(*span), *values)
 
-        results = []
+        # A sparse shot takes room in proportion to its photons, unless something spreads it out.
+        model, results = self.circuit.model(params), []
+        spread = model.trains_matrix or self.estimator.click_score != "auto" or self.circuit.idle
+        width = model.modes if spread else max(self.circuit.widest, job.sampler.entries, 32)
         for start, stop in self.bins:
-            spans = job.spans(start, stop, STREAMING_ENTRIES // self.circuit.modes)
+            spans = job.spans(start, stop, STREAMING_ENTRIES // width)
             summaries = [replayed(partial(summary, span), *params) for span in spans]
             results.append(sampled.merge(self.circuit, summaries, [b - a for a, b in spans]))
         return anp.concatenate(results)

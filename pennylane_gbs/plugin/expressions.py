@@ -17,10 +17,11 @@ from .._core.errors import LimitError
 from .._core.frameworks import detach, is_live
 from .._core.samples import distinct_rows
 from .._core.tracing import gather
-from .._core.types import Array, Tensor
+from .._core.types import Array, Table, Tensor
+from ..sampling.base import dense
 from .polynomial import Polynomial, Terms, multiply
 
-Read = Callable[[Array], Array]
+Read = Callable[[Array], Table]
 """Gives the outcomes in some columns, shape (rows, columns)."""
 
 
@@ -59,7 +60,7 @@ class Energy:
     couplings: int
 
     def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
-        x = (read(self.columns) > 0).astype(float)
+        x = dense(read(self.columns) > 0).astype(float)
         pairs = anp.einsum("ij,ij->i", anp.dot(x, params[self.couplings]), x)
         return -anp.dot(x, params[self.fields]) - pairs
 
@@ -84,7 +85,7 @@ class Function:
     vectorized: bool
 
     def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
-        outcomes = read(self.columns).astype(np.int64)
+        outcomes = dense(read(self.columns)).astype(np.int64)
         if self.vectorized:
             return self._checked(self.call(outcomes.copy()), outcomes)
         rows, inverse = distinct_rows(outcomes)

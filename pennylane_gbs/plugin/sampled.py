@@ -1,6 +1,7 @@
 """Results from shots."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -10,17 +11,19 @@ from autograd.tracer import getval
 
 from .._core.samples import distinct_rows
 from .._core.tracing import scatter, with_value
-from .._core.types import Array, Tensor
-from ..sampling.base import Draw
+from .._core.types import Array, Table, Tensor
+from ..sampling.base import Draw, dense
 from .circuit import Circuit, Measurement
 from .estimator import Estimator, Provenance, shares
 from .expressions import Read
 
 
-def _reader(outcomes: Array, idle: int) -> Read:
-    table = np.pad(outcomes, ((0, 0), (0, idle))) if idle else outcomes
+def _reader(table: Table, idle: int) -> Read:
+    if idle:
+        table = np.pad(dense(table), ((0, 0), (0, idle)))
     every = np.arange(table.shape[1])
-    return lambda columns: table if np.array_equal(columns, every) else table[:, columns]
+    by_column = cache(lambda: table if isinstance(table, np.ndarray) else table.tocsc())
+    return lambda columns: table if np.array_equal(columns, every) else by_column()[:, columns]
 
 
 def summarise(
@@ -31,7 +34,7 @@ def summarise(
     read, parts = _reader(draw.outcomes(circuit.detector), circuit.idle), []
     for measurement in circuit.measurements:
         if measurement.kind == "probs":
-            parts.append(_histogram(read(measurement.columns), omega, measurement.levels))
+            parts.append(_histogram(dense(read(measurement.columns)), omega, measurement.levels))
         elif measurement.is_statistic and measurement.expression is not None:
             values = measurement.expression.values(read, params)
             mean = anp.dot(omega, values)

@@ -53,7 +53,6 @@ class Source:
 
     def draw(self, model: Model, shots: int, seed: int) -> Draw:
         if not self.origin.reference:
-            model.state._check()
             return self.backend._draw(model.state, shots, self.detector, seed)
 
         state, kept = model.base, model.state._transmission

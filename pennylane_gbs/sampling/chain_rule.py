@@ -22,7 +22,7 @@ class ChainRule:
     """The sampler for any state. Its cost is exponential in the photons of a shot."""
 
     def __init__(self, state: GaussianState, limits: Limits, shots: int) -> None:
-        self.limit, self.modes = limits.max_terms, state.modes
+        self.limit, self.modes, self.entries = limits.max_terms, state.modes, state.modes
         # Thinning knows how many photons were lost, which makes for the quieter gradient. Once
         # they cost real time, the lost light is heterodyned instead.
         lossless = state._lossless

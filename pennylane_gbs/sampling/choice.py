@@ -71,11 +71,11 @@ class Blocks:
     """Independent groups of modes, each with its own sampler."""
 
     def __init__(self, parts: list[tuple[Array, Sampler]], modes: int) -> None:
-        self.parts, self.modes = parts, modes
+        self.parts, self.modes, self.entries = parts, modes, modes
         self.seconds = sum(sampler.seconds for _, sampler in parts)
 
     def draw(self, rng: np.random.Generator, shots: int) -> Draw:
-        draws = [sampler.draw(rng, shots) for _, sampler in self.parts]
+        draws = [sampler.draw(rng, shots).dense() for _, sampler in self.parts]
         resolved = all(draw.resolved for draw in draws)
         seen = np.empty((shots, self.modes), dtype=COUNT)
         for (modes, _), draw in zip(self.parts, draws, strict=True):

@@ -18,7 +18,8 @@ class ClickTable:
 
     def __init__(self, state: GaussianState) -> None:
         excess, mean = state._normal_moments
-        self.modes, self.seconds = state.modes, 1e-8 * state.modes
+        self.modes = self.entries = state.modes
+        self.seconds = 1e-8 * state.modes
         order = np.arange(len(excess)).reshape(2, -1).T.ravel()
         husimi = np.zeros((len(order) + 1,) * 2)
         husimi[1:, 1:] = excess[order[:, None], order] + np.eye(len(order))

@@ -140,13 +140,12 @@ class Workspace(NamedTuple):
     @classmethod
     def of(cls, pairs: Array, limit: float) -> "Workspace":
         size, modes = int(max(min(limit, TABLE_ENTRIES), 1)), len(pairs)
-        return cls(
-            *(np.empty(length, pairs.dtype) for length in (size, modes)),
-            *np.empty((2, size), complex),
-            *np.empty((2, modes), np.int64),
-            np.empty(modes, complex),
-            (_ROOTS, *np.empty((2, _MOST_LEVELS), complex), np.empty(_MOST_LEVELS)),
-        )
+        front, back = np.empty((2, size), complex)
+        lit, counts = np.empty((2, modes), np.int64)
+        gaussian, amplitudes = np.empty((2, _MOST_LEVELS), complex)
+        table, couplings = np.empty(size, pairs.dtype), np.empty(modes, pairs.dtype)
+        levels = (_ROOTS, gaussian, amplitudes, np.empty(_MOST_LEVELS))
+        return cls(table, couplings, front, back, lit, counts, np.empty(modes, complex), levels)
 
 
 @vectorised

@@ -7,6 +7,7 @@ after an even number of steps, and consists of excursions from that root.
 """
 
 import numpy as np
+import scipy.sparse
 
 from .._core.compiled import compiled, inlined
 from .._core.errors import LimitError
@@ -15,6 +16,7 @@ from ..gaussian.state import GaussianState
 from .base import COUNT, Draw, Limits, thin
 
 _PHASE_TOLERANCE = 1e-12
+_SPARSE_MODES = 100
 
 
 class LoopSoup:
@@ -42,20 +44,29 @@ class LoopSoup:
         self.neighbours = (edges % len(matrix)).astype(np.uint32)
         self.strengths = matrix.ravel()[edges]
         self.transmission = state._transmission
-        self.seconds = self.estimate(photons, len(edges), len(matrix))
-
-    @staticmethod
-    def estimate(photons: float, edges: int, modes: int) -> float:
-        """Seconds a shot."""
-        return 1e-9 * (100 + modes + photons * (20 + 0.4 * edges / modes))
+        self.sparse = len(matrix) > _SPARSE_MODES + 4 * photons
+        self.entries = int(4 * photons) if self.sparse else len(matrix)
+        row = len(matrix) / (10 if self.sparse else 1)  # which also keeps a block small
+        self.seconds = 1e-9 * (100 + row + photons * (20 + 0.4 * len(edges) / len(matrix)))
 
     def draw(self, rng: np.random.Generator, shots: int) -> Draw:
-        owners = np.repeat(np.arange(shots), rng.poisson(self.rates[-1], shots))
-        roots = np.searchsorted(self.rates, rng.random(len(owners)) * self.rates[-1], side="right")
-        excursions = rng.logseries(self.returns[roots])
-        counts = np.zeros((shots, len(self.rates)), dtype=COUNT)
+        modes = len(self.rates)
+        ends = np.cumsum(rng.poisson(self.rates[-1], shots))
+        roots = np.searchsorted(self.rates, rng.random(ends[-1]) * self.rates[-1], side="right")
+        loops = (ends, roots, rng.logseries(self.returns[roots]))
         graph = (self.starts, self.neighbours, self.strengths)
-        _walk(rng, owners, roots, excursions, graph, self.even, self.odd, self.returns, counts)
+        pulls, row = (self.even, self.odd, self.returns), np.zeros(modes, dtype=COUNT)
+        # Only the pages that get written are ever given memory.
+        values, columns = np.empty((2, shots * modes), dtype=COUNT)
+        starts = np.zeros(shots + 1, dtype=COUNT)
+        _walk(rng, loops, graph, pulls, row, (values, columns, starts))
+
+        values, columns = values[: starts[-1]].copy(), columns[: starts[-1]].copy()
+        if self.sparse:
+            counts = scipy.sparse.csr_array((values, columns, starts), shape=(shots, modes))
+        else:
+            counts = np.zeros((shots, modes), dtype=COUNT)
+            counts[np.repeat(np.arange(shots), np.diff(starts)), columns] = values
         return Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
 
 
@@ -77,26 +88,30 @@ def _step(graph: tuple, vertex: int, pull: Array, root: int, target: float) -> n
 
 @compiled
 def _walk(
-    rng: np.random.Generator,
-    owners: Array,
-    roots: Array,
-    excursions: Array,
-    graph: tuple,
-    even: Array,
-    odd: Array,
-    returns: Array,
-    counts: Array,
+    rng: np.random.Generator, loops: tuple, graph: tuple, pulls: tuple, row: Array, result: tuple
 ) -> None:
-    for loop in range(len(roots)):
-        shot, root, left = owners[loop], roots[loop], excursions[loop]
-        vertex = root
-        while left > 0:
-            total = returns[root] if vertex == root else even[root, vertex]
-            middle = _step(graph, vertex, odd, root, rng.random() * total)
-            vertex = _step(graph, middle, even, root, rng.random() * odd[root, middle])
-            counts[shot, middle] += 1
-            counts[shot, vertex] += 1
-            left -= vertex == root
+    """Write the counts in compressed rows. `row` is scratch, and is zero between shots."""
+    (ends, roots, excursions), (even, odd, returns) = loops, pulls
+    values, columns, starts = result
+    loop = filled = 0
+    for shot in range(len(ends)):
+        while loop < ends[shot]:
+            root, left = roots[loop], excursions[loop]
+            vertex = root
+            while left > 0:
+                total = returns[root] if vertex == root else even[root, vertex]
+                middle = _step(graph, vertex, odd, root, rng.random() * total)
+                vertex = _step(graph, middle, even, root, rng.random() * odd[root, middle])
+                for visited in (middle, vertex):
+                    if row[visited] == 0:
+                        columns[filled] = visited
+                        filled += 1
+                    row[visited] += 1
+                left -= vertex == root
+            loop += 1
+        for entry in range(starts[shot], filled):
+            values[entry], row[columns[entry]] = row[columns[entry]], 0
+        starts[shot + 1] = filled
 
 
 def has_removable_phases(matrix: Array) -> bool:

@@ -52,20 +52,16 @@ class Job:
         else:
             pieces = (piece for b in blocks for piece in _draw(self.sampler, self.seed, [b]))
 
-        rows, whole = sum(size for _, size in blocks), None
+        done = {}
         try:
             for at, piece in pieces:
-                whole = whole or (piece if len(blocks) == 1 else _empty_like(piece, rows))
-                for target, source in ((whole.seen, piece.seen), (whole.lost, piece.lost)):
-                    if target is not None and source is not None and target is not source:
-                        target[at - first : at - first + len(source)] = source
-                self.progress.advance(len(piece.seen))
+                done[at] = piece
+                self.progress.advance(piece.seen.shape[0])
         except BaseException:
             self.progress.close()
             pieces.close()
             raise
-        assert whole is not None
-        return whole.part(start - first, stop - first)
+        return Draw.joined([done[at] for at, _ in blocks]).part(start - first, stop - first)
 
 
 def _draw(sampler: Sampler, seed: int, blocks: Sequence[tuple[int, int]]) -> list[tuple[int, Draw]]:
@@ -74,12 +70,6 @@ def _draw(sampler: Sampler, seed: int, blocks: Sequence[tuple[int, int]]) -> lis
         (start, sampler.draw(np.random.default_rng(stream), size))
         for (start, size), stream in zip(blocks, streams, strict=True)
     ]
-
-
-def _empty_like(piece: Draw, shots: int) -> Draw:
-    shape = (shots, piece.seen.shape[1])
-    lost = None if piece.lost is None else np.empty(shape, piece.lost.dtype)
-    return Draw(np.empty(shape, piece.seen.dtype), piece.resolved, lost)
 
 
 def _on_threads(threads: int, sampler: Sampler, seed: int, blocks: list) -> Generator:

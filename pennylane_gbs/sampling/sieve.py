@@ -25,7 +25,7 @@ _NAMES = tuple(range(_SCRATCH))  # passed in: Numba would compile a helper anew 
 
 
 def polynomial(pairs: Array, loops: Array, slopes: Array, counts: Array) -> Array:
-    """The coefficient of `x^counts` in `exp(x·pairs·x/2 + (loops + slopes·z)·x)`, by powers of z."""
+    """The coefficient of `x^counts` in `exp(x·pairs·x/2 + (loops + slopes·z)·x)`, by power of z."""
     edges, spare = _pair_up(counts), len(counts) + 2
     ends = np.array([edge[1:] for edge in edges]) + 2
     repeats = np.array([edge[0] for edge in edges])
@@ -49,7 +49,7 @@ def polynomial(pairs: Array, loops: Array, slopes: Array, counts: Array) -> Arra
     total = np.zeros(counts.sum() + 1, dtype=complex)
     starts = np.cumsum([_SCRATCH, *(n * (n + 1) // 2 + 1 for n in range(len(rows), 0, -2))])
     pool = np.empty((starts[-1], repeats.sum() + 1, 2, LANES))
-    choices = np.indices(sizes[:outer]).reshape(outer, -1)
+    choices = np.indices(sizes[:outer].tolist()).reshape(outer, -1)
     for lanes in np.split(choices, range(LANES, choices.shape[1], LANES), axis=1):
         turns = np.zeros((len(sizes), inner.max(), LANES))
         turns[:outer, 0, : lanes.shape[1]] = lanes

@@ -75,7 +75,7 @@ class LocalCloud:
 
     @property
     def jobs(self) -> list[Job]:
-        """The accepted jobs, each with its `id`, `name`, `target`, `shots`, `circuit` and `status`."""
+        """The accepted jobs, with `id`, `name`, `target`, `shots`, `circuit` and `status`."""
         with self._service.lock:
             return list(self._service.jobs.values())
 

@@ -178,7 +178,9 @@ class Service:
         except (ValueError, KeyError, TypeError, RecursionError) as error:
             return Reply.of(400, code="validation-error", meta={"circuit": [str(error)[:300]]})
         kind, delay = (fault.kind, fault.seconds) if fault else (None, 0)
-        samples = self.worker.submit(self._run, experiment, script.shots, self.rng.integers(2**63))
+        samples = self.worker.submit(
+            self._run, experiment, script.shots, int(self.rng.integers(2**63))
+        )
         ready = time.monotonic() + (delay if kind == "slow" else 0)
         job = Job(
             order.get("name"),

@@ -94,9 +94,10 @@ class _DataCost:
         logs = log_probabilities(model, self.rows, self.detector, _REMEDY)
         impossible: Array = np.isinf(getval(logs))
         if impossible.any():
+            example = self.rows[impossible][0].tolist()
             raise ValueError(
                 f"The model cannot produce {self.counts[impossible].sum()} of the "
-                f"{self.counts.sum()} rows of samples, such as {self.rows[impossible][0].tolist()}, "
-                "so the cost is infinite. Drop them, or use a lossy GaussianState as the base."
+                f"{self.counts.sum()} rows of samples, such as {example}, so the cost is "
+                "infinite. Drop them, or use a lossy GaussianState as the base."
             )
         return self.offset - anp.dot(self.shares, logs)

@@ -59,7 +59,9 @@ class FitResult:
             "impossible rows": self.impossible,
         }
         extra = "".join(f", {len(found)} {name}" for name, found in notes.items() if found)
-        return f"<FitResult: {len(self.weights)} weights, {status} in {self.iterations} iterations{extra}>"
+        return (
+            f"<FitResult: {len(self.weights)} weights, {status} in {self.iterations} steps{extra}>"
+        )
 
 
 def fit(
@@ -148,8 +150,8 @@ def _report_impossible(possible: Array) -> None:
         rows = np.flatnonzero(~possible).tolist()
         message = (
             f"The model cannot produce {len(rows)} of the {len(possible)} rows of samples "
-            f"({_listed(rows)}): their photons cannot be paired along the base's edges. If the data "
-            "are lossy, use a base such as gbs.GaussianState.from_matrix(A).lossy(transmission)."
+            f"({_listed(rows)}): their photons cannot be paired along the base's edges. For lossy "
+            "data, use a base such as gbs.GaussianState.from_matrix(A).lossy(transmission)."
         )
         if not possible.any():
             raise ValueError(message)

@@ -55,7 +55,7 @@ class Problem:
         return model
 
     def start(self) -> Array:
-        """Equal weights as far as the features allow, at which the state is comfortably physical."""
+        """Equal weights, as far as features allow, at which the state is well within physical."""
         modes = self.base.modes
 
         def log_radius(logs: Array) -> tuple[float, Array]:

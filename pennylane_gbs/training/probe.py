@@ -82,7 +82,9 @@ class Probe:
     def matrix(self) -> Array:
         return weighted(self.base, self.weights)
 
-    def report(self, history: Any, clicks: Array, answer: Array) -> tuple:
+    def report(
+        self, history: Any, clicks: Array, answer: Array
+    ) -> tuple[Array, Array, Array, float]:
         """The fields of `Trained`."""
         share = float((clicks == answer).all(axis=1).mean())
         return self.matrix, self.weights / self.weights.max(), np.array(history), share

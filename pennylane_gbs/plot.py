@@ -1,0 +1,104 @@
+"""Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from ._core.inputs import as_array, as_weights, check_length
+from .training.cliques import as_adjacency
+
+__all__ = ["graph", "history", "weights"]
+
+_PLAIN, _MARKED, _FAINT = "#4477aa", "#ee6677", "#cccccc"
+_MOST_LABELS = 40
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("gbs.plot needs matplotlib. Install it, or the extra [plot].") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
+    """The training curve.
+
+    Args:
+        result: The result of `train` or of a solver, or one cost a step.
+        style: Passed to `ax.plot`, such as `label` and `color`.
+    """
+    costs, ax = as_array(getattr(result, "history", result), "history", real=True), _axes(ax)
+    ax.plot(costs, **style)
+    ax.set(xlabel="Step", ylabel="Cost")
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def graph(
+    graph: Any,
+    result: Any = None,
+    *,
+    weights: Any = None,
+    nodes: Any = None,
+    pos: dict | None = None,
+    ax: Any = None,
+) -> Any:
+    """A graph, with the area of each vertex growing with its weight, and a clique marked.
+
+    Args:
+        graph: A networkx graph or an adjacency matrix.
+        result: The result of `find_clique` or `fit`, which supplies `weights` and `nodes`.
+        weights: One non-negative number a vertex.
+        nodes: The labels of the vertices to mark.
+        pos: The position of each label. By default, a seeded spring layout.
+    """
+    adjacency, labels = as_adjacency(graph)
+    weights = getattr(result, "weights", np.ones(len(labels))) if weights is None else weights
+    weights = as_weights(weights, len(labels))
+    marked = set(getattr(result, "nodes", ()) if nodes is None else nodes)
+    if unknown := marked - set(labels):
+        raise ValueError(f"nodes holds {sorted(map(str, unknown))}, which the graph does not have.")
+
+    drawn = nx.relabel_nodes(nx.from_numpy_array(adjacency), dict(enumerate(labels)))
+    pos, ax = pos or nx.spring_layout(drawn, seed=0, k=4 / len(labels) ** 0.5), _axes(ax)
+    inside = [edge for edge in drawn.edges if marked.issuperset(edge)]
+    sizes = (0.3 + 0.7 * weights / (weights.max() or 1)) * min(600, 12_000 / len(labels))
+    colours = [_MARKED if label in marked else _PLAIN for label in labels]
+    nx.draw_networkx_edges(drawn, pos, ax=ax, edge_color=_FAINT)
+    nx.draw_networkx_edges(drawn, pos, inside, ax=ax, edge_color=_MARKED, width=2)
+    nx.draw_networkx_nodes(drawn, pos, labels, ax=ax, node_size=sizes, node_color=colours)
+    for label in labels if len(labels) <= _MOST_LABELS else ():
+        style = {"ha": "center", "va": "center_baseline", "fontsize": 8, "parse_math": False}
+        colour = "white" if len(str(label)) <= 2 else "black"
+        ax.text(*pos[label], str(label), color=colour, usetex=False, **style)
+    ax.set_axis_off()
+    return ax
+
+
+def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
+    """Fitted weights, with bars of one standard error. Unidentified weights are drawn hollow.
+
+    Args:
+        result: The result of `fit`.
+        truth: The true weights, to draw beside them.
+    """
+    fitted, errors, ax = result.weights, result.stderr, _axes(ax)
+    modes, known = np.arange(len(fitted)), np.isfinite(errors)
+    if truth is not None:
+        truth = as_array(truth, "truth", real=True)
+        check_length(truth.shape, len(fitted), "truth")
+        ax.bar(modes, truth, color=_FAINT, label="True")
+    style = {"fmt": "o", "color": _PLAIN, "markersize": 4, "capsize": 2}
+    if known.any():
+        ax.errorbar(modes[known], fitted[known], errors[known], label="Fitted", **style)
+    if not known.all():
+        ax.errorbar(modes[~known], fitted[~known], label="Not identified", mfc="white", **style)
+    if truth is not None or not known.all():
+        ax.legend()
+    ax.set(xlabel="Mode", ylabel="Weight")
+    ax.locator_params(axis="x", integer=True)
+    return ax
