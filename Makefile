@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench experiments install-check
 
 demo: .venv/base
 	$(BIN)/python demos/docking.py
@@ -19,6 +19,15 @@ lint: .venv/test
 bench: .venv/bench
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/large.py
+	$(BIN)/python benchmarks/bias.py
+	$(BIN)/python benchmarks/scaling.py
+
+# make experiments GRAPHS="keller4.clq C125.9.clq" adds DIMACS graphs of your own.
+experiments: .venv/bench
+	$(BIN)/python benchmarks/experiments.py $(GRAPHS)
+
+install-check: .venv/test
+	.ci/install-check $(PYTHON) wheel
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -98,7 +98,8 @@ def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
     if not known.all():
         ax.errorbar(modes[~known], fitted[~known], label="Not identified", mfc="white", **style)
     if truth is not None or not known.all():
-        ax.legend()
+        ax.margins(y=0.25)
+        ax.legend(loc="upper center", ncols=3)
     ax.set(xlabel="Mode", ylabel="Weight")
     ax.locator_params(axis="x", integer=True)
     return ax

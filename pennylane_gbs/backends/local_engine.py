@@ -29,7 +29,9 @@ class StrawberryFields(Backend):
     def __init__(self, *, tolerance: float = 1e-3) -> None:
         self._tolerated = as_positive(tolerance, "tolerance")
 
-    def sample(self, state: GaussianState, shots: int, *, detector: str, seed: int) -> Array:
+    def sample(
+        self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
+    ) -> Array:
         program, engine = state.to_program(detector="pnr"), strawberryfields().Engine("gaussian")
         self._report_truncation(state)
         with legacy_random.lend(np.random.default_rng(seed)), warnings.catch_warnings():

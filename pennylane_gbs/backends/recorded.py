@@ -39,7 +39,9 @@ class Recorded(Backend):
             (detector,) if detector else ("pnr",) if self._samples.max() > 1 else DETECTORS
         )
 
-    def sample(self, state: GaussianState, shots: int, *, detector: str, seed: int) -> Array:
+    def sample(
+        self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
+    ) -> Array:
         if state.modes != self._samples.shape[1]:
             raise ValueError(
                 f"The recorded samples have {self._samples.shape[1]} modes, but the circuit's base "

@@ -82,7 +82,9 @@ class Remote(Backend):
         action = f"read the specification of {self._engine.target}"
         return self._session.read(action, lambda: self._engine.device, self._deadline())
 
-    def sample(self, state: GaussianState, shots: int, *, detector: str, seed: int) -> Array:
+    def sample(
+        self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
+    ) -> Array:
         if is_x_series(self.device):
             program, columns = x_program(state, self.device)
         else:

@@ -28,8 +28,8 @@ def _score_grad(tape: Any, *, argnum: Any = None, **options: Any) -> tuple[Seque
         tape: A QNode or a tape.
         argnum: Which arguments of a QNode, or which trainable parameters of a tape, to
             differentiate. By default, those that require a gradient; under jax, the first.
-        baseline: Subtract from each shot's `H` the mean of the others, which lowers the variance
-            and adds no bias. `False` gives the plain form. On by default, except for the three
+        baseline: Subtract from each shot's `H` the mean of the others, which adds no bias and
+            usually lowers the noise. `False` gives the plain form. On by default, except for the three
             approximate click scores.
         click_score: For threshold detectors. "auto" uses the hidden photon counts where they are
             known, and "exact" the score of the clicks alone; both are unbiased. "x-<x>", "max"

@@ -56,12 +56,15 @@ class LoopSoup:
         loops = (ends, roots, rng.logseries(self.returns[roots]))
         graph = (self.starts, self.neighbours, self.strengths)
         pulls, row = (self.even, self.odd, self.returns), np.zeros(modes, dtype=COUNT)
-        # Only the pages that get written are ever given memory.
-        values, columns = np.empty((2, shots * modes), dtype=COUNT)
-        starts = np.zeros(shots + 1, dtype=COUNT)
-        _walk(rng, loops, graph, pulls, row, (values, columns, starts))
+        entries, starts = np.empty((2, 0), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
+        shot = 0
+        while shot < shots:
+            room = modes + (shots - shot) * min(modes, self.entries + 4)
+            full, entries = entries, np.empty((2, starts[shot] + room), dtype=COUNT)
+            entries[:, : starts[shot]] = full[:, : starts[shot]]
+            shot = _walk(rng, loops, graph, pulls, row, (*entries, starts), shot)
 
-        values, columns = values[: starts[-1]].copy(), columns[: starts[-1]].copy()
+        values, columns = entries[:, : starts[-1]].copy()
         if self.sparse:
             counts = scipy.sparse.csr_array((values, columns, starts), shape=(shots, modes))
         else:
@@ -88,13 +91,24 @@ def _step(graph: tuple, vertex: int, pull: Array, root: int, target: float) -> n
 
 @compiled
 def _walk(
-    rng: np.random.Generator, loops: tuple, graph: tuple, pulls: tuple, row: Array, result: tuple
-) -> None:
-    """Write the counts in compressed rows. `row` is scratch, and is zero between shots."""
+    rng: np.random.Generator,
+    loops: tuple,
+    graph: tuple,
+    pulls: tuple,
+    row: Array,
+    result: tuple,
+    first: int,
+) -> int:
+    """Write compressed rows from the shot `first` on, and return the shot at which room ran out.
+
+    `row` is scratch, and is zero between shots.
+    """
     (ends, roots, excursions), (even, odd, returns) = loops, pulls
     values, columns, starts = result
-    loop = filled = 0
-    for shot in range(len(ends)):
+    loop, filled = ends[first - 1] if first else 0, np.int64(starts[first])
+    for shot in range(first, len(ends)):
+        if filled + len(row) > len(values):
+            return shot
         while loop < ends[shot]:
             root, left = roots[loop], excursions[loop]
             vertex = root
@@ -112,6 +126,7 @@ def _walk(
         for entry in range(starts[shot], filled):
             values[entry], row[columns[entry]] = row[columns[entry]], 0
         starts[shot + 1] = filled
+    return len(ends)
 
 
 def has_removable_phases(matrix: Array) -> bool:

@@ -1,0 +1,184 @@
+"""Time and memory against modes, photons and shots; threads; and the choice of sampler.
+
+Draws docs/images/scaling.png. Memory is the peak that Python's allocation tracer sees.
+"""
+
+import itertools
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import networkx as nx
+import numpy as np
+import pennylane as qml
+from common import fresh_weights, header, row, seconds, signed
+
+import pennylane_gbs as gbs
+from pennylane_gbs.sampling.base import Limits
+from pennylane_gbs.sampling.choice import choose
+
+Simulator = gbs.backends.Simulator
+
+
+def regular(modes, photons):
+    return gbs.rescale(nx.random_regular_graph(6, modes, seed=0), mean_photons=photons)
+
+
+def circuit(base, shots, detector="pnr", **options):
+    dev = qml.device(
+        "gbs.waw", detector=detector, seed=0, backend=Simulator(progress=False, **options)
+    )
+
+    @qml.qnode(dev, shots=shots)
+    def clicks(weights):
+        gbs.WAW(weights, base, wires=range(len(base)))
+        return qml.expval(gbs.Clicks(range(len(base))))
+
+    return clicks
+
+
+def measure(base, shots, detector="pnr", **options):
+    """Seconds and megabytes of a whole call with fresh weights."""
+    node, weights = circuit(base, shots, detector, **options), fresh_weights(len(base))
+    tracemalloc.start()
+    node(weights())
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    start = time.perf_counter()
+    node(weights())
+    first = time.perf_counter() - start
+    return (seconds(lambda: node(weights()), 5) if first < 0.3 else first), peak
+
+
+def hard(modes, **mean):
+    return gbs.rescale(signed(modes), **mean)
+
+
+CURVES = {
+    "Modes (1000 shots)": {
+        "Loop soup, 20 photons": (
+            [10, 30, 100, 300, 1000, 2000, 5000],
+            lambda m: measure(regular(m, 20), 1000),
+        ),
+        "Chain rule, 3 photons": (
+            [10, 30, 100, 300, 1000],
+            lambda m: measure(hard(m, mean_photons=3), 1000),
+        ),
+        "Click table": (
+            [10, 12, 14, 16],
+            lambda m: measure(hard(m, mean_clicks=3), 1000, "threshold"),
+        ),
+    },
+    "Mean photons (1000 shots)": {
+        "Loop soup, 100 modes": (
+            [1, 10, 100, 1000, 10_000],
+            lambda n: measure(regular(100, n), 1000),
+        ),
+        "Chain rule, 16 modes": (
+            [1, 3, 6, 10, 14],
+            lambda n: measure(hard(16, mean_photons=n), 1000),
+        ),
+        "Chain rule, 100 modes": (
+            [1, 3, 6, 10],
+            lambda n: measure(hard(100, mean_photons=n), 1000),
+        ),
+    },
+    "Shots": {
+        "Loop soup, 1000 modes, 20 photons": (
+            10 ** np.arange(2, 7),
+            lambda s: measure(regular(1000, 20), int(s)),
+        ),
+        "Chain rule, 16 modes, 3 photons": (
+            10 ** np.arange(2, 7),
+            lambda s: measure(hard(16, mean_photons=3), int(s)),
+        ),
+        "Click table, 16 modes": (
+            10 ** np.arange(2, 7),
+            lambda s: measure(hard(16, mean_clicks=5), int(s), "threshold"),
+        ),
+    },
+}
+
+
+def curves():
+    figure, axes = plt.subplots(2, 3, figsize=(11, 6), sharex="col", layout="constrained")
+    header("Against", "Sampler", "Last point", "Time", "Memory")
+    for (against, lines), (top, bottom) in zip(CURVES.items(), axes.T, strict=True):
+        for name, (points, function) in lines.items():
+            times, memory = np.array([function(point) for point in points]).T
+            top.loglog(points, times, "o-", label=name)
+            bottom.loglog(points, memory, "o-")
+            row(against, name, points[-1], f"{times[-1]:.2g} s", f"{memory[-1]:.0f} MB")
+        top.legend(fontsize=8)
+        bottom.set_xlabel(against)
+    axes[0, 0].set_ylabel("Seconds a call")
+    axes[1, 0].set_ylabel("Peak memory (MB)")
+    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "scaling.png", dpi=90)
+
+
+def shot_cost():
+    """The set-up is reused, and what remains of it is taken off by comparing two shot counts."""
+    header("Modes (degree 6, 20 photons)", "One more shot, one thread")
+    for modes in (10, 100, 1000, 5000):
+        base = regular(modes, 20)
+        nodes = [circuit(base, shots, threads=1) for shots in (10**6, 2 * 10**6)]
+        few, many = (seconds(lambda node=node, m=modes: node(np.ones(m)), 3) for node in nodes)
+        row(modes, f"{many - few:.1f} µs")
+
+
+def threads():
+    header("Job", "One thread", "Two threads", "Gain")
+    for name, base, shots in [
+        (
+            "Loop soup, G(300, 0.3), 100 photons, 200,000 shots",
+            gbs.rescale(nx.gnp_random_graph(300, 0.3, seed=0), mean_photons=100),
+            200_000,
+        ),
+        ("Chain rule, 16 modes, 6 photons, 30,000 shots", hard(16, mean_photons=6), 30_000),
+        ("Chain rule, 60 modes, 6 photons, 5000 shots", hard(60, mean_photons=6), 5000),
+        ("Loop soup, 16 modes, 3 photons, 1000 shots", regular(16, 3), 1000),
+    ]:
+        # The same seed each time, so that both see the same shots.
+        one, two = (
+            seconds(
+                lambda n=n, base=base, shots=shots: circuit(base, shots, threads=n)(
+                    np.ones(len(base))
+                ),
+                5 if shots > 1000 else 200,
+            )
+            for n in (1, 2)
+        )
+        row(name, f"{one:.3g} s", f"{two:.3g} s", f"{one / two:.2f}×")
+
+
+def choice():
+    """A 1000-shot gradient with threshold detectors, by the click table and by counting."""
+    from unittest import mock
+
+    from pennylane_gbs.sampling.click_table import ClickTable
+
+    header("State, 5 clicks", "Table", "Counting", "Chosen")
+    for kind, modes in itertools.product(("graph", "signed"), (8, 12, 16, 20)):
+        matrix = nx.gnp_random_graph(modes, 0.5, seed=0) if kind == "graph" else signed(modes)
+        base, weights = gbs.rescale(matrix, mean_clicks=5), fresh_weights(modes)
+        gradients = [qml.grad(circuit(base, 1000, "threshold", max_table_modes=n)) for n in (22, 0)]
+        with mock.patch(
+            "pennylane_gbs.backends.simulator.choose", lambda state, *_: ClickTable(state)
+        ):
+            table = seconds(lambda: gradients[0](weights()), 5)  # noqa: B023
+        counting = seconds(lambda: gradients[1](weights()), 5)  # noqa: B023
+        chosen = choose(gbs.GaussianState.from_matrix(base), "threshold", 1000, Limits())
+        row(
+            f"{modes} modes, {kind}",
+            f"{table * 1e3:.1f} ms",
+            f"{counting * 1e3:.1f} ms",
+            type(chosen).__name__,
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (curves, shot_cost, threads, choice)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
