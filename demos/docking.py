@@ -19,10 +19,10 @@ dev = qml.device("gbs.waw", detector="threshold", seed=1)
 
 
 def weights(theta):
-    """Any positive weights, scaled so that the state keeps the same brightness."""
+    """Positive weights, scaled to hold the largest singular value of W A W at 0.99."""
     root = qml.math.exp(-theta / 2)
-    vector = np.abs(np.linalg.eigh(base * np.outer(*[qml.math.unwrap([root])[0]] * 2))[1][:, -1])
-    return 0.99 * root**2 / ((root * vector) @ base @ (root * vector))
+    matrix = base * qml.math.outer(root, root)
+    return 0.99 * root**2 / qml.math.linalg.eigh(matrix)[0][-1]
 
 
 @qml.qnode(dev, shots=1000)

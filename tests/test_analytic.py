@@ -71,6 +71,25 @@ def test_probabilities_and_their_jacobians(name, wires, loss):
         assert gradient == pytest.approx(mix @ differences(truth, WEIGHTS), abs=1e-7)
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_against_the_walrus(name):
+    from thewalrus import quantum
+
+    cov, mean, ones = system(name).cov, system(name).mean, np.ones(3)
+    covariance = quantum.photon_number_covmat(mean, cov)
+    assert gbs.fisher(ones, system(name).base) == pytest.approx(covariance)
+    moments = node(
+        system(name).base, lambda: (qml.expval(gbs.Photons(1)), qml.var(gbs.Photons(range(3))))
+    )
+    assert moments(ones) == pytest.approx(
+        (quantum.photon_number_mean(mean, cov, 1), covariance.sum())
+    )
+    dark = quantum.fidelity(*quantum.reduced_gaussian(mean, cov, [0, 2]), np.zeros(4), np.eye(4))
+    assert node(system(name).base, lambda: qml.probs([0, 2]), detector="threshold")(ones)[
+        0
+    ] == pytest.approx(dark, rel=1e-6)
+
+
 def test_missing_mass_stays_missing():
     edge = gbs.rescale([[0, 1], [1, 0]], mean_photons=10)
     probs = node(edge, lambda: qml.probs([0]), cutoff=100)(np.ones(2))

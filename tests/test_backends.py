@@ -103,16 +103,12 @@ class TestEveryBackend:
     def test_solvers(self, setting):
         base, _, options = setting
         dev = qml.device("gbs.waw", detector="threshold", seed=1, **options)
-        graph, budget = nx.from_numpy_array(base != 0), 2 * np.sinh(1) ** 2
-        graph = nx.complete_bipartite_graph(2, 2) if base is CHIP else graph
-        if base is CHIP:  # its base, the graph itself, is not at the chip's fixed squeezing
-            with pytest.raises(ValueError, match="cannot be programmed"):
-                gbs.find_clique(graph, device=dev, max_photons=budget)
-            return
-        result = gbs.find_clique(
-            graph, device=dev, polish=False, shots=100, steps=2, restarts=2, max_photons=budget
-        )
-        assert result.raw_size == 4
+        graph = nx.wheel_graph(4)
+        graph.remove_edge(2, 3)
+        budget = {"shots": 300, "steps": 2, "restarts": 1, "max_photons": 2, "polish": False}
+        budget |= {"device": dev, "base": base if base is CHIP else None}
+        assert gbs.find_clique(graph, **budget).raw_size == 3
+        assert gbs.solve_ising([1, -1, 1, -1], np.zeros((4, 4)), **budget).raw_energy == -2
 
 
 def test_strawberry_fields_is_seeded_privately_and_reports_truncation():

@@ -153,9 +153,10 @@ def test_arguments_are_left_alone():
     assert draw(matrix, 10, weights).shape == (10, 3)
 
 
-def test_a_changed_array_is_not_served_from_a_cache():
+@pytest.mark.parametrize("reuse", [False, True])
+def test_a_changed_array_is_not_served_from_a_cache(reuse):
     matrix = A.copy()
-    circuit = node(matrix, qml.sample, shots=200)
+    circuit = node(matrix, qml.sample, shots=200, reuse_samples=reuse)
     assert circuit(WEIGHTS).any()
     matrix[:] = 0
     assert not circuit(WEIGHTS).any()

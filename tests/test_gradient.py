@@ -313,6 +313,12 @@ class TestUnsupportedDerivativesRaise:
         with pytest.raises(DeviceError, match="score_grad"):
             node(A, mean_energy, shots=10, options={"diff_method": method})(trainable(WEIGHTS))
 
+    @pytest.mark.parametrize("framework", FRAMEWORKS)
+    @pytest.mark.parametrize("function", [gbs.project, lambda x: gbs.rescale(x, mean_photons=1)])
+    def test_functions_of_plain_numbers(self, function, framework):
+        with pytest.raises(ValueError, match="derivative would be lost"):
+            derivative(framework, lambda matrix: node(function(matrix), mean_energy)(WEIGHTS), A)
+
     def test_unknown_option(self):
         with pytest.raises(ValueError, match="baseline"):
             gbs.score_grad(node(A, mean_energy, shots=10), base_line=False)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .frameworks import detach, framework_of
+from .frameworks import detach, framework_of, is_live
 from .types import Array, Tensor
 
 DETECTORS = ("pnr", "threshold")
@@ -57,7 +57,13 @@ def _holds_tensors(items: list | tuple) -> bool:
 
 def as_array(value: Any, name: str, *, real: bool = False) -> Array:
     """A finite float64 array; complex128 only if an imaginary part is there and allowed."""
-    array = detach(as_tensor(value, name))
+    tensor = as_tensor(value, name)
+    if is_live(tensor):
+        raise ValueError(
+            f"{name} is being differentiated or traced, but is used here as plain numbers, so its "
+            "derivative would be lost. Do this outside the cost, or detach it first."
+        )
+    array = detach(tensor)
     if not np.isfinite(array).all():
         index = tuple(int(k) for k in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
         raise ValueError(

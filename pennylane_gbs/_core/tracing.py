@@ -123,6 +123,13 @@ def pullback(function: Function, live: Sequence[int]) -> Function:
     return pulled
 
 
+def jacobians(function: Function, args: Sequence[Tensor], live: Sequence[int]) -> list[Tensor]:
+    """The Jacobian of a vector function in each of `args[live]`, from one call of it."""
+    vjp, value = linearise(function, args, live)
+    rows = [vjp(np.eye(1, len(value), row)[0]) for row in range(len(value))]
+    return [anp.stack([row[k] for row in rows]) for k in range(len(live))]
+
+
 def unjoin(vector: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
     """Cut a vector of any framework into arrays of these shapes."""
     parts, start = [], 0

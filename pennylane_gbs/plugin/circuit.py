@@ -121,9 +121,10 @@ class Circuit:
             transmission = factor if transmission is None else transmission * factor
         base = [params[k] for k in self._base] if isinstance(self._base, list) else self._base
         if isinstance(base, list) and not any(map(isbox, base)):
-            if not all(map(operator.is_, base, self._checked[0])):  # it costs O(modes²)
-                self._checked = base, Model.of(None, base).base
-            base = self._checked[1]
+            checked = self._checked
+            if not all(map(operator.is_, base, checked[0])):  # checking costs O(modes²)
+                checked = self._checked = base, Model.of(None, base).base
+            base = checked[1]
         return Model.of(params[self._weights], base, transmission)
 
     def check_observables(self, params: Sequence[Tensor]) -> None:

@@ -12,7 +12,7 @@ from pennylane.exceptions import DeviceError
 
 from .._core.frameworks import detach, is_abstract, is_compiling, shape_of
 from .._core.lift import leading_framework, lift, without_derivative
-from .._core.tracing import Function, linearise, replayed, unjoin
+from .._core.tracing import Function, jacobians, replayed, unjoin
 from .._core.types import Array, Tensor
 from ..backends import Simulator
 from ..sampling.base import COUNT, Draw
@@ -64,12 +64,8 @@ class _Run:
     def __init__(
         self, circuit: Circuit, source: Source, estimator: Estimator, tensors: list[Tensor]
     ) -> None:
-        self.circuit, self.source, self.estimator, self.tensors = (
-            circuit,
-            source,
-            estimator,
-            tensors,
-        )
+        self.circuit, self.source = circuit, source
+        self.estimator, self.tensors = estimator, tensors
         self.statistics = [m for m in circuit.measurements if m.is_statistic]
         self.sizes = list(circuit.shots)
         self.total = sum(self.sizes)
@@ -94,11 +90,8 @@ class _Run:
 
         params = [np.asarray(detach(tensor), dtype=float) for tensor in self.tensors]
         self.circuit.check_observables(params)
-        model, seed, backend = (
-            self.circuit.model(params),
-            self.source.next_seed(),
-            self.source.backend,
-        )
+        model, backend = self.circuit.model(params), self.source.backend
+        seed = self.source.next_seed()
         if (
             type(backend) is Simulator
             and not self.source.origin.reference
@@ -196,33 +189,32 @@ class _Run:
         elif self.circuit.request is None:
             cells = unjoin(lift(function, tensors, (size,)), shapes)
         else:
-            cells = self._jacobians(function, tensors, shapes, size)
+            cells = _jacobian_cells(self.circuit, function, tensors, shapes)
         return [cells[k * len(cells) // bins : (k + 1) * len(cells) // bins] for k in range(bins)]
 
-    def _jacobians(
-        self, function: Function, tensors: list[Tensor], shapes: list, size: int
-    ) -> list:
-        argnums = self.circuit.request.hyperparameters["argnums"]  # type: ignore[union-attr]
-        origins = [slot.origin for slot in self.circuit.slots]
-        live = [k for k, origin in enumerate(origins) if origin in argnums]
-        widths = [int(np.prod(shape_of(tensors[k]))) for k in live]
 
-        def jacobian(*args: Tensor) -> Tensor:
-            vjp, _ = linearise(function, args, live)
-            rows = (vjp(np.eye(1, size, row)[0]) for row in range(size))
-            return anp.stack(
-                [anp.concatenate([anp.ravel(g[k]) for k in range(len(live))]) for g in rows]
-            )
+def _jacobian_cells(
+    circuit: Circuit, function: Function, tensors: list[Tensor], shapes: list
+) -> list:
+    """For each statistic, its Jacobians in the tape parameters that the circuit asks for."""
+    assert circuit.request is not None
+    origins = [slot.origin for slot in circuit.slots]
+    live = [k for k, x in enumerate(origins) if x in circuit.request.hyperparameters["argnums"]]
+    edges = list(pairwise([0, *accumulate(int(np.prod(shape)) for shape in shapes)]))
+    wanted = [shape + shape_of(tensors[k]) for shape in shapes for k in live]
 
-        matrix, cells, row = lift(jacobian, tensors, (size, sum(widths))), [], 0
-        for shape in shapes:
-            block, row = matrix[row : row + int(np.prod(shape))], row + int(np.prod(shape))
-            parts: dict[int, Tensor] = {}
-            for k, (start, stop) in zip(live, pairwise([0, *accumulate(widths)]), strict=True):
-                part = math.reshape(block[:, start:stop], shape + shape_of(tensors[k]))
-                parts[origins[k]] = parts[origins[k]] + 1j * part if origins[k] in parts else part
-            cells.append(tuple(parts.values()) if len(parts) > 1 else next(iter(parts.values())))
-        return cells
+    def joined(*args: Tensor) -> Tensor:
+        found = jacobians(function, args, live)
+        return anp.concatenate([anp.ravel(x[start:stop]) for start, stop in edges for x in found])
+
+    size = sum(int(np.prod(shape)) for shape in wanted)
+    blocks, cells = iter(unjoin(lift(joined, tensors, (size,)), wanted)), []
+    for _ in shapes:
+        parts: dict[int, Tensor] = {}
+        for origin, block in zip((origins[k] for k in live), blocks, strict=False):
+            parts[origin] = parts[origin] + 1j * block if origin in parts else block
+        cells.append(tuple(parts.values()) if len(parts) > 1 else parts[origin])
+    return cells
 
 
 def _pack(draw: Draw, seed: int) -> Array:
@@ -233,6 +225,5 @@ def _pack(draw: Draw, seed: int) -> Array:
 
 def _unpack(packed: Array) -> tuple[Draw, int]:
     (resolved, kind, seed), (seen, lost) = packed[:3, 0].astype(int), np.split(packed[3:], 2)
-    return Draw(seen.astype(COUNT), bool(resolved), [None, lost.astype(COUNT), lost][kind]), int(
-        seed
-    )
+    draw = Draw(seen.astype(COUNT), bool(resolved), [None, lost.astype(COUNT), lost][kind])
+    return draw, int(seed)

@@ -4,13 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any
 
-import autograd.numpy as anp
 import numpy as np
 import pennylane as qml
-from autograd import make_vjp
 
 from .._core.frameworks import detach, framework_of, shape_of
-from .._core.tracing import restrict
+from .._core.tracing import jacobians, restrict
 from .._core.types import Tensor
 from ..gaussian.moments import fisher
 from .estimator import Differentiate, Estimator
@@ -29,8 +27,8 @@ def _score_grad(tape: Any, *, argnum: Any = None, **options: Any) -> tuple[Seque
         argnum: Which arguments of a QNode, or which trainable parameters of a tape, to
             differentiate. By default, those that require a gradient; under jax, the first.
         baseline: Subtract from each shot's `H` the mean of the others, which adds no bias and
-            usually lowers the noise. `False` gives the plain form. On by default, except for the three
-            approximate click scores.
+            usually lowers the noise. `False` gives the plain form. On by default, except for the
+            three approximate click scores.
         click_score: For threshold detectors. "auto" uses the hidden photon counts where they are
             known, and "exact" the score of the clicks alone; both are unbiased. "x-<x>", "max"
             and "x-<n>" are the biased approximations of Banchi, Quesada and Arrazola.
@@ -88,9 +86,7 @@ def _jacobian(function: Callable, args: Sequence[Any], chosen: list[int]) -> Seq
         from torch.autograd.functional import jacobian
 
         return jacobian(lambda *x: restricted(x), values, create_graph=True)
-    vjp, result = make_vjp(restricted)(values)
-    rows = [vjp(np.eye(1, len(result), row)[0]) for row in range(len(result))]
-    return [anp.stack([row[k] for row in rows]) for k in range(len(chosen))]
+    return jacobians(function, args, chosen)
 
 
 def _on_qnode(qnode: Any, *, argnum: Any = None, argnums: Any = None, **options: Any) -> Callable:
@@ -114,10 +110,10 @@ def _on_qnode(qnode: Any, *, argnum: Any = None, argnums: Any = None, **options:
             layout[:] = structure, [shape_of(leaf) for leaf in leaves]
             return qml.math.concatenate([qml.math.reshape(leaf, (-1,)) for leaf in leaves])
 
-        jacobians, cells, row = _jacobian(joined, args, chosen), [], 0
+        found, cells, row = _jacobian(joined, args, chosen), [], 0
         for shape in layout[1]:
             rows = slice(row, row := row + int(np.prod(shape)))
-            parts = tuple(qml.math.reshape(j[rows], shape + shape_of(j)[1:]) for j in jacobians)
+            parts = tuple(qml.math.reshape(j[rows], shape + shape_of(j)[1:]) for j in found)
             cells.append(parts if len(parts) > 1 else parts[0])
         return qml.pytrees.unflatten(cells, layout[0])
 
@@ -145,9 +141,9 @@ def metric_tensor(qnode: Any) -> Callable:
         op = state_of(*args, **kwargs)
         base = op.hyperparameters.get("base") or detach(op.data[1])
         quarter = fisher(detach(op.data[0]), base) / 4
-        jacobians = _jacobian(lambda *x: state_of(*x, **kwargs).data[0], args, _trainable(args))
+        found = _jacobian(lambda *x: state_of(*x, **kwargs).data[0], args, _trainable(args))
         blocks = tuple(
-            np.tensordot(j, np.tensordot(quarter, j, 1), (0, 0)) for j in map(detach, jacobians)
+            np.tensordot(j, np.tensordot(quarter, j, 1), (0, 0)) for j in map(detach, found)
         )
         return blocks if len(blocks) > 1 else blocks[0]
 

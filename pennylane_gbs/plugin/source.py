@@ -55,7 +55,8 @@ class Source:
         if not self.origin.reference:
             return self.backend._draw(model.state, shots, self.detector, seed)
 
-        state, kept = model.base, model.state._transmission
+        # A copy, since the base may share its memory with the user's array.
+        state, kept = model.base.weighted(np.ones(model.modes)), model.state._transmission
         thinned = kept is not None and self.backend._counts(self.detector)
         if kept is not None and not thinned:
             state = state.lossy(kept)

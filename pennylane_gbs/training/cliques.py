@@ -47,6 +47,7 @@ def find_clique(
     seed: Any = None,
     device: Any = None,
     polish: bool = True,
+    base: Any = None,
     method: str = "elite",
     shots: int = 1000,
     steps: int = 100,
@@ -61,7 +62,7 @@ def find_clique(
     Args:
         graph: A networkx graph or an adjacency matrix. Loops and edge weights are ignored.
         size: The size to look for. By default, as large as possible.
-        seed, device, polish, method, shots, steps, restarts, max_photons, progress: As in
+        seed, device, polish, base, method, shots, steps, restarts, max_photons, progress: As in
             `solve_ising`. "paper" uses `c_V = 2K`, `c_E = 1` and `K` mean clicks.
     """
     adjacency, labels = as_adjacency(graph)
@@ -76,7 +77,7 @@ def find_clique(
         if restarts is None
         else as_count(restarts, "restarts")
     )
-    probe = Probe(adjacency, device, rng.integers(2**63), shots, max_photons, progress)
+    probe = Probe(adjacency, base, device, rng.integers(2**63), shots, max_photons, progress)
     record = _Cliques(adjacency, size, rng if polish else None)
 
     with probe.bar:

@@ -51,6 +51,7 @@ def solve_ising(
     *,
     seed: Any = None,
     device: Any = None,
+    base: Any = None,
     method: str = "elite",
     polish: bool = True,
     shots: int = 1000,
@@ -62,7 +63,7 @@ def solve_ising(
 ) -> IsingResult:
     """Search for the ground state of `H(x) = -h·x - xᵀJx`, and train a state to emit it.
 
-    The base is the matrix of all ones, under which every bit string can occur. This is a
+    By default the base is the matrix of all ones, under which every bit string can occur. This is a
     heuristic: nothing proves that the answer is the ground state.
 
     Args:
@@ -70,6 +71,7 @@ def solve_ising(
         J: Couplings, shape (spins, spins), summed over all `i` and `j`. None with a Hamiltonian.
         seed: Fixes the run. A `device` that is passed in samples by its own seed.
         device: The `gbs.waw` device to sample on. By default, the simulator.
+        base: Another matrix to weight, such as the one that a chip with fixed settings prepares.
         method: "elite" moves toward the best shots, with restarts. "paper" is the protocol of
             Banchi, Quesada and Arrazola.
         polish: Whether to improve each step's best shot by classical local search.
@@ -90,7 +92,7 @@ def solve_ising(
         if restarts is None
         else as_count(restarts, "restarts")
     )
-    probe = Probe(np.ones(J.shape), device, rng.integers(2**63), shots, max_photons, progress)
+    probe = Probe(np.ones(J.shape), base, device, rng.integers(2**63), shots, max_photons, progress)
     record = _Energies(h, J, offset, Polisher(h, J, rng) if polish else None)
     with probe.bar:
         if method == "paper":

@@ -9,7 +9,7 @@ from autograd import make_vjp
 from autograd.tracer import getval
 from tqdm import tqdm
 
-from .._core.inputs import as_count, as_generator, as_positive
+from .._core.inputs import as_count, as_generator, as_positive, as_symmetric, check_length
 from .._core.types import Array
 from ..gaussian.scaling import rescale, scale_for
 from ..gaussian.state import GaussianState
@@ -50,7 +50,14 @@ class Probe:
     """Holds the weights that were last used, so that they can be reported."""
 
     def __init__(
-        self, matrix: Array, device: Any, seed: Any, shots: int, max_photons: float, progress: bool
+        self,
+        matrix: Array,
+        base: Any,
+        device: Any,
+        seed: Any,
+        shots: int,
+        max_photons: float,
+        progress: bool,
     ) -> None:
         rng, self.shots = as_generator(seed), as_count(shots, "shots")
         self.max_photons = as_positive(max_photons, "max_photons")
@@ -67,6 +74,9 @@ class Probe:
         # Physical at unit weights, so that a device that reuses samples has a reference.
         photons = min(self.max_photons, self.modes / 2)
         self.base = rescale(matrix, mean_photons=photons) if matrix.any() else matrix
+        if base is not None:
+            self.base = as_symmetric(base, "base")
+            check_length((len(self.base),), self.modes, "base", "a vertex or spin")
         self.weights = np.ones(self.modes)
         self.bar = tqdm(desc="Solving", unit="step", delay=2, leave=False, disable=not progress)
         self._sample = qml.QNode(self._circuit, self.device, shots=self.shots)
@@ -93,6 +103,8 @@ class Probe:
         """Scale the weights to a mean number of "photons" or "clicks", within the budget."""
         matrix = weighted(self.base, weights)
         self.weights = weights * scale_for(matrix, target, unit, self.max_photons)
+        if self.device._source.origin.reference:  # reweighting cannot make light brighter
+            self.weights /= max(self.weights.max(), 1)
 
     def clicks(self) -> Array:
         self.bar.update()
