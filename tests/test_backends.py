@@ -127,6 +127,13 @@ def test_strawberry_fields_is_seeded_privately_and_reports_truncation():
     assert np.random.normal() == np.random.RandomState(3).normal(size=2)[1]
 
 
+def test_a_backend_is_not_ignored_or_misread_in_silence():
+    with pytest.raises(qml.exceptions.DeviceError, match="no shots"):
+        node(SMALL, energy, backend=Counter())(WEIGHTS)
+    with pytest.warns(gbs.AccuracyWarning, match="all 0 or 1"):
+        systems.draw(SMALL, 4, backend=Recorded(np.eye(4)))
+
+
 def test_recorded_counts_need_no_model_and_clicks_use_it():
     counts = systems.draw(SMALL, 100_000)
     exact = node(SMALL, energy)(WEIGHTS / 2)
@@ -143,7 +150,7 @@ def test_recorded_counts_need_no_model_and_clicks_use_it():
 @pytest.mark.parametrize(
     ("backend", "detector", "words"),
     [
-        (Recorded(np.ones((5, 3))), "pnr", "3 modes"),
+        (Recorded(np.full((5, 3), 2)), "pnr", "3 modes"),
         (Recorded(np.eye(4, dtype=bool)), "pnr", "cannot serve"),
         (Recorded(np.eye(4, dtype=bool)), "threshold", "cannot produce 4 of the 4.*gbs.Loss"),
         (type("Short", (Backend,), {"sample": lambda *_, **__: [[0] * 4]})(), "pnr", "has 1 rows"),

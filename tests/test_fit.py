@@ -132,6 +132,18 @@ def test_bad_data_is_refused_by_row(rows, words):
         gbs.fit(rows, [[0, 1], [1, 0]])
 
 
+def test_labels_in_another_order_are_refused():
+    with pytest.raises(ValueError, match="another order"):
+        gbs.fit(pd.DataFrame([[1, 1, 2]], columns=list("cab")), nx.complete_graph("abc"))
+
+
+def test_data_on_the_edge_of_the_model():
+    with pytest.warns(gbs.AccuracyWarning, match="cannot be identified"):
+        assert gbs.fit(
+            [[1, 1, 0], [1, 0, 1], [0, 0, 0]] * 50, nx.complete_graph(3)
+        ).unidentified == [0, 1, 2]
+
+
 def test_counts_are_not_taken_for_clicks():
     with pytest.raises(ValueError, match="row 0, column 0 is not a click"):
         gbs.fit([[2, 2]], [[0, 1], [1, 0]], detector="threshold")

@@ -193,6 +193,34 @@ def test_a_restarted_run_pays_for_nothing_twice(cloud, tmp_path):
         train()
 
 
+@pytest.mark.parametrize("reuse", [False, True])
+def test_a_checkpoint_keeps_count_of_a_repeated_circuit(cloud, tmp_path, reuse):
+    def train(steps):
+        circuit = node(
+            A,
+            systems.mean_energy,
+            shots=300,
+            reuse_samples=reuse,
+            backend=remote(cloud, journal=tmp_path),
+        )
+        options = {"project": lambda _: WEIGHTS, "checkpoint": tmp_path / "run", "progress": False}
+        return gbs.train(circuit, WEIGHTS, optimizer=qml.AdamOptimizer(), steps=steps, **options)
+
+    train(2)
+    assert len(set(train(4).history)) == len(cloud.jobs) == (1 if reuse else 4)
+
+
+def test_a_failed_batch_keeps_its_finished_jobs(cloud):
+    circuit = node(A, systems.mean_energy, shots=100, backend=remote(cloud))
+    cloud.inject("slow", times=2, seconds=0.01)
+    cloud.inject("failed")
+    with pytest.raises(RemoteError):
+        circuit(np.stack([WEIGHTS, WEIGHTS, WEIGHTS / 2]))
+    assert (
+        len(set(circuit(np.stack([WEIGHTS, WEIGHTS, WEIGHTS / 2])))) == 3 and len(cloud.jobs) == 4
+    )
+
+
 def test_tokens_appear_nowhere(cloud, tmp_path, caplog):
     caplog.set_level(logging.DEBUG)
     connection = cloud.connection

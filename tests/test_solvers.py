@@ -91,7 +91,9 @@ def test_spin_glasses(seed):
 
 @pytest.mark.parametrize("state", [[0, 0, 0, 0], [0, 1, 0, 0], [1, 1, 1, 0], [1, 1, 1, 1]])
 def test_every_bit_string_can_be_the_answer(state):
-    result = gbs.solve_ising(2 * np.array(state) - 1, np.zeros((4, 4)), seed=0, polish=False)
+    result = gbs.solve_ising(
+        gbs.Ising(2 * np.array(state) - 1, np.zeros((4, 4)), range(4)), seed=0, polish=False
+    )
     assert result.state.tolist() == state and result.share > 0.7
 
 

@@ -140,7 +140,7 @@ def test_failures_keep_the_work(error, raised):
 
 def test_a_changed_step_size_is_honoured_on_resuming(tmp_path):
     first = run(make_cost(), steps=3, checkpoint=tmp_path / "run")
-    later = run(make_cost(), qml.AdamOptimizer(1e-9), steps=6, checkpoint=tmp_path / "run")
+    later = run(make_cost(), qml.AdamOptimizer(0), steps=6, checkpoint=tmp_path / "run")
     assert later.optimizer.t == 6 and np.allclose(later.params, first.params)
 
 

@@ -54,6 +54,8 @@ def detach(value: Tensor) -> Array:
     """The numbers in a tensor, as a NumPy array that may share its memory."""
     framework = framework_of(value)
     if framework == "torch":
+        if value.dtype == sys.modules["torch"].bfloat16:  # NumPy has no such type
+            value = value.float()
         return value.detach().cpu().resolve_conj().resolve_neg().numpy()
     if framework == "jax" and is_live(value):
         return np.asarray(value.to_concrete_value())

@@ -28,6 +28,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
         from pennylane import math
 
         return math.stack([as_tensor(item, name) for item in value])
+    if hasattr(value, "circuit"):
+        raise ValueError(f"{name} is a program. Pass gbs.GaussianState.from_program(program).")
     if is_graph(value):
         value = sys.modules["networkx"].to_numpy_array(value)
     elif scipy.sparse.issparse(value):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .frameworks import detach, framework_of
-from .inputs import DETECTORS, check_choice
+from .frameworks import detach, framework_of, is_abstract
+from .inputs import DETECTORS, check_choice, is_graph
 from .types import Array
 
 _LARGEST = 2**31 - 1
@@ -41,11 +41,25 @@ def as_samples(
     return table.astype(np.int64)
 
 
+def check_same_order(samples: Any, base: Any) -> None:
+    """Refuse a data frame whose columns are the base's labels in another order."""
+    labels = list(base) if is_graph(base) else list(getattr(base, "columns", ()))
+    columns = list(getattr(samples, "columns", ()))
+    if columns != labels and set(columns) == set(labels):
+        raise ValueError(
+            "The columns of samples are the modes of base in another order. Reorder them, as in "
+            "samples[list(base)], or pass plain arrays to match them by position."
+        )
+
+
 def _dense(samples: Any, modes: int | None, name: str) -> Array:
     if type(samples).__module__.startswith("strawberryfields"):
         samples = samples.data if hasattr(samples, "n_samples") else samples.samples
     if scipy.sparse.issparse(samples):
         samples = samples.toarray()
+    if isinstance(samples, dict) or is_abstract(samples):
+        kind = "a dict of counts" if isinstance(samples, dict) else "traced by jax"
+        raise ValueError(f"{name} is {kind}. Pass a fixed table of shots, as qml.sample gives.")
     if framework_of(samples):
         samples = detach(samples)
     if np.ma.isMaskedArray(samples):

@@ -20,6 +20,7 @@ class Backend(ABC):
 
     detectors: tuple[str, ...] = ("pnr",)
     _rows: int | None = None  # set by a backend that only has this many shots, at unit weights
+    _memory: dict[str, Any] = {}  # what a checkpoint has to keep; replaced, never changed in place
 
     @abstractmethod
     def sample(self, state: GaussianState, shots: int, *, detector: str, seed: int) -> Any:
@@ -34,6 +35,9 @@ class Backend(ABC):
         Returns:
             Integers of shape (shots, state.modes).
         """
+
+    def _settle(self, succeeded: bool) -> None:  # noqa: B027
+        """Told when a device call ends. After a failure, the same requests may come again."""
 
     def _counts(self, detector: str) -> bool:
         """Whether photon counts can be had, for a device with this detector."""

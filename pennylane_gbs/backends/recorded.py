@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.errors import warn
 from .._core.inputs import DETECTORS
 from .._core.samples import as_samples
 from .._core.types import Array
@@ -50,7 +51,14 @@ class Recorded(Backend):
         return self._samples[:shots].copy()
 
     def _counts(self, detector: str) -> bool:
-        return detector == "pnr" if self.detectors == DETECTORS else super()._counts(detector)
+        if self.detectors != DETECTORS:
+            return super()._counts(detector)
+        if detector == "pnr":
+            warn(
+                "The recorded samples are all 0 or 1, and are being reweighted as photon counts. "
+                "For clicks use detector='threshold'; for counts, Recorded(..., detector='pnr')."
+            )
+        return detector == "pnr"
 
     def __repr__(self) -> str:
         return f"<Recorded: {self._rows} shots on {self._samples.shape[1]} modes>"

@@ -5,7 +5,6 @@ import hashlib
 import logging
 import os
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +60,7 @@ class Remote(Backend):
         self._engine.log = logging.getLogger("pennylane_gbs.engine")
         kept = Journal(None if journal is None else Path(journal).expanduser())
         self._jobs = Jobs(self._engine, self._session, kept, as_positive(timeout, "timeout"))
-        self._served: Counter[str] = Counter()
+        self._delivered: list[str] = []
 
     @property
     def job_ids(self) -> list[str]:
@@ -81,7 +80,7 @@ class Remote(Backend):
             program, columns = x_program(state, self.device)
         else:
             program, columns = state.to_program(detector="pnr"), list(range(state.modes))
-        counts = self.run(program, shots)[:, columns]
+        counts = self._run(program, shots, seed)[:, columns]
         return np.minimum(counts, 1) if detector == "threshold" else counts
 
     def run(self, program: Any, shots: int) -> Array:
@@ -89,20 +88,30 @@ class Remote(Backend):
 
         The time bins of a time-multiplexed program count as modes. Pass the result to `Recorded`.
         """
+        return self._run(program, shots, None)
+
+    def _run(self, program: Any, shots: int, seed: int | None) -> Array:
+        """A request with the seed of an earlier one is that request again, and gets its jobs."""
         shots, compiled = as_count(shots, "shots"), self._compile(program)
         text = strawberryfields().io.to_blackbird(compiled).serialize()
         circuit = hashlib.sha256(f"{text}{shots} {self._shots_per_job}".encode()).hexdigest()[:24]
+        seeds = self._memory.get(circuit, [])
+        turn = seeds.index(seed) if seed is not None and seed in seeds else len(seeds)
         jobs = {
-            f"{circuit}-{self._served[circuit]}-{start}": min(self._shots_per_job, shots - start)
+            f"{circuit}-{turn}-{start}": min(self._shots_per_job, shots - start)
             for start in range(0, shots, self._shots_per_job)
         }
-        samples = np.concatenate(
-            [self._jobs.obtain(key, compiled, size) for key, size in jobs.items()]
-        )
-        self._served[circuit] += 1
-        for key in jobs:
+        samples = [self._jobs.obtain(key, compiled, size) for key, size in jobs.items()]
+        self._memory = self._memory | {circuit: seeds + [seed] * (turn == len(seeds))}
+        self._delivered += jobs
+        if seed is None:
+            self._settle(True)
+        return np.concatenate(samples)
+
+    def _settle(self, succeeded: bool) -> None:
+        for key in self._delivered if succeeded else ():
             self._jobs.journal.release(key)
-        return samples
+        self._delivered = []
 
     def __repr__(self) -> str:
         return f"<Remote: {self._engine.target}, {len(self.job_ids)} jobs>"

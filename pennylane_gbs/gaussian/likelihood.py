@@ -8,7 +8,7 @@ from autograd.tracer import getval
 from scipy.special import gammaln
 
 from .._core.lift import lift
-from .._core.samples import as_samples, distinct_rows
+from .._core.samples import as_samples, check_same_order, distinct_rows
 from .._core.tracing import gather
 from .._core.types import Array, Tensor
 from .hafnian import log_hafnians
@@ -32,6 +32,7 @@ def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Te
         Shape (rows,), differentiable in `weights` and in a matrix `base`.
     """
     tensors, build, modes = model_arguments(weights, base)
+    check_same_order(samples, base)
     rows = as_samples(samples, modes, detector)
     remedy = "Drop the largest rows, or use gbs.fit, which needs no probabilities."
     return lift(

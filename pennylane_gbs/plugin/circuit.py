@@ -251,8 +251,8 @@ class Circuit:
                 )
             return expressions.Total(columns, photons=True)
         raise DeviceError(
-            f"The observable {op.name} is not supported: it is no function of the photon counts. "
-            "Use gbs.Photons, Clicks, Ising, Cost, qml.Z, and their sums and products."
+            f"The observable {op.name} is not supported. Use sums and products of gbs.Photons, "
+            "Clicks, Ising and qml.Z, or gbs.Cost for any other function of the outcome."
         )
 
 

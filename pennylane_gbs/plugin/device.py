@@ -46,9 +46,10 @@ class WAWDevice(Device):
         for name in unknown:
             raise DeviceError(f"Unknown option {name!r}. gbs.waw takes {', '.join(_OPTIONS)}.")
         if backend is not None and not isinstance(backend, Backend):
+            kind = "class" if isinstance(backend, type) else type(backend).__name__
             raise DeviceError(
                 "backend must be an instance of gbs.backends.Backend, such as "
-                f"gbs.backends.Simulator(), but got a {type(backend).__name__}."
+                f"gbs.backends.Simulator() with its brackets, but got a {kind}."
             )
         if reuse_samples not in (True, False):
             raise ValueError(f"reuse_samples must be True or False, but got {reuse_samples!r}.")
@@ -97,7 +98,12 @@ class WAWDevice(Device):
         options = execution_config.gradient_keyword_arguments if execution_config else {}
         estimator = Estimator.of(dict(options))
         parsed = [Circuit(tape, self.wires, self.detector, self._cutoff) for tape in circuits]
-        with qml.QueuingManager.stop_recording():
+        if not isinstance(self.backend, Simulator) and not all(tape.shots for tape in circuits):
+            raise DeviceError(
+                f"{type(self.backend).__name__} only gives samples, but the circuit has no shots. "
+                "Set shots, or leave backend=None for the exact values of the ideal model."
+            )
+        with qml.QueuingManager.stop_recording(), self._source.attempt():
             results = tuple(execute(circuit, self._source, estimator) for circuit in parsed)
         if self.tracker.active:
             self._track(circuits, parsed, results)

@@ -159,8 +159,9 @@ class _Run:
 
         def draw(*params: Array) -> Array:
             self.circuit.check_observables(params)
-            seed = self.source.next_seed()
-            return _pack(self.source.draw(self.circuit.model(params), self.total, seed), seed)
+            with self.source.attempt():
+                seed = self.source.next_seed()
+                return _pack(self.source.draw(self.circuit.model(params), self.total, seed), seed)
 
         packed = to_jax.at_run_time(draw, self.tensors, (2 * self.rows + 3, self.circuit.modes))
         tensors = [*self.tensors, packed]

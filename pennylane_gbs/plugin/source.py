@@ -36,9 +36,29 @@ class Source:
         self.origin = Provenance(reuse or backend._rows is not None, type(backend) is Simulator)
         self._references: dict[tuple, Draw] = {}
 
-    def next_seed(self) -> int:
+    @property
+    def position(self) -> tuple[int, int, dict]:
+        return self.key, self.used, self.backend._memory
+
+    @position.setter
+    def position(self, position: tuple[int, int, dict]) -> None:
+        self.key, self.used, self.backend._memory = position
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Around a device call. If it fails, the next repeats its seeds and finds its jobs."""
         if watcher := _watcher.get():
             watcher(self)
+        used = self.used
+        try:
+            yield
+        except BaseException:
+            self.used = used
+            self.backend._settle(False)
+            raise
+        self.backend._settle(True)
+
+    def next_seed(self) -> int:
         self.used += 1
         return self._seed(self.used)
 

@@ -25,7 +25,7 @@ class Checkpoint:
     settings: dict[str, float]
     memory: dict[str, Any]
     generator: np.random.Generator
-    streams: list[tuple[int, int]]
+    streams: list[tuple[int, int, dict]]
 
     def save(self, path: Path) -> None:
         try:
@@ -54,13 +54,15 @@ class Checkpoint:
 
 
 def settings_of(optimizer: Any) -> dict[str, float]:
-    return {name: value for name, value in vars(optimizer).items() if isinstance(value, float)}
+    return {
+        name: value for name, value in vars(optimizer).items() if isinstance(value, int | float)
+    }
 
 
 class Streams:
     """The random streams of the devices that a cost uses, found as each first draws."""
 
-    def __init__(self, saved: list[tuple[int, int]]) -> None:
+    def __init__(self, saved: list[tuple[int, int, dict]]) -> None:
         self._waiting = list(saved)
         self._found: weakref.WeakKeyDictionary[Source, None] = weakref.WeakKeyDictionary()
 
@@ -69,9 +71,9 @@ class Streams:
         if source not in self._found:
             self._found[source] = None
             if self._waiting:
-                keys = [key for key, _ in self._waiting]
+                keys = [position[0] for position in self._waiting]
                 turn = keys.index(source.key) if source.key in keys else 0
-                source.key, source.used = self._waiting.pop(turn)
+                source.position = self._waiting.pop(turn)
 
-    def positions(self) -> list[tuple[int, int]]:
-        return [(source.key, source.used) for source in self._found] + self._waiting
+    def positions(self) -> list[tuple[int, int, dict]]:
+        return [source.position for source in self._found] + self._waiting

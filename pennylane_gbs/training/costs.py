@@ -11,7 +11,7 @@ from scipy.special import entr, rel_entr
 
 from .._core.inputs import check_choice
 from .._core.lift import lift
-from .._core.samples import as_samples, distinct_rows
+from .._core.samples import as_samples, check_same_order, distinct_rows
 from .._core.tracing import derivative_order, with_value
 from .._core.types import Array, Tensor
 from ..gaussian.likelihood import log_probabilities
@@ -57,6 +57,7 @@ class _DataCost:
     ) -> None:
         self.base, self.detector = copy.deepcopy(as_state(base)), detector
         self.exact = check_choice(click_score, ("exact", "x-<x>"), "click_score") == "exact"
+        check_same_order(samples, base)
         self.rows, inverse = distinct_rows(as_samples(samples, self.base.modes, detector))
         self.counts = np.bincount(inverse)
         self.shares = self.counts / len(inverse)

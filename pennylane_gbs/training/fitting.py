@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.errors import warn
 from .._core.inputs import as_count
-from .._core.samples import as_samples
+from .._core.samples import as_samples, check_same_order
 from .._core.types import Array
 from ..gaussian.model import Model
 from ..gaussian.moments import photon_rates
@@ -15,6 +15,9 @@ from ..gaussian.state import GaussianState, as_state
 from ..gaussian.support import can_occur
 from .newton import Problem
 from .parametrizations import as_features
+
+_UNBOUNDED = 30
+"""A standard error of `log w` beyond which the data set no bound on a weight."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,7 +34,7 @@ class FitResult:
         iterations: The number of Newton steps.
         converged: Whether the last step was below a thousandth of a standard error.
         silent: The modes that never fire in the data.
-        unidentified: The modes whose weights the data cannot determine. The state is determined.
+        unidentified: The modes whose weights the data cannot determine.
         impossible: The rows that the model cannot produce, which were left out.
     """
 
@@ -87,6 +90,7 @@ def fit(
         max_iterations: The most Newton steps.
     """
     state, most = as_state(base), as_count(max_iterations, "max_iterations")
+    check_same_order(samples, base)
     rows = as_samples(samples, state.modes, detector)
     features = None if features is None else as_features(features, state.modes)
     possible = can_occur(rows, state, detector)
@@ -104,7 +108,8 @@ def fit(
     weights, stderr = np.zeros(state.modes), np.zeros(state.modes)
     weights[free] = np.exp(problem.logs(solution.theta))
     theta_stderr, relative = _errors(count * solution.information, features)
-    stderr[free] = weights[free] * relative
+    # Data on the edge of what the base can reach drive weights toward 0 or infinity.
+    stderr[free] = weights[free] * np.where(relative < _UNBOUNDED, relative, np.inf)
     theta = solution.theta
     if len(free) < state.modes:
         with np.errstate(divide="ignore"):
@@ -165,8 +170,8 @@ def _report(result: FitResult, direct: bool) -> None:
     if result.unidentified:
         warn(
             f"The weights of the modes {_listed(result.unidentified)} cannot be identified: other "
-            "values give the same distribution, as on a bipartite graph. Their standard errors are "
-            "infinite; the fitted state is not affected. Tie such weights together with features."
+            "values explain the data as well, as on a bipartite graph. Their standard errors are "
+            "infinite. Tie such weights together with features, or take more data."
         )
     if not result.converged:
         warn(

@@ -17,6 +17,7 @@ from .._core.inputs import (
     check_square,
 )
 from .._core.types import Array
+from ..plugin.observables import Ising
 from . import methods
 from .polish import Polisher
 from .probe import Probe, Trained
@@ -67,7 +68,7 @@ def solve_ising(
     heuristic: nothing proves that the answer is the ground state.
 
     Args:
-        h: Fields, shape (spins,); or a PennyLane Hamiltonian of `Z` and `Z @ Z` terms.
+        h: Fields, shape (spins,); or a `gbs.Ising`, or a Hamiltonian of `Z` and `Z @ Z` terms.
         J: Couplings, shape (spins, spins), summed over all `i` and `j`. None with a Hamiltonian.
         seed: Fixes the run. A `device` that is passed in samples by its own seed.
         device: The `gbs.waw` device to sample on. By default, the simulator.
@@ -140,6 +141,8 @@ def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
     if isinstance(h, qml.operation.Operator):
         if J is not None:
             raise ValueError("J must be left out when h is a Hamiltonian.")
+        if isinstance(h, Ising):
+            return *_as_ising(*h.data)[:3], list(h.wires)
         return _from_hamiltonian(h)
     if J is None:
         raise ValueError("J is missing. Give (h, J), or one PennyLane Hamiltonian.")

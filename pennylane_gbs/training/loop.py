@@ -70,7 +70,7 @@ def train(
     Args:
         cost: A QNode, or any differentiable function that returns a number.
         params: The starting array; or a tuple of arrays, one for each argument of `cost`.
-        optimizer: Any PennyLane optimizer. It is copied, not changed.
+        optimizer: A PennyLane optimizer with `step_and_cost`. It is copied, not changed.
         steps: The total number of steps, including those already in a checkpoint.
         project: Maps the parameters back to allowed ones after each step.
         callback: Called with the `TrainResult` so far after each step.
@@ -87,6 +87,11 @@ def train(
         raise ValueError(
             f"optimizer must be a PennyLane optimizer, such as qml.AdamOptimizer(0.1), but got "
             f"{optimizer!r}."
+        )
+    if type(optimizer).__name__.endswith(("QNSPSAOptimizer", "QJIT")):
+        raise ValueError(
+            f"{type(optimizer).__name__} needs qubit circuits or jax, and is not supported. For "
+            "natural gradients, use qml.QNGOptimizer."
         )
     steps, every = as_count(steps, "steps", least=0), as_count(checkpoint_every, "checkpoint_every")
     patience = None if patience is None else as_count(patience, "patience")
@@ -129,7 +134,7 @@ class _Run:
     ) -> None:
         self.several = isinstance(params, tuple)
         given = params if self.several else (params,)
-        self.trainable = [getattr(x, "requires_grad", True) for x in given]
+        self.trainable = [not isinstance(x, qml.numpy.tensor) or x.requires_grad for x in given]
         self.params = [as_array(x, "params").copy() for x in given]
         if not any(self.trainable):
             raise ValueError(
@@ -175,7 +180,7 @@ class _Run:
             params = [as_array(x, "The result of project") for x in projected]
             if [x.shape for x in params] != [np.shape(x) for x in self.params]:
                 raise ValueError("project must return arrays of the shapes that it was given.")
-        history = np.append(self.history, float(value))
+        history = np.append(self.history, np.asarray(value).item())
         self.params, self.history, self.optimizer = params, history, optimizer
 
     def commit(self, write: bool) -> None:
