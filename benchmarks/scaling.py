@@ -168,12 +168,15 @@ def choice():
             "pennylane_gbs.backends.simulator.choose", lambda state, *_: ClickTable(state)
         ):
             table = seconds(lambda: gradients[0](weights()), 5)  # noqa: B023
-        counting = seconds(lambda: gradients[1](weights()), 5)  # noqa: B023
+        try:
+            counting = f"{seconds(lambda: gradients[1](weights()), 5) * 1e3:.1f} ms"  # noqa: B023
+        except gbs.LimitError:
+            counting = "refused"
         chosen = choose(gbs.GaussianState.from_matrix(base), "threshold", 1000, Limits())
         row(
             f"{modes} modes, {kind}",
             f"{table * 1e3:.1f} ms",
-            f"{counting * 1e3:.1f} ms",
+            counting,
             type(chosen).__name__,
         )
 

@@ -34,7 +34,8 @@ class ChainRule:
             self.thinning, work = None, forecast(state, shots)
         else:
             state = lossless
-        if work.terms > self.limit:
+        bright = work.photons > conditional.MOST_PHOTONS
+        if work.terms > (recurrence.most_terms(self.limit) if bright else self.limit):
             raise self._refusal(f"{shots} shots would reach about {work.photons} photons")
         self.seconds, self.heterodyned = work.seconds, state._transmission is not None
 

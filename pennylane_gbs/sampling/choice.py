@@ -12,8 +12,9 @@ from .chain_rule import ChainRule
 from .click_table import ClickTable
 from .loop_soup import LoopSoup, has_removable_phases
 
-_SCORE_COST = 10
-"""A table hides the counts, and the exact click score that replaces them costs this many tables."""
+_SCORE_SECONDS = (4e-3, 1e-6)
+"""A table hides the counts. The exact click score that replaces them takes the first of these,
+and the second for each entry; the table itself is far cheaper."""
 
 _SMALL_TABLE = 16
 """Up to here a table is quicker than even setting up the chain rule for a typical job."""
@@ -30,8 +31,8 @@ def choose(state: GaussianState, detector: str, shots: int, limits: Limits) -> S
         counting = _by_blocks(state, "pnr", shots, limits)
     except LimitError:
         return ClickTable(state)
-    quicker = shots * counting.seconds < _SCORE_COST * (ClickTable.estimate(state.modes) - 2e-4)
-    return counting if quicker else ClickTable(state)
+    table = _SCORE_SECONDS[0] + _SCORE_SECONDS[1] * 2**state.modes
+    return counting if shots * counting.seconds < table else ClickTable(state)
 
 
 def _is_graph(state: GaussianState) -> bool:

@@ -43,11 +43,6 @@ class ClickTable:
         self.cumulative = _accumulate(table.ravel())
         self.bits = (inner - 1 - np.arange(self.modes, dtype=COUNT)) % self.modes
 
-    @staticmethod
-    def estimate(modes: int) -> float:
-        """Seconds to build the table."""
-        return 2e-4 + 1.5e-8 * 2**modes
-
     def draw(self, rng: np.random.Generator, shots: int) -> Draw:
         targets = rng.random(shots) * self.cumulative[-1]
         dark = np.searchsorted(self.cumulative, targets, side="right").astype(COUNT)

@@ -55,21 +55,18 @@ class LoopSoup:
         roots = np.searchsorted(self.rates, rng.random(ends[-1]) * self.rates[-1], side="right")
         loops = (ends, roots, rng.logseries(self.returns[roots]))
         graph = (self.starts, self.neighbours, self.strengths)
-        pulls, row = (self.even, self.odd, self.returns), np.zeros(modes, dtype=COUNT)
+        pulls = (self.even, self.odd, self.returns)
+        counts = np.zeros((1 if self.sparse else shots, modes), dtype=COUNT)
         entries, starts = np.empty((2, 0), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
         shot = 0
         while shot < shots:
-            room = modes + (shots - shot) * min(modes, self.entries + 4)
+            room = modes + (shots - shot) * (self.entries + 4) * self.sparse
             full, entries = entries, np.empty((2, starts[shot] + room), dtype=COUNT)
             entries[:, : starts[shot]] = full[:, : starts[shot]]
-            shot = _walk(rng, loops, graph, pulls, row, (*entries, starts), shot)
-
-        values, columns = entries[:, : starts[-1]].copy()
+            shot = _walk(rng, loops, graph, pulls, counts, (*entries, starts), shot, self.sparse)
         if self.sparse:
+            values, columns = entries[:, : starts[-1]].copy()
             counts = scipy.sparse.csr_array((values, columns, starts), shape=(shots, modes))
-        else:
-            counts = np.zeros((shots, modes), dtype=COUNT)
-            counts[np.repeat(np.arange(shots), np.diff(starts)), columns] = values
         return Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
 
 
@@ -95,19 +92,21 @@ def _walk(
     loops: tuple,
     graph: tuple,
     pulls: tuple,
-    row: Array,
-    result: tuple,
+    counts: Array,
+    compressed: tuple,
     first: int,
+    sparse: bool,
 ) -> int:
-    """Write compressed rows from the shot `first` on, and return the shot at which room ran out.
+    """Walk the loops of the shots from `first` on, and return the shot at which room ran out.
 
-    `row` is scratch, and is zero between shots.
+    Dense shots go to `counts`. Sparse ones use its one row as scratch, and go to `compressed`.
     """
     (ends, roots, excursions), (even, odd, returns) = loops, pulls
-    values, columns, starts = result
+    values, columns, starts = compressed
     loop, filled = ends[first - 1] if first else 0, np.int64(starts[first])
     for shot in range(first, len(ends)):
-        if filled + len(row) > len(values):
+        row = 0 if sparse else shot
+        if filled + counts.shape[1] > len(values):
             return shot
         while loop < ends[shot]:
             root, left = roots[loop], excursions[loop]
@@ -117,14 +116,14 @@ def _walk(
                 middle = _step(graph, vertex, odd, root, rng.random() * total)
                 vertex = _step(graph, middle, even, root, rng.random() * odd[root, middle])
                 for visited in (middle, vertex):
-                    if row[visited] == 0:
+                    if sparse and counts[row, visited] == 0:
                         columns[filled] = visited
                         filled += 1
-                    row[visited] += 1
+                    counts[row, visited] += 1
                 left -= vertex == root
             loop += 1
         for entry in range(starts[shot], filled):
-            values[entry], row[columns[entry]] = row[columns[entry]], 0
+            values[entry], counts[row, columns[entry]] = counts[row, columns[entry]], 0
         starts[shot + 1] = filled
     return len(ends)
 

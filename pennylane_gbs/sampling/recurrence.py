@@ -16,6 +16,11 @@ from .conditional import TAIL
 _ENTRIES_A_CALL = 2**22  # Python sees Ctrl-C between calls
 
 
+def most_terms(limit: float) -> float:
+    """The sub-patterns that take about as long here as `limit` of them take in `sieve`."""
+    return 4 * math.sqrt(limit)
+
+
 def count(pairs: Array, shot: tuple, limit: float) -> bool:
     """Fill in the counts of one shot. False if that is past the limit."""
     fields, drives, uniforms, result = shot
@@ -36,7 +41,7 @@ def count(pairs: Array, shot: tuple, limit: float) -> bool:
 def _conditional(pairs: Array, loops: Array, counts: Array, limit: float) -> Array | None:
     """The unnormalised distribution of the last mode, given `counts` on the others."""
     size = math.prod((counts + 1).tolist())
-    if size > 4 * math.sqrt(limit):  # about the time that `sieve` takes at the limit
+    if size > most_terms(limit):
         return None
     ratio = abs(pairs[-1, -1])
     peak = counts.sum() + abs(loops[-1]) ** 2 / (1 + ratio) ** 2

@@ -1,6 +1,6 @@
 """Spread the shots over threads or an executor, without changing them.
 
-Shots are cut into blocks of a few milliseconds, by a formula. Each block has its own random
+Shots are cut into blocks of 4 to 50 ms, by a formula. Each block has its own random
 stream, made from the seed and the block's number. Who computes a block cannot matter.
 """
 
@@ -15,9 +15,10 @@ import numpy as np
 
 from .base import Draw, Sampler
 
-_BLOCK_SECONDS = 0.004
+_BLOCK_SECONDS = (0.004, 0.05)
+_BLOCK_ENTRIES = 2**19
 _PARALLEL_BLOCKS = 4
-_TASK_BLOCKS = 64
+_TASK_BLOCKS = 8
 _QUIET_SECONDS = 2.0
 
 
@@ -32,7 +33,10 @@ class Job:
         self, sampler: Sampler, seed: int, shots: int, threads: int, executor: Any, progress: bool
     ) -> None:
         self.sampler, self.seed, self.threads, self.executor = sampler, seed, threads, executor
-        self.shots, self.block = shots, max(1, int(_BLOCK_SECONDS / sampler.seconds))
+        # Threads lose time whenever they meet at the GIL, so large jobs get longer blocks.
+        seconds = float(np.clip(shots * sampler.seconds / 32, *_BLOCK_SECONDS))
+        most = _BLOCK_ENTRIES // max(sampler.entries, 1)
+        self.shots, self.block = shots, max(1, min(int(seconds / sampler.seconds), most))
         self.progress = _Progress(shots, progress)
 
     def spans(self, start: int, stop: int, rows: int) -> list[tuple[int, int]]:
