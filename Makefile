@@ -17,7 +17,7 @@ lint: .venv/test
 	$(BIN)/mypy
 
 bench: .venv/bench
-	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/peers.py --seconds 10
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/bias.py
 	$(BIN)/python benchmarks/scaling.py

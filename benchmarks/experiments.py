@@ -1,6 +1,7 @@
 """The paper's experiments, the default solver beside them, and DIMACS graphs given as arguments.
 
-Every run counts. The seeds 0, 1, … were not used to choose any setting.
+Every run counts. The default method's settings were chosen on other seeds of the random graphs, and
+on short trials with the named graphs other than brock200_2.
 """
 
 import argparse

@@ -107,6 +107,7 @@ def curves():
     header("Against", "Sampler", "Last point", "Time", "Memory")
     for (against, lines), (top, bottom) in zip(CURVES.items(), axes.T, strict=True):
         for name, (points, function) in lines.items():
+            function(points[0])  # loads the compiled code, whose memory is not the call's
             times, memory = np.array([function(point) for point in points]).T
             top.loglog(points, times, "o-", label=name)
             bottom.loglog(points, memory, "o-")
