@@ -182,7 +182,7 @@ def rivals(adjacency, budget, seed):
     modes, rng = len(adjacency), np.random.default_rng(seed)
     strangers = 1 - adjacency - np.eye(modes)
     polish, annealer = Polisher(np.ones(modes), -strangers / 2, rng), SimulatedAnnealingSampler()
-    qubo = dict.fromkeys(np.argwhere(np.triu(strangers)).tolist(), 1.0) | {
+    qubo = dict.fromkeys(map(tuple, np.argwhere(np.triu(strangers)).tolist()), 1.0) | {
         (i, i): -1.0 for i in range(modes)
     }
 
