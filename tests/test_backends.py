@@ -147,6 +147,23 @@ def test_recorded_counts_need_no_model_and_clicks_use_it():
     assert np.array_equal(systems.draw(SMALL, 100_000, backend=Recorded(counts)), counts)
 
 
+def test_a_simulator_with_its_own_sample_method_is_asked(monkeypatch):
+    class Dark(Simulator):
+        def sample(self, *args, **kwargs):
+            return super().sample(*args, **kwargs) + 1
+
+    def photons():
+        return qml.expval(gbs.Photons(range(4)))
+
+    exact = node(SMALL, photons, shots=None)(WEIGHTS)
+    for entries in (10**7, 1):  # held in memory, and streamed
+        monkeypatch.setattr("pennylane_gbs.plugin.execution.STREAMING_ENTRIES", entries)
+        dark = node(SMALL, photons, shots=4000, backend=Dark())(WEIGHTS)
+        assert dark == pytest.approx(exact + 4, abs=0.05)
+    with pytest.raises(qml.exceptions.DeviceError, match="Dark only gives samples"):
+        node(SMALL, photons, shots=None, backend=Dark())(WEIGHTS)
+
+
 @pytest.mark.parametrize(
     ("backend", "detector", "words"),
     [

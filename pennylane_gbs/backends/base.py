@@ -36,6 +36,11 @@ class Backend(ABC):
             Integers of shape (shots, state.modes).
         """
 
+    @property
+    def _ideal(self) -> bool:
+        """Whether the shots follow the model exactly, so that formulas may stand in for them."""
+        return False
+
     def _settle(self, succeeded: bool) -> None:  # noqa: B027
         """Told when a device call ends. After a failure, the same requests may come again."""
 

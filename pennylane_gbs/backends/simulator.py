@@ -61,10 +61,19 @@ class Simulator(Backend):
     ) -> Array:
         check_choice(detector, DETECTORS, "detector")
         seed = int(as_generator(seed).integers(2**63))
-        draw = self._draw(state, as_count(shots, "shots"), detector, seed)
+        draw = self._simulate(state, as_count(shots, "shots"), detector, seed)
         return draw.outcomes(detector).astype(np.int64)
 
+    @property
+    def _ideal(self) -> bool:
+        """A subclass with its own `sample`, say with dark counts, is like any other machine."""
+        return type(self).sample is Simulator.sample
+
     def _draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
+        draw = self._simulate if self._ideal else super()._draw
+        return draw(state, shots, detector, seed)
+
+    def _simulate(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
         return self._job(state, shots, detector, seed).draw(0, shots).dense()
 
     def _job(self, state: GaussianState, shots: int, detector: str, seed: int) -> Job:

@@ -98,7 +98,7 @@ class WAWDevice(Device):
         options = execution_config.gradient_keyword_arguments if execution_config else {}
         estimator = Estimator.of(dict(options))
         parsed = [Circuit(tape, self.wires, self.detector, self._cutoff) for tape in circuits]
-        if not isinstance(self.backend, Simulator) and not all(tape.shots for tape in circuits):
+        if not self.backend._ideal and not all(tape.shots for tape in circuits):
             raise DeviceError(
                 f"{type(self.backend).__name__} only gives samples, but the circuit has no shots. "
                 "Set shots, or leave backend=None for the exact values of the ideal model."

@@ -93,7 +93,8 @@ class _Run:
         model, backend = self.circuit.model(params), self.source.backend
         seed = self.source.next_seed()
         if (
-            type(backend) is Simulator
+            isinstance(backend, Simulator)
+            and backend._ideal
             and not self.source.origin.reference
             and self.statistics == self.circuit.measurements
             and self.total * model.modes > STREAMING_ENTRIES

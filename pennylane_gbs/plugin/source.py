@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.inputs import as_generator
-from ..backends import Backend, Simulator
+from ..backends import Backend
 from ..gaussian.model import Model
 from ..gaussian.state import GaussianState
 from ..sampling.base import Draw, thin
@@ -33,7 +33,7 @@ class Source:
     def __init__(self, backend: Backend, detector: str, seed: Any, reuse: bool) -> None:
         self.backend, self.detector = backend, detector
         self.key, self.used = int(as_generator(seed).integers(2**63)), 0
-        self.origin = Provenance(reuse or backend._rows is not None, type(backend) is Simulator)
+        self.origin = Provenance(reuse or backend._rows is not None, backend._ideal)
         self._references: dict[tuple, Draw] = {}
 
     @property
