@@ -150,7 +150,7 @@ def test_a_server_that_stays_down_gets_no_job(cloud):
     assert not cloud.jobs
 
 
-def test_a_deadline_and_ctrl_c_cancel_the_job(cloud):
+def test_a_deadline_and_ctrl_c_cancel_the_job(cloud, ctrl_c):
     cloud.inject("slow", times=2, seconds=60)
     with pytest.raises(TimeoutError, match="cancelled"):
         draw(A, 10, backend=remote(cloud, timeout=0.3))

@@ -225,10 +225,10 @@ def test_limits_refuse_and_can_be_moved():
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_a_long_run_answers_ctrl_c(threads):
+def test_a_long_run_answers_ctrl_c(threads, ctrl_c):
     edge = gbs.rescale([[0, 1], [1, 0]], mean_photons=1e5)
     backend = gbs.backends.Simulator(threads=threads)
     draw(edge, 1, backend=backend)
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
-        draw(edge, 10**6, backend=backend)
+        draw(edge, 20_000, backend=backend)  # a minute's work
