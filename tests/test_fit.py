@@ -80,6 +80,17 @@ def test_unidentified_weights(detector):
     assert result.matrix == pytest.approx(base, abs=0.02) and np.isfinite(result.stderr[4:7]).all()
 
 
+@given(st.integers(0, 10**6), st.floats(0.5, 8))
+def test_detectors_that_always_click_together(seed, photons):
+    graph = nx.disjoint_union(nx.path_graph(2), nx.complete_graph(3))
+    base = gbs.rescale(graph, mean_photons=photons)
+    data = draw(base, 5000, detector="threshold", seed=seed)
+    with pytest.warns(gbs.AccuracyWarning, match="modes 0, 1 cannot be identified"):
+        result = gbs.fit(data, base, detector="threshold")
+    assert result.converged is True and result.iterations <= 15
+    assert result.matrix[0, 1] ** 2 == pytest.approx(data[:, 0].mean(), abs=1e-4)
+
+
 def test_impossible_rows_are_counted_and_left_out():
     data = draw(GRAPH, 1000, TRUTH)
     with pytest.warns(gbs.AccuracyWarning, match="cannot produce 2 of the 1002 rows"):

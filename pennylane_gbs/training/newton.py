@@ -96,7 +96,7 @@ class Problem:
         )
 
     def _local(self, model: Model) -> tuple[Array, Array, Array | None]:
-        """The gradient and the information in `theta`; for clicks also the residuals' precision."""
+        """The gradient and the information in `theta`; for clicks also a whitening matrix."""
         if self.counting:
             gradient = self._pulled(photon_means(model) - self.means)
             return gradient, self._pulled(self._pulled(photon_covariance(model)).T), None
@@ -105,15 +105,15 @@ class Problem:
         both_dark = product_moments(model, pairs[:, 0], pairs[:0, 0]).reshape(modes, modes)
         covariance = both_dark + lit[:, None] + lit - np.outer(lit, lit)
         unlit_photons = product_moments(model, *pairs).reshape(modes, modes)
-        slopes = self._pulled(np.outer(1 - lit, photon_means(model)) - unlit_photons)
-        precision = solve_ridged(covariance, np.eye(modes))
-        return (lit - self.means) @ precision @ slopes, slopes.T @ precision @ slopes, precision
+        whiten = _whitening(covariance)
+        slopes = whiten @ self._pulled(np.outer(1 - lit, photon_means(model)) - unlit_photons)
+        return whiten @ (lit - self.means) @ slopes, slopes.T @ slopes, whiten
 
-    def _merit(self, model: Model, precision: Array | None) -> float:
-        if precision is None:
+    def _merit(self, model: Model, whiten: Array | None) -> float:
+        if whiten is None:
             return model.log_partition - self.means @ np.log(model.weights)
-        residuals = click_means(model) - self.means
-        return residuals @ precision @ residuals / 2
+        residuals = whiten @ (click_means(model) - self.means)
+        return residuals @ residuals / 2
 
     def solve(self, rows: int, most: int) -> Solution:
         """Until the next step is below a thousandth of a standard error, or `most` steps."""
@@ -121,24 +121,33 @@ class Problem:
         model = self._model(theta)
         assert model is not None
         while True:
-            gradient, information, precision = self._local(model)
+            gradient, information, whiten = self._local(model)
             step = -solve_ridged(information, gradient)
             decrement = -gradient @ step
-            if rows * decrement < 1e-6 or iterations == most:
-                return Solution(theta, information, iterations, rows * decrement < 1e-6)
-            merit, length = self._merit(model, precision), min(1, 5 / np.abs(self.logs(step)).max())
+            converged = bool(rows * decrement < 1e-6)
+            if converged or iterations == most:
+                return Solution(theta, information, iterations, converged)
+            merit, length = self._merit(model, whiten), min(1, 5 / np.abs(self.logs(step)).max())
             slack = 1e-13 * (1 + abs(merit))
             for _ in range(50):
                 trial = self._model(theta + length * step)
-                if (
-                    trial
-                    and self._merit(trial, precision) <= merit - length * decrement / 3 + slack
-                ):
+                if trial and self._merit(trial, whiten) <= merit - length * decrement / 3 + slack:
                     break
                 length *= 0.6
             else:
                 return Solution(theta, information, iterations, False)
             theta, model, iterations = theta + length * step, trial, iterations + 1
+
+
+def _whitening(covariance: Array) -> Array:
+    """`R` such that `RᵀR` is the ridged inverse of `covariance`.
+
+    The two ends of a lone edge always click together, so the inverse itself has entries of
+    `1 / _RIDGE`, whose rounding would drown the information. Applied as `R`, they cancel first.
+    """
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return vectors.T / scale / np.sqrt(np.maximum(values, _RIDGE))[:, None]
 
 
 def solve_ridged(matrix: Array, right: Array) -> Array:
