@@ -313,6 +313,20 @@ class TestUnsupportedDerivativesRaise:
         with pytest.raises(DeviceError, match="score_grad"):
             node(A, mean_energy, shots=10, options={"diff_method": method})(trainable(WEIGHTS))
 
+    @pytest.mark.filterwarnings("ignore:Operator .* does not define a decomposition")
+    @pytest.mark.parametrize("name", ["finite_diff", "spsa_grad", "param_shift"])
+    def test_other_transforms(self, name):
+        def lossy(transmission):
+            gbs.WAW(WEIGHTS, A, wires=range(3))
+            gbs.Loss(transmission, wires=range(3))
+            return mean_energy()
+
+        transform, circuit = getattr(qml.gradients, name), node(A, mean_energy)
+        with pytest.raises(ValueError, match="Cannot differentiate"):
+            transform(circuit)(trainable(WEIGHTS))
+        with pytest.raises(ValueError, match="Cannot differentiate"):
+            transform(qml.QNode(lossy, circuit.device))(trainable(WEIGHTS / 2))
+
     @pytest.mark.parametrize("framework", FRAMEWORKS)
     @pytest.mark.parametrize("function", [gbs.project, lambda x: gbs.rescale(x, mean_photons=1)])
     def test_functions_of_plain_numbers(self, function, framework):

@@ -39,7 +39,8 @@ class WAW(HashedByBytes, Operation):
         wires: One label a mode.
     """
 
-    grad_method = "A"
+    # PennyLane's shift rules and finite differences would move all entries of an array at once.
+    grad_method = None
 
     def __init__(self, weights: Any, base: Any, wires: Any) -> None:
         wires, params = as_wires(wires, "WAW"), [real_tensor(weights, "weights")]
@@ -73,12 +74,15 @@ class Loss(HashedByBytes, Operation):
     """
 
     num_params = 1
-    grad_method = "A"
+    grad_method = None
 
     def __init__(self, transmission: Any, wires: Any) -> None:
         wires, transmission = as_wires(wires, "Loss"), real_tensor(transmission, "transmission")
-        if shape_of(transmission):
-            check_length(unbatched(transmission, 1), len(wires), "transmission")
+        if (shape := shape_of(transmission)) and unbatched(transmission, 1) != (len(wires),):
+            raise ValueError(
+                f"transmission must be one number or have length {len(wires)}, but has shape "
+                f"{shape}. Give one entry a wire; to broadcast, shape (batch, {len(wires)})."
+            )
         super().__init__(transmission, wires=wires)
 
     @property
