@@ -211,6 +211,8 @@ def test_streaming_changes_no_result(monkeypatch):
         ([1, np.nan], np.eye(2) / 2, "weights must be finite"),
         ([1, -1], np.eye(2) / 2, "non-negative"),
         ([1, 1j], np.eye(2) / 2, "real"),
+        (None, np.eye(2) / 2, "weights is None"),
+        (gbs.GaussianState.from_matrix(np.eye(2) / 2), np.eye(2) / 2, "not a GaussianState"),
         ([1, 1, 1], np.eye(2) / 2, "length 2"),
         ([1, 1, 1], np.eye(3) / 2, "wires has length 2"),
         ([1, 1], np.ones((2, 2)), "singular value is 2.*rescale"),

@@ -30,6 +30,10 @@ def as_tensor(value: Any, name: str) -> Tensor:
         return math.stack([as_tensor(item, name) for item in value])
     if hasattr(value, "circuit"):
         raise ValueError(f"{name} is a program. Pass gbs.GaussianState.from_program(program).")
+    if hasattr(value, "to_program"):
+        raise ValueError(f"{name} must be an array here, not a GaussianState. Pass its .matrix.")
+    if value is None:
+        raise ValueError(f"{name} is None. Give an array of numbers.")
     if is_graph(value):
         value = sys.modules["networkx"].to_numpy_array(value)
     elif scipy.sparse.issparse(value):

@@ -16,14 +16,15 @@ from .base import Backend
 class Recorded(Backend):
     """Train on shots that were taken at unit weights, by reweighting them.
 
-    Expectations use every recorded shot, whatever the QNode's `shots`; `qml.sample` draws that
-    many from them by their weights. Counts need no model of the machine, so the circuit's base only
-    has to be of the right size. Clicks are reweighted by the model, so its base and `Loss` should
-    describe the machine.
+    Expectations use every recorded shot, whatever the QNode's `shots`; a shot vector splits them
+    in its proportions. `qml.sample` draws from them by their weights. Counts need no model of the
+    machine, so the circuit's base only has to be of the right size. Clicks are reweighted by the
+    model, so its base and `Loss` should describe the machine.
 
     Args:
         samples: Shape (shots, modes), in any form that `fit` takes; or the `sf.Result` of a
-            time-multiplexed program, whose time bins become the modes.
+            time-multiplexed program, whose time bins become the modes. Column k is mode k of the
+            base, whatever its wire.
         detector: What took the shots. By default they are counts, unless they are all 0 or 1 and
             are booleans or the device has threshold detectors.
     """
