@@ -42,6 +42,21 @@ def run(cost, optimizer=None, steps=12, params=START, **options):
     )
 
 
+@pytest.mark.parametrize("optimizer", [qml.GradientDescentOptimizer, qml.AdamOptimizer])
+def test_a_complex_matrix_trains_as_its_two_parts(optimizer, tmp_path):
+    def cost(matrix):
+        return node(matrix, mean_energy)(WEIGHTS)
+
+    start, options = system("complex").base, {"checkpoint": tmp_path / "run.npz"}
+    parts = run(lambda x, y: cost(x + 1j * y), optimizer(0.01), 6, (start.real, start.imag))
+    run(cost, optimizer(0.01), 3, start, **options)
+    whole = run(cost, optimizer(0.01), 6, start, **options)
+    assert np.all(np.diff(whole.history) < 0)
+    assert np.allclose(whole.params, parts.params[0] + 1j * parts.params[1])
+    with pytest.raises(ValueError, match="params is complex"):
+        run(cost, qml.QNGOptimizer(), 1, start)
+
+
 def failing(cost, at, error):
     """Fails in call number `at`, after its shots were drawn."""
     calls = []
@@ -275,6 +290,14 @@ class TestReusedSamples:
         base = gbs.rescale(np.eye(20), mean_photons=20)
         with pytest.warns(gbs.AccuracyWarning, match="effective sample size"):
             systems.draw(base, 1000, np.full(20, 0.1), reuse_samples=True)
+
+    @pytest.mark.parametrize("seed", range(5))
+    def test_ratios_without_a_variance_are_reported(self, seed):
+        """On an edge `a`, the ratios have the tail index `log w / -log a`: 0.85, then 0.22."""
+        edge = np.array([[0, 0.8], [0.8, 0]])
+        with pytest.warns(gbs.AccuracyWarning, match="weights above 1|effective sample size"):
+            systems.draw(edge, 2000, np.full(2, 1.21), reuse_samples=True, seed=seed)
+        systems.draw(edge, 2000, np.full(2, 1.05), reuse_samples=True, seed=seed)
 
     def test_the_base_must_be_physical(self):
         with pytest.raises(ValueError, match="unit weights"):

@@ -183,7 +183,30 @@ def _reweighted(model: Model, draw: Draw) -> Tensor:
             "carry almost all the weight, so results and gradients are unreliable. Keep the "
             "weights nearer to 1, take more shots, or make the trained state the new base."
         )
+    elif draw.resolved and _is_heavy_tailed(getval(logs), emitted, getval(model.weights)):
+        warn(
+            "The weights above 1 favour shots that are brighter than the reference shots, so "
+            "results and gradients can be far off, even with many more shots. Keep the weights "
+            "at most 1, from a brighter base, or use fresh samples."
+        )
     return ratios
+
+
+def _is_heavy_tailed(logs: Array, emitted: Table, weights: Array) -> bool:
+    """Whether the ratios seem to have no variance, which their effective size cannot show.
+
+    That is a tail index above 1/2, by Hill's estimate. Weights below 1 can mimic such a tail but
+    not cause it, so it has to show in the factors above 1 as well.
+    """
+    if weights.max() <= 1:
+        return False
+
+    def index(values: Array) -> float:
+        values = np.sort(values[np.isfinite(values)])
+        size = int(min(len(values) / 5, 3 * np.sqrt(len(values))))
+        return np.mean(values[-size:]) - values[-size - 1] if size else 0
+
+    return index(logs) > 0.5 and index(_power(emitted, np.maximum(weights, 1))) > 0.5
 
 
 def _check_derivative(

@@ -13,11 +13,13 @@ import pennylane as qml
 from tqdm import tqdm
 
 from .._core import legacy_random
-from .._core.inputs import as_array, as_count, as_generator
+from .._core.frameworks import is_complex
+from .._core.inputs import as_array, as_count, as_generator, as_tensor
 from .._core.types import Array
 from ..plugin.gradient import metric_tensor
 from ..plugin.source import watching
 from .checkpoint import Checkpoint, Streams, settings_of
+from .parametrizations import SubgradientOptimizer
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -126,6 +128,31 @@ def train(
     return replace(run.result(), stopped=stopped)
 
 
+def _step(optimizer: Any, cost: Callable, args: list[Any], options: dict) -> tuple[list, Any]:
+    """The next parameters and the cost. Complex arrays reach the optimizer as two real ones.
+
+    Autograd's complex gradient is the conjugate of the steepest direction, so PennyLane's
+    optimizers would climb in the imaginary part.
+    """
+    whole = isinstance(optimizer, SubgradientOptimizer)
+    split = [is_complex(x) and x.requires_grad and not whole for x in args]
+    if any(split) and (options or isinstance(optimizer, qml.QNGOptimizer)):
+        raise ValueError(
+            "params is complex, which QNGOptimizer and step_options do not support. Pass the real "
+            "and imaginary parts as two arrays, and join them in the cost."
+        )
+
+    def joined(parts: Any) -> list[Any]:
+        return [x[0] + 1j * x[1] if two else x for x, two in zip(parts, split, strict=True)]
+
+    parts = [
+        qml.numpy.array([x.real, x.imag]) if two else x for x, two in zip(args, split, strict=True)
+    ]
+    objective = (lambda *parts: cost(*joined(parts))) if any(split) else cost
+    new, value = optimizer.step_and_cost(objective, *parts, **options)
+    return [np.asarray(x) for x in joined(new if len(args) > 1 else [new])], value
+
+
 class _Run:
     """The changing state of `train`, and the last consistent copy of it."""
 
@@ -136,6 +163,7 @@ class _Run:
         given = params if self.several else (params,)
         self.trainable = [not isinstance(x, qml.numpy.tensor) or x.requires_grad for x in given]
         self.params = [as_array(x, "params").copy() for x in given]
+        self.complex = [is_complex(as_tensor(x, "params")) for x in given]
         if not any(self.trainable):
             raise ValueError(
                 "params has requires_grad=False, so nothing can train. Drop that flag."
@@ -154,8 +182,10 @@ class _Run:
             self.commit(write=True)
 
     def arguments(self) -> list[Any]:
-        pairs = zip(self.params, self.trainable, strict=True)
-        return [qml.numpy.array(np.copy(x), requires_grad=flag) for x, flag in pairs]
+        return [
+            qml.numpy.array(np.array(x, complex if wide else None), requires_grad=flag)
+            for x, flag, wide in zip(self.params, self.trainable, self.complex, strict=True)
+        ]
 
     def result(self) -> TrainResult:
         args = self.arguments()
@@ -166,8 +196,7 @@ class _Run:
         optimizer = copy.deepcopy(self.optimizer)  # a step that fails must leave no trace
         random = isinstance(optimizer, qml.SPSAOptimizer)
         with legacy_random.lend(self.generator) if random else nullcontext():
-            new, value = optimizer.step_and_cost(self.cost, *self.arguments(), **options)
-        params = [np.asarray(x) for x in (new if len(self.params) > 1 else [new])]
+            params, value = _step(optimizer, self.cost, self.arguments(), options)
         for name, values in (("cost", [value]), ("gradient", params)):
             if not all(np.isfinite(x).all() for x in values):
                 raise FloatingPointError(
