@@ -37,7 +37,7 @@ def summarise(
             parts.append(_histogram(dense(read(measurement.columns)), omega, measurement.levels))
         elif measurement.is_statistic and measurement.expression is not None:
             values = measurement.expression.values(read, params)
-            mean = anp.dot(omega, values)
+            mean = _average(values, omega)
             if not origin.reference:  # without the rounding of 1/N, so that a constant is exact
                 mean = with_value(mean, getval(values).mean())
             parts.append(anp.ravel(mean))
@@ -45,6 +45,11 @@ def summarise(
                 fresh = not origin.reference and estimator.centres(len(omega) - 1)
                 parts.append(anp.ravel(_variance(values - getval(mean), omega, fresh)))
     return anp.concatenate(parts)
+
+
+def _average(values: Tensor, omega: Tensor) -> Tensor:
+    """Not `dot`: BLAS would leave its threads spinning while the next shots are drawn."""
+    return anp.sum(omega * values)
 
 
 def _histogram(outcomes: Array, omega: Tensor, levels: int) -> Tensor:
@@ -58,7 +63,7 @@ def _variance(deviations: Tensor, omega: Tensor, unbias: bool) -> Tensor:
     count = len(omega)
     if unbias:
         omega = 1 / count + (omega - 1 / count) * (count - 1) / (count - 2)
-    variance = anp.dot(omega, deviations**2) - anp.dot(omega, deviations) ** 2
+    variance = _average(deviations**2, omega) - _average(deviations, omega) ** 2
     return with_value(variance * count / (count - 1), getval(variance)) if unbias else variance
 
 
