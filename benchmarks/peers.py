@@ -1,7 +1,7 @@
 """Whole 1000-shot QNode calls, beside piquasso and The Walrus at their defaults.
 
-A peer gets 1000 shots too, or as many as it finishes in `--seconds`. Our time is the mean of 10
-calls, so that rare, costly shots count.
+A peer gets 1000 shots too, or as many as it finishes in `--seconds`. Our time is the mean of at
+least 10 calls and 3 seconds, so that rare, costly shots count, and so do the machine's slow spells.
 """
 
 import argparse
@@ -70,9 +70,10 @@ def ours(base, transmission, detector):
         return qml.sample()
 
     circuit(weights())
-    start = time.perf_counter()
-    totals = [circuit(weights()).sum(axis=1) for _ in range(10)]
-    return (time.perf_counter() - start) / (10 * SHOTS), np.concatenate(totals)
+    start, totals = time.perf_counter(), []
+    while len(totals) < 10 or time.perf_counter() - start < 3:
+        totals.append(circuit(weights()).sum(axis=1))
+    return (time.perf_counter() - start) / (len(totals) * SHOTS), np.concatenate(totals[:10])
 
 
 def piquasso(light, detector, shots, seed):

@@ -3,10 +3,13 @@
 Draws docs/images/scaling.png. Memory is the peak that Python's allocation tracer sees.
 """
 
+import hashlib
 import itertools
 import sys
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -112,7 +115,7 @@ def curves():
             top.loglog(points, times, "o-", label=name)
             bottom.loglog(points, memory, "o-")
             row(against, name, points[-1], f"{times[-1]:.2g} s", f"{memory[-1]:.0f} MB")
-        top.legend(fontsize=8)
+        top.legend(fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         bottom.set_xlabel(against)
     axes[0, 0].set_ylabel("Seconds a call")
     axes[1, 0].set_ylabel("Peak memory (MB)")
@@ -130,7 +133,10 @@ def shot_cost():
 
 
 def threads():
-    header("Job", "One thread", "Two threads", "Gain")
+    def job(base, shots, count):  # the same seed each time, and so the same shots
+        circuit(base, shots, threads=count)(np.ones(len(base)))
+
+    header("Job", "One thread", "Two threads", "Gain", "Control")
     for name, base, shots in [
         (
             "Loop soup, G(300, 0.3), 100 photons, 200,000 shots",
@@ -139,19 +145,30 @@ def threads():
         ),
         ("Chain rule, 16 modes, 6 photons, 30,000 shots", hard(16, mean_photons=6), 30_000),
         ("Chain rule, 60 modes, 6 photons, 5000 shots", hard(60, mean_photons=6), 5000),
-        ("Loop soup, 16 modes, 3 photons, 1000 shots", regular(16, 3), 1000),
     ]:
-        # The same seed each time, so that both see the same shots.
-        one, two = (
-            seconds(
-                lambda n=n, base=base, shots=shots: circuit(base, shots, threads=n)(
-                    np.ones(len(base))
-                ),
-                5 if shots > 1000 else 200,
-            )
-            for n in (1, 2)
-        )
-        row(name, f"{one:.3g} s", f"{two:.3g} s", f"{one / two:.2f}×")
+        row(name, *gain(partial(job, base, shots)))
+
+
+def gain(function, repeats=15):
+    """One and two threads take turns with a control, so that all meet the same machine."""
+
+    def control(count):
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(hashlib.sha512, [data] * 8))
+
+    data, times = bytes(2**24), []
+    function(2)
+    for _, run, count in itertools.product(range(repeats), (function, control), (1, 2)):
+        start = time.perf_counter()
+        run(count)
+        times.append(time.perf_counter() - start)
+    one, two, *hashing = np.reshape(times, (-1, 4)).T
+    return (
+        f"{np.median(one):.3g} s",
+        f"{np.median(two):.3g} s",
+        f"{np.median(one / two):.2f}×",
+        f"{np.median(hashing[0] / hashing[1]):.2f}×",
+    )
 
 
 def choice():
