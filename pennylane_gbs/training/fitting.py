@@ -13,7 +13,7 @@ from ..gaussian.model import Model
 from ..gaussian.moments import photon_rates
 from ..gaussian.state import GaussianState, as_state
 from ..gaussian.support import can_occur
-from .newton import Problem
+from .newton import Problem, scaled_eigh
 from .parametrizations import as_features
 
 _UNBOUNDED = 30
@@ -134,9 +134,8 @@ def fit(
 
 def _errors(information: Array, features: Array | None) -> tuple[Array, Array]:
     """The standard errors of `theta` and of `log w`; infinite along the null space."""
-    scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    known, vectors = values > 1e-9, vectors / scale[:, None]
+    values, vectors = scaled_eigh(information)
+    known = values > 1e-9
 
     def along(directions: Array) -> Array:
         squares = directions**2

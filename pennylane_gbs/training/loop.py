@@ -15,6 +15,7 @@ from tqdm import tqdm
 from .._core import legacy_random
 from .._core.frameworks import is_complex
 from .._core.inputs import as_array, as_count, as_generator, as_tensor
+from .._core.lift import split_complex
 from .._core.types import Array
 from ..plugin.gradient import metric_tensor
 from ..plugin.source import watching
@@ -146,7 +147,7 @@ def _step(optimizer: Any, cost: Callable, args: list[Any], options: dict) -> tup
         return [x[0] + 1j * x[1] if two else x for x, two in zip(parts, split, strict=True)]
 
     parts = [
-        qml.numpy.array([x.real, x.imag]) if two else x for x, two in zip(args, split, strict=True)
+        qml.numpy.array(split_complex(x)) if two else x for x, two in zip(args, split, strict=True)
     ]
     objective = (lambda *parts: cost(*joined(parts))) if any(split) else cost
     new, value = optimizer.step_and_cost(objective, *parts, **options)

@@ -140,14 +140,20 @@ class Problem:
 
 
 def _whitening(covariance: Array) -> Array:
-    """`R` such that `RᵀR` is the ridged inverse of `covariance`.
+    """`R` such that `RᵀR` is the inverse of `covariance`, with its eigenvalues kept from 0.
 
     The two ends of a lone edge always click together, so the inverse itself has entries of
     `1 / _RIDGE`, whose rounding would drown the information. Applied as `R`, they cancel first.
     """
-    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return vectors.T / scale / np.sqrt(np.maximum(values, _RIDGE))[:, None]
+    values, vectors = scaled_eigh(covariance)
+    return (vectors / np.sqrt(np.maximum(values, _RIDGE))).T
+
+
+def scaled_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues at a unit diagonal, and `V` such that `V diag(1 / values) Vᵀ` is the inverse."""
+    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return values, vectors / scale[:, None]
 
 
 def solve_ridged(matrix: Array, right: Array) -> Array:
