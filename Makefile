@@ -15,10 +15,12 @@ lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: .venv/bench
 	$(BIN)/python benchmarks/peers.py --seconds 10
 	$(BIN)/python benchmarks/large.py
+	$(BIN)/python benchmarks/gates.py
 	$(BIN)/python benchmarks/bias.py
 	$(BIN)/python benchmarks/scaling.py
 
@@ -41,5 +43,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/bench: setup.cfg | $(BIN)/python
-	$(BIN)/pip install -q -e ".[bench]"
+	$(BIN)/pip install -q "$(TORCH)" -e ".[bench]"
 	touch $@

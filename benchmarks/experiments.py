@@ -16,8 +16,8 @@ from common import header, row
 from families import FAMILIES, maximum_cliques
 
 import pennylane_gbs as gbs
-from pennylane_gbs.training.cliques import as_adjacency, repaired
-from pennylane_gbs.training.polish import Polisher
+from pennylane_gbs.solvers.cliques import as_adjacency, repaired
+from pennylane_gbs.solvers.polish import Polisher
 
 OPTIMA = {"MANN_a9": 16, "johnson8-4-4": 14, "keller4": 11, "C125.9": 34, "brock200_2": 12}
 

@@ -3,35 +3,57 @@
 from typing import Any
 
 from . import backends, plot
-from ._core.errors import AccuracyWarning, LimitError
-from ._core.strawberry import strawberryfields as _strawberryfields
 from ._version import __version__
+from .errors import AccuracyWarning, LimitError
+from .files.dimacs import read_dimacs
 from .gaussian.likelihood import log_prob
 from .gaussian.moments import fisher
 from .gaussian.scaling import project, rescale
 from .gaussian.state import GaussianState
-from .plugin.gradient import metric_tensor, score_grad
+from .plugin.gates import (
+    Beamsplitter,
+    Displacement,
+    GaussianTransform,
+    Interferometer,
+    Mesh,
+    Rotation,
+    Squeezing,
+    ThermalLoss,
+    TwoModeSqueezing,
+)
+from .plugin.gradient import score_grad
+from .plugin.metric import metric_tensor
 from .plugin.observables import Clicks, Cost, Ising, Photons
 from .plugin.operations import WAW, Loss
-from .training.cliques import find_clique
+from .programs.strawberry import strawberryfields as _strawberryfields
+from .sizes import limits
+from .solvers.cliques import find_clique
+from .solvers.ising import solve_ising
 from .training.costs import kl_cost, nll_cost
-from .training.dimacs import read_dimacs
 from .training.fitting import fit
-from .training.ising import solve_ising
 from .training.loop import train
 from .training.parametrizations import SubgradientOptimizer, exp_weights, project_weights
 
 __all__ = [
-    "WAW",
     "AccuracyWarning",
+    "Beamsplitter",
     "Clicks",
     "Cost",
+    "Displacement",
     "GaussianState",
+    "GaussianTransform",
+    "Interferometer",
     "Ising",
     "LimitError",
     "Loss",
+    "Mesh",
     "Photons",
+    "Rotation",
+    "Squeezing",
     "SubgradientOptimizer",
+    "ThermalLoss",
+    "TwoModeSqueezing",
+    "WAW",
     "__version__",
     "backends",
     "exp_weights",
@@ -39,6 +61,7 @@ __all__ = [
     "fisher",
     "fit",
     "kl_cost",
+    "limits",
     "log_prob",
     "metric_tensor",
     "nll_cost",

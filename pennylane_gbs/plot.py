@@ -5,8 +5,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from ._core.inputs import as_array, as_weights, check_length
-from .training.cliques import as_adjacency
+from .checks import as_array, as_weights, check_length
+from .solvers.cliques import as_adjacency
 
 __all__ = ["graph", "history", "weights"]
 

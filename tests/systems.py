@@ -174,6 +174,13 @@ def mean_energy():
     return qml.expval(gbs.Ising(H, J, wires=range(3)))
 
 
+def gate_counts(circuit, *args):
+    """By `qml.specs`, whose resources PennyLane 0.46 names anew."""
+    resources = qml.specs(circuit)(*args)["resources"]
+    names = ("gate_types", "quantum_operations", "counts")
+    return dict(next(getattr(resources, name) for name in names if hasattr(resources, name)))
+
+
 def trainable(values):
     return qml.numpy.array(values, requires_grad=True)
 

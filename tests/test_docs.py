@@ -50,6 +50,11 @@ def test_the_docking_demo(capsys):
     assert after > 10 * before and "found: 8 vertices" in printed
 
 
+def test_the_optics_demo():
+    names = runpy.run_path(str(ROOT / "demos" / "optics.py"))
+    assert names["before"] < 0.65 and names["after"] > 0.9
+
+
 def test_the_remote_demo():
     names = runpy.run_path(str(ROOT / "demos" / "remote.py"))
     assert len(names["backend"].job_ids) == names["STEPS"]

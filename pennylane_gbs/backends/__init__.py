@@ -1,6 +1,6 @@
 """Where samples come from. Pass one as `qml.device("gbs.waw", backend=...)`."""
 
-from .._core.errors import RemoteError
+from ..errors import RemoteError
 from .base import Backend
 from .local_engine import StrawberryFields
 from .recorded import Recorded

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.samples import as_samples
+from ..files.samples import as_samples
 from ..gaussian.state import GaussianState
 from ..sampling.base import COUNT, Draw, thin
 
@@ -13,14 +13,19 @@ from ..sampling.base import COUNT, Draw, thin
 class Backend(ABC):
     """A source of samples. Subclass it and write `sample` to train on a machine of your own.
 
+    A subclass needs nothing else. The other members are all that the device asks of any backend;
+    the built-in ones override some of them.
+
     Attributes:
         detectors: The kinds of detector that the machine has. One that can count photons is always
             asked for counts, since clicks follow from them and gradients are cheaper with them.
+        recorded_shots: Set by a backend that prepares nothing, and only has this many shots.
+        checkpoint_memory: What a checkpoint has to keep. It is replaced, never changed in place.
     """
 
     detectors: tuple[str, ...] = ("pnr",)
-    _rows: int | None = None  # set by a backend that only has this many shots, at unit weights
-    _memory: dict[str, Any] = {}  # what a checkpoint has to keep; replaced, never changed in place
+    recorded_shots: int | None = None
+    checkpoint_memory: dict[str, Any] = {}
 
     @abstractmethod
     def sample(self, state: GaussianState, shots: int, *, detector: str, seed: int) -> Any:
@@ -37,14 +42,22 @@ class Backend(ABC):
         """
 
     @property
-    def _ideal(self) -> bool:
+    def follows_model(self) -> bool:
         """Whether the shots follow the model exactly, so that formulas may stand in for them."""
         return False
 
-    def _settle(self, succeeded: bool) -> None:  # noqa: B027
+    def call_finished(self, succeeded: bool) -> None:  # noqa: B027
         """Told when a device call ends. After a failure, the same requests may come again."""
 
-    def _counts(self, detector: str) -> bool:
+    def accept_gates(self, settings: bytes, reweighted: bool) -> None:  # noqa: B027
+        """Told of the gates before a circuit's last weights, to refuse those that it cannot set.
+
+        Args:
+            settings: A hash of those gates.
+            reweighted: Whether weights other than 1 are among them.
+        """
+
+    def resolves_photons(self, detector: str) -> bool:
         """Whether photon counts can be had, for a device with this detector."""
         if "pnr" in self.detectors:
             return True
@@ -55,13 +68,16 @@ class Backend(ABC):
             )
         return False
 
-    def _draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
-        """Checked samples. Loss is applied here where it can be, so the lost photons are known."""
-        if self._rows is None:
-            state._check()
-        counting, kept = self._counts(detector), state._transmission
+    def checked_draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
+        """Checked samples. Loss is applied here where it can be, so the lost photons are known.
+
+        The state is in plain numbers, and has no loss before any weights.
+        """
+        if self.recorded_shots is None:
+            state.check()
+        counting, kept = self.resolves_photons(detector), state.transmission
         detector = "pnr" if counting else "threshold"
-        sent = state._lossless if counting else state
+        sent = state.before_loss if counting else state
         name = f"The result of {type(self).__name__}.sample"
         rows = self.sample(sent, shots, detector=detector, seed=seed)
         rows = as_samples(rows, state.modes, detector, name).astype(COUNT)

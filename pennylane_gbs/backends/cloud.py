@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .._core.errors import RemoteError
+from ..errors import RemoteError
 
 T = TypeVar("T")
 

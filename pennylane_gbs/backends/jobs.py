@@ -6,9 +6,9 @@ import time
 import uuid
 from typing import Any
 
-from .._core.errors import RemoteError
-from .._core.samples import as_samples
-from .._core.types import Array
+from ..errors import RemoteError
+from ..files.samples import as_samples
+from ..types import Array
 from .cloud import Session, is_final, status_of
 from .journal import Entry, Journal
 

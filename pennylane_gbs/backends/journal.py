@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from .._core import archive
-from .._core.types import Array
+from ..files import archive
+from ..types import Array
 
 VERSION = 1
 

@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 
-from .._core import legacy_random
-from .._core.errors import warn
-from .._core.inputs import as_positive
-from .._core.strawberry import strawberryfields
-from .._core.types import Array
+from .. import legacy_random
+from ..checks import as_positive
+from ..errors import warn
 from ..gaussian.state import GaussianState
+from ..programs.strawberry import strawberryfields
 from ..sampling.work import total_photons
+from ..types import Array
 from .base import Backend
 
 _MODE_LIMIT, _SHOT_LIMIT = 5, 30
@@ -32,6 +32,7 @@ class StrawberryFields(Backend):
     def sample(
         self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
     ) -> Array:
+        state = state.detached
         program, engine = state.to_program(detector="pnr"), strawberryfields().Engine("gaussian")
         self._report_truncation(state)
         with legacy_random.lend(np.random.default_rng(seed)), warnings.catch_warnings():
@@ -40,7 +41,8 @@ class StrawberryFields(Backend):
         return np.minimum(result.samples, 1) if detector == "threshold" else result.samples
 
     def _report_truncation(self, state: GaussianState) -> None:
-        (excess, mean), modes, means = state._normal_moments, state.modes, state.mean_photons
+        excess, mean = state.moments.excess, state.mean(hbar=1)
+        modes, means = state.modes, state.mean_photons
         heads = [
             total_photons(excess[k::modes, k::modes], mean[k::modes], 0, _MODE_LIMIT + 1)
             for k in range(modes)

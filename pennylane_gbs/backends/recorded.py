@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import warn
-from .._core.inputs import DETECTORS
-from .._core.samples import as_samples
-from .._core.types import Array
+from ..checks import DETECTORS
+from ..errors import warn
+from ..files.samples import as_samples
 from ..gaussian.state import GaussianState
 from ..sampling.base import COUNT
+from ..types import Array
 from .base import Backend
 
 
@@ -19,7 +19,8 @@ class Recorded(Backend):
     Expectations use every recorded shot, whatever the QNode's `shots`; a shot vector splits them
     in its proportions. `qml.sample` draws from them by their weights. Counts need no model of the
     machine, so the circuit's base only has to be of the right size. Clicks are reweighted by the
-    model, so its base and `Loss` should describe the machine.
+    model, so its base and `Loss` should describe the machine. Gates before the weights stand for
+    the settings at which the shots were taken, and cannot change.
 
     Args:
         samples: Shape (shots, modes), in any form that `fit` takes; or the `sf.Result` of a
@@ -36,7 +37,8 @@ class Recorded(Backend):
         if getattr(samples, "dtype", None) == np.dtype(bool):
             detector = detector or "threshold"
         self._samples = as_samples(samples, None, detector or "pnr").astype(COUNT)
-        self._rows = len(self._samples)
+        self.recorded_shots = len(self._samples)
+        self._settings = b""
         self.detectors = (
             (detector,) if detector else ("pnr",) if self._samples.max() > 1 else DETECTORS
         )
@@ -51,9 +53,23 @@ class Recorded(Backend):
             )
         return self._samples[:shots].copy()
 
-    def _counts(self, detector: str) -> bool:
+    def accept_gates(self, settings: bytes, reweighted: bool) -> None:
+        if reweighted:
+            raise ValueError(
+                "Recorded shots can only be reweighted at the detectors, but a gate follows these "
+                "weights. Put gbs.WAW after all gates, or use a backend that prepares states."
+            )
+        self._settings = self._settings or settings
+        if settings != self._settings:
+            raise ValueError(
+                "The circuit's gates have changed since these recorded shots were first used, and "
+                "old shots say nothing about new gates. Keep the gates as they were when the "
+                "shots were taken, or use a backend that prepares states."
+            )
+
+    def resolves_photons(self, detector: str) -> bool:
         if self.detectors != DETECTORS:
-            return super()._counts(detector)
+            return super().resolves_photons(detector)
         if detector == "pnr":
             warn(
                 "The recorded samples are all 0 or 1, and are being reweighted as photon counts. "
@@ -62,4 +78,4 @@ class Recorded(Backend):
         return detector == "pnr"
 
     def __repr__(self) -> str:
-        return f"<Recorded: {self._rows} shots on {self._samples.shape[1]} modes>"
+        return f"<Recorded: {self.recorded_shots} shots on {self._samples.shape[1]} modes>"

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.inputs import as_count, as_positive
-from .._core.strawberry import strawberryfields
-from .._core.types import Array
+from ..checks import as_count, as_positive
 from ..gaussian.state import GaussianState
+from ..programs.strawberry import strawberryfields
+from ..programs.writing import blackbird_text
+from ..sizes import check_sample_entries
+from ..types import Array
 from .base import Backend
 from .cloud import Session, open_connection
 from .jobs import Jobs
@@ -77,7 +79,7 @@ class Remote(Backend):
         self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
     ) -> Array:
         if is_x_series(self.device):
-            program, columns = x_program(state, self.device)
+            program, columns = x_program(state.detached, self.device)
         else:
             program, columns = state.to_program(detector="pnr"), list(range(state.modes))
         counts = self._run(program, shots, seed)[:, columns]
@@ -93,22 +95,25 @@ class Remote(Backend):
     def _run(self, program: Any, shots: int, seed: int | None) -> Array:
         """A request with the seed of an earlier one is that request again, and gets its jobs."""
         shots, compiled = as_count(shots, "shots"), self._compile(program)
-        text = strawberryfields().io.to_blackbird(compiled).serialize()
+        check_sample_entries(shots, compiled.num_subsystems * getattr(compiled, "timebins", 1))
+        text = blackbird_text(compiled)
         circuit = hashlib.sha256(f"{text}{shots} {self._shots_per_job}".encode()).hexdigest()[:24]
-        seeds = self._memory.get(circuit, [])
+        seeds = self.checkpoint_memory.get(circuit, [])
         turn = seeds.index(seed) if seed is not None and seed in seeds else len(seeds)
         jobs = {
             f"{circuit}-{turn}-{start}": min(self._shots_per_job, shots - start)
             for start in range(0, shots, self._shots_per_job)
         }
         samples = [self._jobs.obtain(key, compiled, size) for key, size in jobs.items()]
-        self._memory = self._memory | {circuit: seeds + [seed] * (turn == len(seeds))}
+        self.checkpoint_memory = self.checkpoint_memory | {
+            circuit: seeds + [seed] * (turn == len(seeds))
+        }
         self._delivered += jobs
         if seed is None:
-            self._settle(True)
+            self.call_finished(True)
         return np.concatenate(samples)
 
-    def _settle(self, succeeded: bool) -> None:
+    def call_finished(self, succeeded: bool) -> None:
         for key in self._delivered if succeeded else ():
             self._jobs.journal.release(key)
         self._delivered = []

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.inputs import DETECTORS, as_count, as_generator, as_positive, check_choice
-from .._core.types import Array
+from ..checks import DETECTORS, as_count, as_generator, as_positive, check_choice
 from ..gaussian.state import GaussianState
 from ..sampling.base import Draw, Limits, Sampler
 from ..sampling.choice import choose
 from ..sampling.schedule import Job, available_cores
+from ..sizes import check_sample_entries
+from ..types import Array
 from .base import Backend
 
 
@@ -37,7 +38,7 @@ class Simulator(Backend):
         executor: Any = None,
         progress: bool = True,
     ) -> None:
-        self._limits = Limits(
+        self.sampler_limits = Limits(
             as_positive(max_photons, "max_photons"),
             as_count(max_table_modes, "max_table_modes", least=0),
             as_positive(max_terms, "max_terms"),
@@ -61,28 +62,35 @@ class Simulator(Backend):
     ) -> Array:
         check_choice(detector, DETECTORS, "detector")
         seed = int(as_generator(seed).integers(2**63))
-        draw = self._simulate(state, as_count(shots, "shots"), detector, seed)
+        draw = self._simulate(state.detached, as_count(shots, "shots"), detector, seed)
         return draw.outcomes(detector).astype(np.int64)
 
     @property
-    def _ideal(self) -> bool:
+    def follows_model(self) -> bool:
         """A subclass with its own `sample`, say with dark counts, is like any other machine."""
         return type(self).sample is Simulator.sample
 
-    def _draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
-        draw = self._simulate if self._ideal else super()._draw
+    def checked_draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
+        draw = self._simulate if self.follows_model else super().checked_draw
         return draw(state, shots, detector, seed)
 
     def _simulate(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
-        return self._job(state, shots, detector, seed).draw(0, shots).dense()
+        check_sample_entries(shots, state.modes)
+        return self.job_for(state, shots, detector, seed).draw(0, shots).dense()
 
-    def _job(self, state: GaussianState, shots: int, detector: str, seed: int) -> Job:
-        """The sampler is set up anew only if the request differs from the last."""
+    def job_for(self, state: GaussianState, shots: int, detector: str, seed: int) -> Job:
+        """Shots that can be drawn span by span. A repeated request keeps its sampler."""
         last, request = self._last, (shots, detector)
-        if last is None or last[1] != request or last[0] != state:
-            last = self._last = state, request, choose(state, detector, shots, self._limits)
+        if last is None or last[1] != request or not _same_light(last[0], state):
+            last = self._last = state, request, choose(state, detector, shots, self.sampler_limits)
         threads = self._threads or available_cores()
         return Job(last[2], seed, shots, threads, self._executor, self._progress)
 
     def __repr__(self) -> str:
         return "<Simulator>"
+
+
+def _same_light(first: GaussianState, second: GaussianState) -> bool:
+    """Quicker than `==`, since it neither hashes nor works loss in."""
+    arrays = ([state.transmission, *state.emitted.parts] for state in (first, second))
+    return all(a is b or np.array_equal(a, b) for a, b in zip(*arrays, strict=True))

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.strawberry import strawberryfields
-from ..gaussian.program_export import takagi
+from ..gaussian.decompositions import takagi
 from ..gaussian.state import GaussianState
+from ..programs.gates import Gate
+from ..programs.writing import program_of
+from ..types import Array
 
 _TOLERANCE = 1e-6
 
@@ -25,28 +27,42 @@ def x_program(state: GaussianState, device: Any) -> tuple[Any, list[int]]:
             "and trains by reweighting."
         )
 
-    if not state._is_matrix:
+    if not state.is_matrix:
         raise refusal("it is mixed or displaced")
     if state.modes % 2 or used > half:
         raise refusal(f"it has {state.modes} modes")
     matrix = state.matrix
-    across = matrix[:used, used:]
-    if np.abs(matrix - np.kron([[0, 1], [1, 0]], across)).max() > _TOLERANCE:
+    across = _rephased(matrix[:used, used:])
+    within = max(np.abs(matrix[:used, :used]).max(), np.abs(matrix[used:, used:]).max())
+    if max(within, np.abs(across - across.T).max()) > _TOLERANCE:
         raise refusal("it couples modes within a half, or treats the halves differently")
     values, unitary = takagi(np.pad((across + across.T) / 2, (0, half - used)))
 
-    sf = strawberryfields()
-    program = sf.Program(2 * half)
-    for k, (value, allowed) in enumerate(zip(values, _squeezers(device), strict=True)):
+    squeezings = []
+    for value, allowed in zip(values, _squeezers(device), strict=True):
         nearest = [float(np.clip(np.arctanh(value), r.x, r.y)) for r in allowed.ranges]
         squeezing = min(nearest, key=lambda r: abs(np.tanh(r) - value))
         if abs(np.tanh(squeezing) - value) > _TOLERANCE:
             raise refusal(f"it needs the squeezing r = {np.arctanh(value):.6g}")
-        program.append(sf.ops.S2gate(squeezing), [k, k + half])
-    for start in (0, half):
-        program.append(sf.ops.Interferometer(unitary), list(range(start, start + half)))
-    program.append(sf.ops.MeasureFock(), list(range(2 * half)))
+        squeezings.append(squeezing)
+    halves = np.arange(2 * half).reshape(2, half)
+    gates = [Gate("TwoModeSqueezing", (np.array(squeezings),), halves.T)]
+    gates += [Gate.across("Interferometer", modes, unitary) for modes in halves]
+    program = program_of(gates, 2 * half, "pnr", "gbs")
     return program, [*range(used), *range(half, half + used)]
+
+
+def _rephased(across: Array) -> Array:
+    """`B` with its columns turned so that it is symmetric, if it can be. No count sees that."""
+    if np.abs(across - across.T).max() <= _TOLERANCE:
+        return across
+    phases, ratios = np.ones(len(across), dtype=complex), across.T * across.conj()
+    fixed = np.arange(len(across)) == 0
+    while not fixed.all():  # along the strongest links, B_ij d_j = B_ji d_i
+        links = np.where(np.outer(fixed, ~fixed), np.abs(ratios), -1)
+        i, j = np.unravel_index(links.argmax(), links.shape)
+        phases[j], fixed[j] = phases[i] * np.exp(1j * np.angle(ratios[i, j])), True
+    return across * phases
 
 
 def _squeezers(device: Any) -> list:

@@ -1,1 +1,1 @@
-"""States, moments, probabilities, scaling and projection."""
+"""The state, what gates do to it, its moments and its probabilities."""

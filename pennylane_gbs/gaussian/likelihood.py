@@ -7,13 +7,16 @@ import numpy as np
 from autograd.tracer import getval
 from scipy.special import gammaln
 
-from .._core.lift import lift
-from .._core.samples import as_samples, check_same_order, distinct_rows
-from .._core.tracing import gather
-from .._core.types import Array, Tensor
-from .hafnian import log_hafnians
-from .model import Model, model_arguments
-from .torontonian import log_torontonians
+from ..autodiff.lift import lift
+from ..autodiff.tracing import gather
+from ..files.samples import as_samples, check_same_order
+from ..numerics.hafnian import log_hafnians
+from ..numerics.rows import distinct_rows
+from ..numerics.torontonian import log_torontonians
+from ..types import Array, Tensor
+from .bases import weighted_base
+from .detection import amplitudes, detected
+from .state import GaussianState
 
 
 def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Tensor:
@@ -29,9 +32,9 @@ def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Te
         detector: "pnr" for counts, "threshold" for clicks.
 
     Returns:
-        Shape (rows,), differentiable in `weights` and in a matrix `base`.
+        Shape (rows,), differentiable in `weights` and in `base`.
     """
-    tensors, build, modes = model_arguments(weights, base)
+    tensors, build, modes = weighted_base(weights, base)
     check_same_order(samples, base)
     rows = as_samples(samples, modes, detector)
     remedy = "Drop the largest rows, or use gbs.fit, which needs no probabilities."
@@ -42,10 +45,10 @@ def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Te
     )
 
 
-def log_probabilities(model: Model, outcomes: Array, detector: str, remedy: str) -> Tensor:
+def log_probabilities(state: GaussianState, outcomes: Array, detector: str, remedy: str) -> Tensor:
     """`log P(row)` for checked rows. `remedy` ends the error for rows that are too costly."""
     rows, inverse = distinct_rows(outcomes)
-    kernel, weights, log_vacuum = model.detected()
+    kernel, weights, log_vacuum = detected(state)
     lit = getval(weights) > 0
     safe = anp.where(lit, weights, 1.0)
     unlit: Tensor = rows[:, ~lit].any(axis=1)
@@ -55,11 +58,11 @@ def log_probabilities(model: Model, outcomes: Array, detector: str, remedy: str)
         distinct, again = distinct_rows(rows)
         logs = gather(log_torontonians(distinct, kernel.scaled(anp.sqrt(safe)), remedy), again)
     else:
-        amplitudes = model.amplitudes()
-        if amplitudes is None:
+        pure_form = amplitudes(state)
+        if pure_form is None:
             logs = log_hafnians(np.tile(rows, 2), kernel.doubled(), remedy)
         else:
-            logs = 2 * log_hafnians(rows, amplitudes, remedy)
+            logs = 2 * log_hafnians(rows, pure_form, remedy)
         logs = logs + anp.dot(rows.astype(float), anp.log(safe)) - gammaln(rows + 1).sum(axis=1)
 
     impossible = unlit | np.isinf(getval(logs))

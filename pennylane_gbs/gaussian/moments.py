@@ -7,54 +7,48 @@ import numpy as np
 from autograd import elementwise_grad
 from autograd.tracer import getval
 
-from .._core.lift import lift
-from .._core.tracing import gather
-from .._core.types import Array, Tensor
-from .kernel import Sector, eliminate
-from .model import Model, model_arguments
+from ..autodiff.lift import lift
+from ..autodiff.tracing import gather
+from ..numerics.kernel import Sector, eliminate
+from ..types import Array, Tensor
+from .bases import weighted_base
+from .state import GaussianState
 
 
-def photon_rates(model: Model) -> Tensor:
-    """`⟨n_k⟩` divided by the weight of mode k."""
-    total = sum(
-        anp.diag(matrix) + (0 if loops is None else loops**2)
-        for matrix, loops in model.light.sectors
-    )
-    return anp.sum(anp.reshape(total, (-1, model.modes)), axis=0) / 2
-
-
-def _bunching(model: Model) -> Tensor:
+def _bunching(state: GaussianState) -> Tensor:
     """The covariance of the counts beyond shot noise, divided by the weights of both modes."""
     total = sum(
         matrix * (matrix / 2 if loops is None else matrix / 2 + anp.outer(loops, loops))
-        for matrix, loops in model.light.sectors
+        for matrix, loops in state.moment_kernel.sectors
     )
-    width, modes = model.light.width, model.modes
+    width, modes = state.moment_kernel.width, state.modes
     return anp.sum(anp.reshape(total, (width, modes, width, modes)), axis=(0, 2))
 
 
-def photon_means(model: Model) -> Tensor:
+def photon_means(state: GaussianState) -> Tensor:
     """`⟨n_k⟩` at the detectors."""
-    return model.seen * photon_rates(model)
+    return state.tilt.detected * state.rates
 
 
-def photon_covariance(model: Model) -> Tensor:
+def photon_covariance(state: GaussianState) -> Tensor:
     """`Cov(n_j, n_k)` at the detectors."""
-    return anp.diag(photon_means(model)) + anp.outer(model.seen, model.seen) * _bunching(model)
+    return anp.diag(photon_means(state)) + anp.outer(
+        state.tilt.detected, state.tilt.detected
+    ) * _bunching(state)
 
 
-def log_generating(model: Model, modes: Array, factors: Tensor) -> Tensor:
+def log_generating(state: GaussianState, modes: Array, factors: Tensor) -> Tensor:
     """`log E[Π_a factors[a] ^ n[modes[a]]]` for each column of `modes`, repeats allowed."""
     steps = []
     for a in range(len(modes)):
-        step = gather(model.seen, modes[a]) * (factors[a] - 1)
+        step = gather(state.tilt.detected, modes[a]) * (factors[a] - 1)
         for b in range(a):
             repeated = modes[a] == modes[b]
             step = step * (1 + repeated * (factors[b] - 1)) if repeated.any() else step
-        steps += [step] * model.light.width
+        steps += [step] * state.moment_kernel.width
 
-    rows, total = model.light.rows(modes), 0.0
-    for matrix, loops in model.light.sectors:
+    rows, total = state.moment_kernel.rows(modes), 0.0
+    for matrix, loops in state.moment_kernel.sectors:
         entries = gather(anp.ravel(matrix), rows[:, None] * len(matrix) + rows)
         sector = Sector(entries, None if loops is None else gather(loops, rows))
         for step in steps:
@@ -63,28 +57,28 @@ def log_generating(model: Model, modes: Array, factors: Tensor) -> Tensor:
     return total
 
 
-def click_means(model: Model) -> Tensor:
+def click_means(state: GaussianState) -> Tensor:
     """The probability that each detector clicks."""
-    return -anp.expm1(log_generating(model, np.arange(model.modes)[None], [0.0]))
+    return -anp.expm1(log_generating(state, np.arange(state.modes)[None], [0.0]))
 
 
-def product_moments(model: Model, dark: Array, counted: Array) -> Tensor:
+def product_moments(state: GaussianState, dark: Array, counted: Array) -> Tensor:
     """`E[Π_a [n[dark[a]] = 0] · Π_b n[counted[b]]]` for each column, less its value in vacuum.
 
     Leaving out the vacuum's share keeps the digits of weak light.
     """
     if len(counted) == 0:
-        return anp.expm1(log_generating(model, dark, [0.0] * len(dark)))
+        return anp.expm1(log_generating(state, dark, [0.0] * len(dark)))
     if len(dark) == 0 and len(counted) <= 2:
-        means = photon_means(model)
+        means = photon_means(state)
         if len(counted) == 1:
             return gather(means, counted[0])
-        second = photon_covariance(model) + anp.outer(means, means)
-        return gather(anp.ravel(second), counted[0] * model.modes + counted[1])
+        second = photon_covariance(state) + anp.outer(means, means)
+        return gather(anp.ravel(second), counted[0] * state.modes + counted[1])
 
     def generating(*factors: Tensor) -> Tensor:
         modes = np.concatenate([dark, counted])
-        return anp.exp(log_generating(model, modes, [0.0] * len(dark) + list(factors)))
+        return anp.exp(log_generating(state, modes, [0.0] * len(dark) + list(factors)))
 
     derivative = generating
     for position in range(len(counted)):
@@ -105,15 +99,16 @@ def fisher(weights: Any, base: Any) -> Tensor:
     Returns:
         Shape (modes, modes), differentiable.
     """
-    tensors, build, modes = model_arguments(weights, base)
+    tensors, build, modes = weighted_base(weights, base)
 
     def information(*values: Tensor) -> Tensor:
-        model = build(*values)
-        if not getval(model.weights).all():
+        state, weights = build(*values), values[0]
+        if not getval(weights).all():
             raise ValueError(
-                f"weights[{getval(model.weights).argmin()}] is 0, where the Fisher matrix is "
+                f"weights[{getval(weights).argmin()}] is 0, where the Fisher matrix is "
                 "infinite. Use positive weights, such as exp(-theta)."
             )
-        return anp.diag(photon_rates(model) / model.weights) + _bunching(model)
+        own = GaussianState(state.source, state.filters[:-1]).tilt.detected  # of the base alone
+        return anp.diag(own * state.rates / weights) + anp.outer(own, own) * _bunching(state)
 
     return lift(information, tensors, (modes, modes))

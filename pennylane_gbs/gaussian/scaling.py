@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .._core.inputs import as_array, as_positive, as_symmetric, check_square
-from .._core.types import Array
-from .state import PHOTON_LIMIT
+from ..checks import as_array, as_positive, as_symmetric, check_square
+from ..types import Array
+from .forms import PHOTON_LIMIT
 
 
 def rescale(

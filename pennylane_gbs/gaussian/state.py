@@ -1,51 +1,71 @@
 """Gaussian states of light."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
-import scipy.linalg
+from autograd.tracer import getval, isbox
 
-from .._core.errors import LimitError
-from .._core.inputs import (
-    as_array,
+from ..autodiff.lift import as_real, join_complex, lift, split_complex
+from ..autodiff.tracing import root
+from ..checks import (
     as_positive,
     as_symmetric,
+    as_tensor,
     as_transmission,
     as_weights,
     check_length,
+    check_square,
+    real_tensor,
 )
-from .._core.strawberry import strawberryfields
-from .._core.types import Array
-from .kernel import Kernel
-from .program_export import program_of
-from .program_import import prepared_by
-
-PHOTON_LIMIT = 1e9
-"""Brighter states are so close to unphysical that rounding their matrix changes the result."""
+from ..frameworks import detach, framework_of, is_abstract, is_live, shape_of
+from ..numerics.kernel import Kernel
+from ..programs.gates import Gate
+from ..programs.reading import prepared_by
+from ..programs.writing import blackbird_text, program_of
+from ..types import Array, Tensor
+from .covariance import from_covariance
+from .decompositions import gates_for
+from .evolution import evolved, filter_of, split_trailing
+from .filters import Filter, Tilt, check_amplitudes, tilt_of, worked_in
+from .forms import Bargmann, Form, Moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianState:
     """A Gaussian state of light: pure or mixed, displaced or not.
 
-    Build one with `from_matrix`, `from_covariance` or `from_program`, and pass it to `WAW` as the
-    base. States never change; `weighted` and `lossy` return new ones.
+    Build one with `from_matrix`, `from_covariance` or `from_program`, or return `qml.state()` from
+    a circuit, and pass it to `WAW` as the base. States never change; `weighted` and `lossy` return
+    new ones. A state that is built from numbers under differentiation can be trained through them.
+
+    >>> edge = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
+    >>> edge.lossy([1, 0.3]).mean_photons.round(3)
+    array([0.333, 0.1  ])
     """
 
-    # Up to its norm, ⟨z̄|ρ|y⟩ = exp(z·Bz/2 + z·Cy + y·B̄y/2 + γ·z + γ̄·y). Loss comes afterwards,
-    # and is kept apart so that a sampler can still see the graph behind it.
-    _pairs: Array
-    _thermal: Array | None = None
-    _loops: Array | None = None
-    _transmission: Array | None = None
+    # A state is a source of light behind some weights and losses. Those are kept apart, so that a
+    # sampler can still see the graph behind them, and their gradients need no hafnian.
+    source: Form
+    filters: tuple[Filter, ...] = ()
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "GaussianState":
         """The pure state with `P(n) ∝ |haf(matrix_n)|² / n!`."""
-        return cls(as_symmetric(matrix, "matrix").copy())
+        matrix = as_tensor(matrix, "matrix")
+        if not is_live(matrix):
+            return cls(Bargmann(as_symmetric(matrix, "matrix").copy()))
+        parts, size = split_complex(matrix), check_square(shape_of(matrix), "matrix")
+
+        def checked(*values: Tensor) -> Tensor:
+            return anp.stack(split_complex(symmetrised(join_complex(values), "matrix")))
+
+        return cls(Bargmann(join_complex(lift(checked, parts, (len(parts), size, size)))))
 
     @classmethod
     def from_covariance(cls, cov: Any, mean: Any = None, hbar: float = 2) -> "GaussianState":
@@ -53,21 +73,7 @@ class GaussianState:
 
         The vacuum has `cov = hbar / 2 · I`, as in Strawberry Fields and The Walrus.
         """
-        hbar = as_positive(hbar, "hbar")
-        cov = as_symmetric(cov, "cov", real=True) / hbar
-        _check_uncertainty(cov)
-        precision = np.linalg.inv(cov + np.eye(len(cov)) / 2)
-        loops = None
-        if mean is not None:
-            mean = as_array(mean, "mean", real=True)
-            if mean.shape != (len(cov),):
-                raise ValueError(
-                    f"mean must have length {len(cov)}, like cov, but has shape {mean.shape}. "
-                    "Give the x of every mode, then the p of every mode."
-                )
-            loops = precision @ mean / hbar**0.5
-        rounding = 1e-13 * np.abs(cov).max()
-        return cls._from_kernel(np.eye(len(cov)) - precision, loops, rounding)
+        return cls(from_covariance(cov, mean, hbar))
 
     @classmethod
     def from_program(cls, program: Any) -> "GaussianState":
@@ -81,237 +87,291 @@ class GaussianState:
         state = cls.from_covariance(cov, mean)
         return state if transmission is None else state.lossy(transmission)
 
-    @classmethod
-    def _from_kernel(cls, matrix: Array, loops: Array | None, rounding: float) -> "GaussianState":
-        def combine(real: Array, imag: Array) -> Array | None:
-            real, imag = (np.where(np.abs(part) > rounding, part, 0.0) for part in (real, imag))
-            return real + 1j * imag if imag.any() else real if real.any() else None
-
-        m, half = len(matrix) // 2, (matrix + matrix.T) / 4
-        xx, xp, px, pp = half[:m, :m], half[:m, m:], half[m:, :m], half[m:, m:]
-        pairs = combine(xx - pp, xp + px)
-        return cls(
-            np.zeros((m, m)) if pairs is None else pairs,
-            combine(xx + pp, px - xp),
-            None if loops is None else combine(loops[:m] / 2**0.5, loops[m:] / 2**0.5),
-        )
-
     @property
     def modes(self) -> int:
         """The number of modes."""
-        return len(self._pairs)
+        return self.source.modes
 
     @property
-    def matrix(self) -> Array:
+    def matrix(self) -> Tensor:
         """The symmetric matrix of a pure, undisplaced state."""
-        if not self._is_matrix:
+        if not self.detached.is_matrix:
             raise ValueError(
                 "A mixed, lossy or displaced state has no single matrix. "
                 "Use .covariance() and .mean()."
             )
-        return self._pairs.copy()
+        if not self.traced:
+            return self.emitted.pairs.copy()
+        shape = (1 + np.iscomplexobj(self.detached.emitted.pairs), self.modes, self.modes)
+
+        def parts(state: GaussianState) -> Tensor:
+            pairs = state.absorbed.source.bargmann.pairs
+            return anp.stack([anp.real(pairs), anp.imag(pairs)][: shape[0]])
+
+        return join_complex(self._read(parts, shape))
 
     @property
-    def mean_photons(self) -> Array:
+    def mean_photons(self) -> Tensor:
         """The mean photon number of each mode."""
-        return self._emitted * (1.0 if self._transmission is None else self._transmission)
+        if self.traced:
+            return self._read(lambda state: state.tilt.detected * state.rates, (self.modes,))
+        emitted = self.source if self.is_unweighted else self.emitted
+        kept = 1.0 if self.transmission is None else self.transmission
+        return np.maximum(emitted.mean_photons, 0) * kept
 
-    def covariance(self, hbar: float = 2) -> Array:
+    def covariance(self, hbar: float = 2) -> Tensor:
         """The covariance matrix, in the order `x₁ … xₘ p₁ … pₘ`."""
-        excess = self._normal_moments[0]
-        return as_positive(hbar, "hbar") * ((excess + excess.T) / 2 + np.eye(len(excess)) / 2)
+        hbar, size = as_positive(hbar, "hbar"), 2 * self.modes
 
-    def mean(self, hbar: float = 2) -> Array:
+        def matrix(state: GaussianState) -> Tensor:
+            excess = state.moments.excess
+            return hbar * ((excess + anp.transpose(excess)) / 2 + np.eye(size) / 2)
+
+        return self._read(matrix, (size, size))
+
+    def mean(self, hbar: float = 2) -> Tensor:
         """The mean quadratures, in the order `x₁ … xₘ p₁ … pₘ`."""
-        return as_positive(hbar, "hbar") ** 0.5 * self._normal_moments[1]
+        hbar, size = as_positive(hbar, "hbar"), 2 * self.modes
+
+        def vector(state: GaussianState) -> Tensor:
+            return np.zeros(size) if state.moments.mean is None else hbar**0.5 * state.moments.mean
+
+        return self._read(vector, (size,))
 
     def weighted(self, weights: Any) -> "GaussianState":
         """The state with `P(n)` multiplied by `Π weights_k^n_k`, and normalised."""
-        base, root = self._absorbed, np.sqrt(as_weights(weights, self.modes))
-        outer = np.outer(root, root)
-        return GaussianState(
-            base._pairs * outer,
-            None if base._thermal is None else base._thermal * outer,
-            None if base._loops is None else base._loops * root,
-        )
+        check_length(shape_of(as_tensor(weights, "weights")), self.modes, "weights")
+        values = self._per_mode(weights, "weights", lambda x: as_weights(x, self.modes))
+        return self.filtered(Filter(values, is_loss=False))
 
     def lossy(self, transmission: Any) -> "GaussianState":
         """The state after each photon has survived with this probability, one or one a mode."""
-        kept = as_transmission(transmission)
-        if kept.ndim:
-            check_length(kept.shape, self.modes, "transmission")
-        before = np.ones(self.modes) if self._transmission is None else self._transmission
-        return replace(self, _transmission=before * kept)
+        if shape := shape_of(as_tensor(transmission, "transmission")):
+            check_length(shape, self.modes, "transmission")
+        values = self._per_mode(transmission, "transmission", as_transmission)
+        return self.filtered(Filter(values, is_loss=True))
 
     def to_program(self, *, detector: str | None = None, name: str = "gbs") -> Any:
         """An `sf.Program` that prepares this state and, given a `detector`, measures all modes."""
-        return program_of(self, detector, name)
+        state = self.detached.folded
+        light = state.before_loss
+        gates = gates_for(light.emitted, light.moments, state.transmission)
+        return program_of(gates, self.modes, detector, name)
 
     def to_blackbird(self, *, detector: str | None = None, name: str = "gbs") -> str:
         """That program as Blackbird text."""
-        program = self.to_program(detector=detector, name=name)
-        return strawberryfields().io.to_blackbird(program).serialize()
+        return blackbird_text(self.to_program(detector=detector, name=name))
 
     def __repr__(self) -> str:
-        mixed = self._thermal is not None or self._transmission is not None
-        kind = ("mixed" if mixed else "pure") + ("" if self._loops is None else ", displaced")
+        if self.traced:
+            return f"<GaussianState: {self.modes} modes, trainable>"
+        light = self.source.bargmann
+        kind = "pure" if light.pure and self.transmission is None else "mixed"
+        kind += "" if light.loops is None else ", displaced"
         return f"<GaussianState: {self.modes} modes, {kind}>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, GaussianState) and all(
-            a is b or (a is not None and b is not None and np.array_equal(a, b))
-            for a, b in zip(self._parts, other._parts, strict=True)
-        )
+        if not isinstance(other, GaussianState) or self.traced or other.traced:
+            return self is other
+        return self.digest == other.digest
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
-    # What follows is for the other layers of this package.
+    def __deepcopy__(self, memo: dict) -> "GaussianState":
+        return self
 
-    @property
-    def _parts(self) -> tuple[Array | None, ...]:
-        return self._pairs, self._thermal, self._loops, self._transmission
+    def _per_mode(self, value: Any, name: str, check: Callable[[Any], Array]) -> Tensor:
+        value, ones = as_tensor(value, name), np.ones(self.modes)
+        if not is_live(value):
+            return check(value) * ones
 
-    @property
-    def _is_matrix(self) -> bool:
-        return all(part is None for part in self._parts[1:])
+        def checked(values: Tensor) -> Tensor:
+            check(getval(values))
+            return values * ones
+
+        return lift(checked, [real_tensor(value, name)], (self.modes,))
+
+    def _read(self, function: Callable[["GaussianState"], Tensor], shape: tuple) -> Tensor:
+        """`function(self)`, in the framework that traces this state."""
+        tensors, rejoin = as_real(self.traced)
+        if not tensors:
+            return function(self)
+        return lift(lambda *x: function(self.with_traced(rejoin(x)).check()), tensors, shape)
+
+    # What follows is for the other layers of the package, and is not public. First, the arrays.
 
     @cached_property
-    def _digest(self) -> bytes:
+    def _arrays(self) -> list[Tensor]:
+        return [*self.source.parts, *(values for values, _ in self.filters)]
+
+    @cached_property
+    def traced(self) -> list[Tensor]:
+        """The arrays that belong to autograd, torch or jax."""
+        return [x for x in self._arrays if framework_of(x)]
+
+    def with_traced(self, values: Sequence[Tensor]) -> "GaussianState":
+        """The state with these in place of `traced`."""
+        if not self.traced:
+            return self
+        given, count = iter(values), len(self.source.parts)
+        arrays = [next(given) if framework_of(x) else x for x in self._arrays]
+        changed = any(map(framework_of, self.source.parts))
+        source = self.source.with_parts(arrays[:count]) if changed else self.source
+        filters = zip(arrays[count:], self.filters, strict=True)
+        return GaussianState(source, tuple(Filter(x, old.is_loss) for x, old in filters))
+
+    @cached_property
+    def _numbers(self) -> "GaussianState":
+        if any(map(is_abstract, self.traced)):
+            raise ValueError("This state has no numbers yet. Use it outside of jax.jit.")
+        arrays = [detach(x) for x in self.traced]
+        return self.with_traced([x.astype(np.result_type(x, float), copy=False) for x in arrays])
+
+    @property
+    def detached(self) -> "GaussianState":
+        """The state at its present numbers."""
+        return self._numbers if self.traced else self
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of the numbers. Those that are traced do not enter it."""
+        arrays = self._arrays
+        if not self.traced:
+            arrays = [*self.folded.before_loss.emitted.parts, self.folded.transmission]
         digest = hashlib.sha256()
-        for part in self._parts:
-            digest.update(b"-" if part is None else f"{part.dtype}{part.shape}".encode())
-            digest.update(b"" if part is None else np.ascontiguousarray(part + 0.0).data)
+        for part in arrays:
+            plain = isinstance(part, np.ndarray)
+            digest.update(f"{part.dtype}{part.shape}".encode() if plain else b"-")
+            digest.update(np.ascontiguousarray(part + 0.0).data if plain else b"")
         return digest.digest()
 
-    @cached_property
-    def _coupled(self) -> Array:
-        """Which pairs of modes are linked directly."""
-        return (self._pairs != 0) | (False if self._thermal is None else self._thermal != 0)
+    # States made from this one. Of the frameworks, only autograd may be tracing from here on.
 
-    def _restricted(self, modes: Array) -> "GaussianState":
+    def filtered(self, *filters: Filter) -> "GaussianState":
+        """The state behind more weights and losses."""
+        return GaussianState(self.source, self.filters + filters)
+
+    def applied(self, gates: Sequence[Gate]) -> "GaussianState":
+        """The state after these gates. Loss that no gate follows stays a filter."""
+        state = self
+        for weights, group in groupby(gates, lambda gate: gate.name == "WAW"):
+            run = list(group)
+            body, trailing = ([], run) if weights else split_trailing(run)
+            if body:
+                state = GaussianState(evolved(state.moments, body))
+            state = state.filtered(*(filter_of(gate, self.modes) for gate in trailing))
+        return state
+
+    @property
+    def absorbed(self) -> "GaussianState":
+        """The same state, with all its filters worked into the source."""
+        return self._worked_in(len(self.filters))
+
+    @property
+    def folded(self) -> "GaussianState":
+        """The same state, with the loss that comes before any weights worked into the source."""
+        inner = [k + 1 for k in range(self._last_weights) if self.filters[k].is_loss]
+        return self._worked_in(max(inner, default=0))
+
+    @property
+    def before_loss(self) -> "GaussianState":
+        """The state without the loss that follows its last weights."""
+        if self._last_weights == len(self.filters):
+            return self.absorbed
+        return GaussianState(self._worked_in(self._last_weights).source)
+
+    @cached_property
+    def _last_weights(self) -> int:
+        return max((k + 1 for k, f in enumerate(self.filters) if not f.is_loss), default=0)
+
+    @cached_property
+    def _known(self) -> dict[int, "GaussianState"]:
+        return {}
+
+    def _worked_in(self, count: int) -> "GaussianState":
+        if count and count not in self._known:
+            source = worked_in(self.source, self.filters[:count])
+            self._known[count] = GaussianState(source, self.filters[count:])
+        return self._known[count] if count else self
+
+    # What statistics are computed from.
+
+    @cached_property
+    def tilt(self) -> Tilt:
+        """What the filters do together."""
+        return tilt_of(self.filters, self.modes)
+
+    @property
+    def is_unweighted(self) -> bool:
+        return self._last_weights == 0
+
+    @property
+    def trains_source(self) -> bool:
+        """Whether more than weights and loss is being differentiated."""
+        return any(map(isbox, self.source.parts))
+
+    @cached_property
+    def moment_kernel(self) -> Kernel:
+        """The kernel for which `E[Π z_k^n_k] = Z(tilt.detected · (z - 1))`."""
+        if self.is_unweighted and isinstance(self.source, Moments):
+            return self.source.moment_kernel
+        return self.source.kernel.around(self.tilt.weights)
+
+    @property
+    def rates(self) -> Tensor:
+        """`⟨n_k⟩` divided by the weight of a photon that is detected in mode k."""
+        total = sum(
+            anp.diag(matrix) + (0 if loops is None else loops**2)
+            for matrix, loops in self.moment_kernel.sectors
+        )
+        return anp.sum(anp.reshape(total, (-1, self.modes)), axis=0) / 2
+
+    @cached_property
+    def log_partition(self) -> Tensor:
+        return self.source.kernel.log_partition(self.tilt.weights)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The moments at the detectors."""
+        if not self.filters and isinstance(self.source, Moments):
+            return self.source
+        self.check()
+        check_amplitudes(self.filters)
+        kernel = self.moment_kernel.scaled(root(self.tilt.detected))
+        return Moments(*kernel.joined(), self.source.pure and self.tilt.lost is None)
+
+    # What samplers need, in plain numbers.
+
+    @cached_property
+    def emitted(self) -> Bargmann:
+        """The weighted light before all loss."""
+        light = self.detached.source.bargmann
+        return light if self.is_unweighted else light.weighted(getval(self.tilt.weights))
+
+    @property
+    def transmission(self) -> Array | None:
+        """The chance that a photon of `emitted` is detected, or None without loss."""
+        return self.tilt.transmission
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.transmission is None and self.emitted.is_matrix
+
+    def restricted(self, modes: Array) -> "GaussianState":
         """The state of some modes, in rising order, when all others have the weight 0."""
         if len(modes) == self.modes:
             return self
+        state = GaussianState(self.emitted.restricted(modes))
+        return state if self.transmission is None else state.lossy(self.transmission[modes])
 
-        def cut(part: Array | None) -> Array | None:
-            part = None if part is None else part[np.ix_(*[modes] * part.ndim)]
-            return part if part is not None and part.any() else None
-
-        kept = None if self._transmission is None else self._transmission[modes]
-        pairs = self._pairs[np.ix_(modes, modes)]
-        return GaussianState(pairs, cut(self._thermal), cut(self._loops), kept)
-
-    @property
-    def _lossless(self) -> "GaussianState":
-        return self if self._transmission is None else replace(self, _transmission=None)
-
-    @property
-    def _kernel(self) -> Kernel:
-        """The kernel before loss."""
-        imag = self._pairs.imag if np.iscomplexobj(self._pairs) else None
-        return Kernel.of(self._pairs.real, imag, self._thermal, self._loops)
-
-    @property
-    def _absorbed(self) -> "GaussianState":
-        """The same state, with its loss worked into the other parts."""
-        if self._transmission is None:
-            return self
-        self._check()
-        seen = self._kernel.around(1 - self._transmission).scaled(np.sqrt(self._transmission))
-        return self._from_kernel(*seen.joined(), rounding=0.0)
-
-    @cached_property
-    def _normal_moments(self) -> tuple[Array, Array]:
-        """The covariance beyond that of the vacuum, and the mean, for hbar = 1."""
-        self._check()
-        ones = np.ones(self.modes)
-        kept = ones if self._transmission is None else self._transmission
-        excess, mean = self._kernel.around(ones).scaled(np.sqrt(kept)).joined()
-        return excess, np.zeros(len(excess)) if mean is None else mean
-
-    @cached_property
-    def _inverse_factor(self) -> Array:
-        """`L⁻¹`, where `L L†` is `I - B B̄`, or `I - K` for a mixed or displaced state."""
-        if self._thermal is None and self._loops is None:
-            gap = self._pairs @ self._pairs.conj().T
-        else:
-            gap = self._kernel.joined().matrix.copy()
-        np.negative(gap, out=gap)
-        gap.flat[:: len(gap) + 1] += 1
-        try:
-            factor = np.linalg.cholesky(gap)
-        except np.linalg.LinAlgError:
-            raise self._unphysical() from None
-        return _invert_lower(factor)
-
-    @cached_property
-    def _emitted(self) -> Array:
-        """The mean photon number of each mode before loss."""
-        inverse = self._inverse_factor
-        if self._thermal is None and self._loops is None:
-            means = np.einsum("ij,ij->j", inverse, inverse.conj()).real - 1
-            if means.min() < 1e-6:  # the subtraction lost digits; G - I = B Ḡ B̄ keeps them
-                means = np.square(np.abs(inverse.conj() @ self._pairs.conj())).sum(axis=0)
-        else:
-            matrix, loops = self._kernel.joined()
-            husimi = inverse.T @ inverse
-            halves = (husimi * matrix).sum(axis=0) + (0 if loops is None else (husimi @ loops) ** 2)
-            means = np.maximum(halves.reshape(2, -1).sum(axis=0) / 2, 0)
-        if not means.sum() <= PHOTON_LIMIT:
-            raise LimitError(
-                f"The state has {means.sum():.3g} mean photons, past the photon limit of "
-                f"{PHOTON_LIMIT:.0e}: it is within rounding of unphysical. Scale the matrix down "
-                "with gbs.rescale, or lower the weights."
-            )
-        return means
-
-    def _check(self) -> None:
-        """Refuse an unphysical state."""
-        self._emitted  # noqa: B018
-
-    def _unphysical(self) -> ValueError:
-        if self._thermal is None:
-            cause = f"its largest singular value is {np.linalg.norm(self._pairs, 2):.6g}"
-        else:
-            top = np.linalg.eigvalsh(self._kernel.joined().matrix)[-1]
-            cause = f"the largest eigenvalue of its kernel is {top:.6g}"
-        return ValueError(
-            f"The weighted state is not physical: {cause}, and must be below 1. Scale the base "
-            "with gbs.rescale, lower the weights, or apply gbs.project."
-        )
+    def check(self) -> "GaussianState":
+        """The state itself, unless it is unphysical."""
+        (self.detached.source if self.is_unweighted else self.emitted).check()
+        return self
 
 
-def _invert_lower(factor: Array) -> Array:
-    """Invert by halves. SciPy's own BLAS threads would contend with NumPy's on large matrices."""
-    half = len(factor) // 2
-    if half < 32:
-        return scipy.linalg.get_lapack_funcs("trtri", (factor,))(factor, lower=True)[0]
-    inverse = np.zeros_like(factor)
-    inverse[:half, :half] = top = _invert_lower(factor[:half, :half])
-    inverse[half:, half:] = bottom = _invert_lower(factor[half:, half:])
-    inverse[half:, :half] = -bottom @ (factor[half:, :half] @ top)
-    return inverse
-
-
-def _check_uncertainty(cov: Array) -> None:
-    if len(cov) % 2:
-        raise ValueError(
-            f"cov must have an even size, but has shape {cov.shape}. Give an x and a p a mode."
-        )
-    form = np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(len(cov) // 2))
-    lowest = np.linalg.eigvalsh(cov + form)[0]
-    if lowest < -1e-10 - 1e-13 * np.abs(cov).max():
-        definite = np.linalg.eigvalsh(cov)[0] > 0
-        cause = "breaks the uncertainty relation" if definite else "is not positive definite"
-        raise ValueError(
-            f"cov is not physical: it {cause} (cov / hbar + iΩ / 2 has the eigenvalue "
-            f"{lowest:.3g}). Check hbar, and that the order is x₁ … xₘ p₁ … pₘ."
-        )
-
-
-def as_state(base: Any) -> GaussianState:
-    """A base given as a state or as a matrix, with any loss absorbed."""
-    if isinstance(base, GaussianState):
-        return base._absorbed
-    return GaussianState(as_symmetric(base, "base"))
+def symmetrised(matrix: Tensor, name: str) -> Tensor:
+    """A checked symmetric matrix, from one that autograd may be tracing."""
+    numbers = as_symmetric(getval(matrix), name)
+    return (matrix + anp.transpose(matrix)) / 2 if isbox(matrix) else numbers

@@ -2,27 +2,19 @@
 
 import numpy as np
 
-from .._core.samples import distinct_rows
-from .._core.types import Array
+from ..numerics.rows import distinct_rows, has_source
+from ..types import Array
 from .state import GaussianState
 
 _MATCHED_PHOTONS = 128
 
 
-def has_source(clicks: Array, coupled: Array, driven: Array) -> Array:
-    """For each row: is every lit mode displaced, or coupled to a lit mode (perhaps itself)?
-
-    For clicks this decides whether the row can occur.
-    """
-    fed = clicks.astype(np.float32) @ coupled.astype(np.float32) > 0
-    return (fed | driven | (clicks == 0)).all(axis=1)
-
-
-def can_occur(rows: Array, base: GaussianState, detector: str) -> Array:
+def can_occur(rows: Array, state: GaussianState, detector: str) -> Array:
     """False for rows of probability 0 at any weights. Zeros by interference are not seen."""
-    driven = np.zeros(base.modes, dtype=bool) if base._loops is None else base._loops != 0
-    possible = has_source(rows > 0, base._coupled, driven)
-    if detector == "threshold" or not base._is_matrix:
+    base = state.emitted
+    driven = np.zeros(base.modes, dtype=bool) if base.loops is None else base.loops != 0
+    possible = has_source(rows > 0, base.coupled, driven)
+    if detector == "threshold" or not base.is_matrix:
         return possible
     totals = rows.sum(axis=1)
     possible &= totals % 2 == 0
@@ -30,7 +22,7 @@ def can_occur(rows: Array, base: GaussianState, detector: str) -> Array:
         chosen = np.flatnonzero(possible & (totals == total))
         for part in np.array_split(chosen, 1 + len(chosen) * total**2 // 2**22):
             distinct, inverse = distinct_rows(rows[part])
-            possible[part] = _can_be_paired(distinct, base._coupled)[inverse]
+            possible[part] = _can_be_paired(distinct, base.coupled)[inverse]
     return possible
 
 

@@ -8,15 +8,20 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
-from .._core.errors import LimitError
-from .._core.tracing import scatter
-from .._core.types import Array, Tensor
-from ..gaussian.distributions import click_distribution, count_distribution
-from ..gaussian.model import Model
+from ..autodiff.lift import lift
+from ..autodiff.tracing import scatter
+from ..errors import LimitError
+from ..frameworks import detach, is_live
+from ..gaussian.bases import side_by_side
+from ..gaussian.distributions import click_distribution, pattern_distribution
+from ..gaussian.forms import Moments
 from ..gaussian.moments import product_moments
-from .circuit import Circuit, Measurement
+from ..gaussian.state import GaussianState
+from ..types import Array, Tensor
+from .circuit import Circuit
 from .expressions import Expression
 from .polynomial import Polynomial, Terms, by_degree, multiply
+from .readout import Measurement
 
 WORK_LIMIT = 3e8
 """Arithmetic steps in the terms of a closed form beyond second degree, which are never refused."""
@@ -28,26 +33,27 @@ PATTERN_LIMIT = 300_000
 def exact_statistics(circuit: Circuit, params: Sequence[Tensor]) -> Tensor:
     """The results of all measurements, joined in one vector."""
     circuit.check_observables(params)
-    model = circuit.model(params)
-    model.state._check()
-    model = model.padded(circuit.idle)
+    state = circuit.state(params).check()
+    state = side_by_side([(state, np.arange(circuit.modes))], circuit.modes + circuit.idle)
 
     results: dict[int, Tensor] = {}
     closed: dict[int, tuple[Tensor, int]] = {}
     polynomials: list[Polynomial] = []
     for index, measurement in enumerate(circuit.measurements):
+        if not measurement.is_statistic:
+            continue
         if measurement.expression is None:
-            results[index] = _probs(model, measurement, circuit.detector)
+            results[index] = _probs(state, measurement, circuit.detector)
             continue
         try:
-            vacuum, powers = _closed_form(model, measurement.expression, measurement.kind, params)
+            vacuum, powers = _closed_form(state, measurement.expression, measurement.kind, params)
         except LimitError as reason:
-            results[index] = _enumerated(model, measurement, params, reason)
+            results[index] = _enumerated(state, measurement, params, reason)
         else:
             closed[index] = vacuum, len(polynomials)
             polynomials += powers
 
-    means = _means(model, polynomials)
+    means = _means(state, polynomials)
     for index, (vacuum, at) in closed.items():
         variance = circuit.measurements[index].kind == "var"
         results[index] = means[at + 1] - means[at] ** 2 if variance else vacuum + means[at]
@@ -55,7 +61,7 @@ def exact_statistics(circuit: Circuit, params: Sequence[Tensor]) -> Tensor:
 
 
 def _closed_form(
-    model: Model, expression: Expression, kind: str, params: Sequence[Tensor]
+    state: GaussianState, expression: Expression, kind: str, params: Sequence[Tensor]
 ) -> tuple[Tensor, list[Polynomial]]:
     """The observable's value in vacuum; its excess over that, and for a variance its square."""
     powers = [by_degree(expression.polynomial(params))]
@@ -63,7 +69,7 @@ def _closed_form(
     powers[0].append(Terms.of(-vacuum))
     if kind == "var":
         powers.append(multiply(powers[0], powers[0]))
-    width = model.kernel.width
+    width = state.moment_kernel.width
     work = sum(
         len(terms.coefficients) * (width * sum(terms.degree)) ** 3 * 8.0 ** terms.degree[1]
         + 1e3 * 8.0 ** terms.degree[1]
@@ -77,7 +83,7 @@ def _closed_form(
     return vacuum, powers
 
 
-def _means(model: Model, polynomials: list[Polynomial]) -> Tensor:
+def _means(state: GaussianState, polynomials: list[Polynomial]) -> Tensor:
     """The mean of each polynomial less its value in vacuum. Like degrees are evaluated at once."""
     owners = defaultdict(list)
     for owner, polynomial in enumerate(polynomials):
@@ -86,7 +92,7 @@ def _means(model: Model, polynomials: list[Polynomial]) -> Tensor:
     means = np.zeros(len(polynomials))
     for terms in by_degree([terms for polynomial in polynomials for terms in polynomial]):
         if any(terms.degree):
-            shares = terms.coefficients * product_moments(model, terms.dark, terms.counted)
+            shares = terms.coefficients * product_moments(state, terms.dark, terms.counted)
             means = means + scatter(shares, np.concatenate(owners[terms.degree]), len(means))
     return means
 
@@ -95,26 +101,26 @@ def _all_patterns(levels: int, wires: int) -> Array:
     return np.indices((levels,) * wires, dtype=np.int16).reshape(wires, -1).T
 
 
-def _probs(model: Model, measurement: Measurement, detector: str) -> Tensor:
+def _probs(state: GaussianState, measurement: Measurement, detector: str) -> Tensor:
     columns = measurement.columns
     if detector == "threshold":
-        return click_distribution(model, columns)
+        return click_distribution(state, columns)
     if measurement.shape[0] > 10 * PATTERN_LIMIT:
         raise LimitError(
             f"Exact qml.probs has {measurement.shape[0]:.2g} entries, past the limit of "
             f"{10 * PATTERN_LIMIT:.0e}. Lower the cutoff, measure fewer wires, or set shots."
         )
     patterns = _all_patterns(measurement.levels, len(columns)).astype(np.int64)
-    return count_distribution(model, columns, patterns)
+    return pattern_distribution(state, columns, patterns)
 
 
 def _enumerated(
-    model: Model, measurement: Measurement, params: Sequence[Tensor], reason: LimitError
+    state: GaussianState, measurement: Measurement, params: Sequence[Tensor], reason: LimitError
 ) -> Tensor:
     """A mean or variance as a sum over outcomes."""
     columns, expression = measurement.columns, measurement.expression
     assert expression is not None
-    position = np.zeros(model.modes, dtype=int)
+    position = np.zeros(state.modes, dtype=int)
     position[columns] = np.arange(len(columns))
 
     def summands(patterns: Array, probabilities: Tensor) -> Tensor:
@@ -125,12 +131,12 @@ def _enumerated(
 
     try:
         if not measurement.sees_counts:
-            probabilities = click_distribution(model, columns)
+            probabilities = click_distribution(state, columns)
             return anp.sum(summands(_all_patterns(2, len(columns)), probabilities))
-        photons = _reach(model, columns)
+        photons = _reach(state, columns)
         while True:  # until the outermost shells, and all that lies beyond them, round to nothing
             patterns = _up_to(photons, len(columns))
-            probabilities = count_distribution(model, columns, patterns)
+            probabilities = pattern_distribution(state, columns, patterns)
             terms = summands(patterns, probabilities)
             sizes, outer = np.abs(getval(terms)), patterns.sum(axis=1) > photons - 2
             if (
@@ -147,12 +153,12 @@ def _enumerated(
         ) from error
 
 
-def _reach(model: Model, columns: Array) -> int:
+def _reach(state: GaussianState, columns: Array) -> int:
     """About where the tail of the total photon number falls below 1e-12."""
-    rows = np.concatenate([columns, columns + model.modes])
-    values = np.linalg.eigvalsh(model.state._normal_moments[0][np.ix_(rows, rows)])
+    rows = np.concatenate([columns, columns + state.modes])
+    values = np.linalg.eigvalsh(state.detached.moments.excess[np.ix_(rows, rows)])
     ratio = max(np.abs(values / (1 + values)).max(), 1e-3)
-    return int(model.state.mean_photons[columns].sum() - 28 / np.log(ratio)) + 2
+    return int(state.detached.mean_photons[columns].sum() - 28 / np.log(ratio)) + 2
 
 
 def _up_to(photons: int, wires: int) -> Array:
@@ -164,3 +170,21 @@ def _up_to(photons: int, wires: int) -> Array:
         row, count = np.nonzero(patterns.sum(axis=1)[:, None] + np.arange(photons + 1) <= photons)
         patterns = np.column_stack([patterns[row], count])
     return patterns
+
+
+def exact_state(circuit: Circuit, columns: Array, tensors: Sequence[Tensor]) -> GaussianState:
+    """The state on all wires, in the order of `columns`. It is traced if the tensors are."""
+
+    def state_at(*params: Tensor) -> GaussianState:
+        state = circuit.state(params).check()
+        return side_by_side([(state, np.argsort(columns)[: circuit.modes])], len(columns))
+
+    if not any(map(is_live, tensors)):  # copies, so that it shares no memory with the caller
+        return state_at(*(np.array(detach(tensor), dtype=float) for tensor in tensors))
+
+    def moments(*params: Tensor) -> Tensor:
+        excess, mean = state_at(*params).moments.parts
+        return anp.vstack([excess, np.zeros(len(excess)) if mean is None else mean])
+
+    both = lift(moments, tensors, (2 * len(columns) + 1, 2 * len(columns)))
+    return GaussianState(Moments(both[:-1], both[-1]))

@@ -7,19 +7,20 @@ import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.exceptions import DeviceError
 
-from .._core.inputs import DETECTORS, as_count, check_choice
 from ..backends import Backend, Simulator
+from ..checks import DETECTORS, as_count, check_choice
 from .circuit import Circuit
 from .estimator import Estimator
 from .execution import execute
 from .gradient import score_grad
-from .source import Source
+from .supply import Supply
+from .wires import as_wires, plain_label
 
 _OPTIONS = ("wires", "detector", "seed", "backend", "cutoff", "reuse_samples")
 
 
 class WAWDevice(Device):
-    """Gaussian boson sampling with trainable weights: `qml.device("gbs.waw")`.
+    """Gaussian boson sampling with trainable weights and optics: `qml.device("gbs.waw")`.
 
     Args:
         wires: A number of wires or their labels. By default, those of each circuit.
@@ -53,10 +54,12 @@ class WAWDevice(Device):
             )
         if reuse_samples not in (True, False):
             raise ValueError(f"reuse_samples must be True or False, but got {reuse_samples!r}.")
-        super().__init__(wires=wires, shots=shots)
+        wires = plain_label(wires)
+        wires = range(wires) if isinstance(wires, int) else wires
+        super().__init__(wires=None if wires is None else as_wires(wires, "gbs.waw"), shots=shots)
         self._cutoff = None if cutoff is None else as_count(cutoff, "cutoff")
         check_choice(detector, DETECTORS, "detector")
-        self._source = Source(backend or Simulator(), detector, seed, reuse_samples)
+        self.supply = Supply(backend or Simulator(), detector, seed, reuse_samples)
 
     @property
     def name(self) -> str:
@@ -65,12 +68,12 @@ class WAWDevice(Device):
     @property
     def detector(self) -> str:
         """ "pnr" or "threshold"."""
-        return self._source.detector
+        return self.supply.detector
 
     @property
     def backend(self) -> Backend:
         """Where the samples come from."""
-        return self._source.backend
+        return self.supply.backend
 
     def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
         method = "best" if execution_config is None else execution_config.gradient_method
@@ -97,14 +100,15 @@ class WAWDevice(Device):
             return self.execute([circuits], execution_config)[0]
         options = execution_config.gradient_keyword_arguments if execution_config else {}
         estimator = Estimator.of(dict(options))
-        parsed = [Circuit(tape, self.wires, self.detector, self._cutoff) for tape in circuits]
-        if not self.backend._ideal and not all(tape.shots for tape in circuits):
+        settings = self.wires, self.detector, self._cutoff, self.supply.origin
+        parsed = [Circuit(tape, *settings) for tape in circuits]
+        if not self.backend.follows_model and not all(tape.shots for tape in circuits):
             raise DeviceError(
                 f"{type(self.backend).__name__} only gives samples, but the circuit has no shots. "
                 "Set shots, or leave backend=None for the exact values of the ideal model."
             )
-        with qml.QueuingManager.stop_recording(), self._source.attempt():
-            results = tuple(execute(circuit, self._source, estimator) for circuit in parsed)
+        with qml.QueuingManager.stop_recording(), self.supply.attempt():
+            results = tuple(execute(circuit, self.supply, estimator) for circuit in parsed)
         if self.tracker.active:
             self._track(circuits, parsed, results)
         return results
@@ -114,7 +118,7 @@ class WAWDevice(Device):
         self.tracker.update(batches=1)
         self.tracker.record()
         for tape, circuit, result in zip(tapes, circuits, results, strict=True):
-            runs = len(circuit.batch() or [None])
+            runs = len(circuit.parameters.batch() or [None])
             shots = {"shots": runs * tape.shots.total_shots} if tape.shots else {}
             resources = tape.specs["resources"]
             self.tracker.update(

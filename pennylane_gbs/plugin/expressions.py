@@ -13,12 +13,11 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from .._core.errors import LimitError
-from .._core.frameworks import detach, is_live
-from .._core.samples import distinct_rows
-from .._core.tracing import gather
-from .._core.types import Array, Table, Tensor
-from ..sampling.base import dense
+from ..autodiff.tracing import gather
+from ..errors import LimitError
+from ..frameworks import detach, is_live
+from ..numerics.rows import dense, distinct_rows
+from ..types import Array, Table, Tensor
 from .polynomial import Polynomial, Terms, multiply
 
 Read = Callable[[Array], Table]

@@ -1,4 +1,4 @@
-"""The gradient transform `score_grad`, and the metric for natural gradients."""
+"""The gradient transform `score_grad`."""
 
 from collections.abc import Callable, Sequence
 from functools import wraps
@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from .._core.frameworks import detach, framework_of, shape_of
-from .._core.tracing import jacobians, restrict
-from .._core.types import Tensor
-from ..gaussian.moments import fisher
+from ..autodiff.tracing import jacobians, restrict
+from ..frameworks import framework_of, shape_of
+from ..types import Tensor
 from .estimator import Differentiate, Estimator
-from .operations import WAW
 
 
 def _score_grad(tape: Any, *, argnum: Any = None, **options: Any) -> tuple[Sequence, Callable]:
@@ -60,7 +58,7 @@ def _nothing_to_train() -> ValueError:
     )
 
 
-def _trainable(args: Sequence[Any], argnum: Any = None) -> list[int]:
+def trainable_arguments(args: Sequence[Any], argnum: Any = None) -> list[int]:
     if argnum is not None:
         return np.atleast_1d(argnum).tolist()
     traced = [k for k, x in enumerate(args) if framework_of(x) == "jax"][:1]
@@ -74,7 +72,7 @@ def _trainable(args: Sequence[Any], argnum: Any = None) -> list[int]:
     return traced or marked
 
 
-def _jacobian(function: Callable, args: Sequence[Any], chosen: list[int]) -> Sequence[Tensor]:
+def jacobians_in(function: Callable, args: Sequence[Any], chosen: list[int]) -> Sequence[Tensor]:
     """The Jacobians of a vector function in `args[chosen]`, from one call of it."""
     restricted, values = restrict(function, args, chosen), tuple(args[k] for k in chosen)
     framework = framework_of(values[0])
@@ -97,7 +95,7 @@ def _on_qnode(qnode: Any, *, argnum: Any = None, argnums: Any = None, **options:
 
     @wraps(qnode.func)
     def gradient(*args: Any, **kwargs: Any) -> Any:
-        chosen = _trainable(args, argnums if argnum is None else argnum)
+        chosen = trainable_arguments(args, argnums if argnum is None else argnum)
         layout: list[Any] = []
 
         def joined(*values: Any) -> Tensor:
@@ -110,9 +108,10 @@ def _on_qnode(qnode: Any, *, argnum: Any = None, argnums: Any = None, **options:
             layout[:] = structure, [shape_of(leaf) for leaf in leaves]
             return qml.math.concatenate([qml.math.reshape(leaf, (-1,)) for leaf in leaves])
 
-        found, cells, row = _jacobian(joined, args, chosen), [], 0
+        found, cells, row = jacobians_in(joined, args, chosen), [], 0
         for shape in layout[1]:
-            rows = slice(row, row := row + int(np.prod(shape)))
+            rows = slice(row, row + int(np.prod(shape)))
+            row = rows.stop
             parts = tuple(qml.math.reshape(j[rows], shape + shape_of(j)[1:]) for j in found)
             cells.append(parts if len(parts) > 1 else parts[0])
         return qml.pytrees.unflatten(cells, layout[0])
@@ -121,30 +120,3 @@ def _on_qnode(qnode: Any, *, argnum: Any = None, argnums: Any = None, **options:
 
 
 score_grad.register(qml.QNode)(_on_qnode)
-
-
-def metric_tensor(qnode: Any) -> Callable:
-    """A `metric_tensor_fn` for `qml.QNGOptimizer`.
-
-    It gives a quarter of `gbs.fisher`, which is the metric of a pure state, in the QNode's own
-    trainable arguments. No shots are taken. Loss, and a trained matrix, do not enter it.
-    """
-
-    def state_of(*args: Any, **kwargs: Any) -> WAW:
-        tape = qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs)
-        for op in tape.operations:
-            if isinstance(op, WAW):
-                return op
-        raise ValueError("The QNode prepares no state. Begin it with gbs.WAW.")
-
-    def metric(*args: Any, **kwargs: Any) -> Any:
-        op = state_of(*args, **kwargs)
-        base = op.hyperparameters.get("base") or detach(op.data[1])
-        quarter = fisher(detach(op.data[0]), base) / 4
-        found = _jacobian(lambda *x: state_of(*x, **kwargs).data[0], args, _trainable(args))
-        blocks = tuple(
-            np.tensordot(j, np.tensordot(quarter, j, 1), (0, 0)) for j in map(detach, found)
-        )
-        return blocks if len(blocks) > 1 else blocks[0]
-
-    return metric

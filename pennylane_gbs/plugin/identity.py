@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.frameworks import detach, is_live
+from ..frameworks import detach, is_live
 
 _serial = itertools.count()
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from pennylane.operation import Operator
 
-from .._core.inputs import check_length
-from ..gaussian.model import real_tensor
+from ..checks import check_length, real_tensor
 from .identity import HashedByBytes, unique_token
-from .operations import as_wires, unbatched
+from .operations import unbatched
+from .wires import as_wires
 
 
 class Observable(HashedByBytes, Operator):

@@ -1,23 +1,18 @@
-"""The gates of a GBS circuit."""
+"""What all gates share, and the two that act on each photon alone: weights and loss."""
 
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 from pennylane.operation import Operation
-from pennylane.wires import Wires
 
-from .._core.frameworks import shape_of
-from .._core.inputs import as_tensor, check_length, check_square
-from .._core.types import Tensor
-from ..gaussian.model import real_tensor
+from ..checks import as_tensor, check_length, check_square, real_tensor
+from ..frameworks import shape_of
 from ..gaussian.state import GaussianState
+from ..programs.gates import Gate
+from ..types import Array, Tensor
 from .identity import HashedByBytes
-
-
-def as_wires(wires: Any, owner: str) -> Wires:
-    """At least one wire."""
-    if wires is None or not len(wires := Wires(wires)):
-        raise ValueError(f"{owner} needs at least one wire. Give wires=range(modes), or labels.")
-    return wires
+from .wires import as_wires
 
 
 def unbatched(tensor: Tensor, ndim: int) -> tuple[int, ...]:
@@ -26,27 +21,79 @@ def unbatched(tensor: Tensor, ndim: int) -> tuple[int, ...]:
     return shape[1:] if len(shape) == ndim + 1 else shape
 
 
-class WAW(HashedByBytes, Operation):
-    """Prepare the Gaussian state with matrix `W A W`, where `W = diag(sqrt(weights))`.
-
-    This multiplies the probability of the counts `n` by `Π weights_k^n_k`. Only the weighted state
-    has to be physical, so weights above 1 can be valid.
-
-    Args:
-        weights: Non-negative, shape (modes,), or (batch, modes) to broadcast.
-        base: A symmetric matrix `A` or a graph, used as given (see `rescale`); or a
-            `GaussianState`. A matrix can be trained too.
-        wires: One label a mode.
-    """
+class GaussianGate(HashedByBytes, Operation):
+    """An operator that stands for the function of the same name in `gaussian.channels`."""
 
     # PennyLane's shift rules and finite differences would move all entries of an array at once.
     grad_method = None
 
-    def __init__(self, weights: Any, base: Any, wires: Any) -> None:
+    def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
+        """What it does at these values of its data, with its wires on these modes."""
+        return [Gate(self.name, tuple(values), modes[None])]
+
+    def number(self, value: Any, argument: str) -> Tensor:
+        """A real argument. Plain numbers stay as they are, so that they print well."""
+        if isinstance(value, Real) and not isinstance(value, bool):
+            return value
+        return real_tensor(value, f"{type(self).__name__}: {argument}")
+
+
+class Layer(GaussianGate):
+    """A one-mode gate on any number of wires, with one value for all of them or one for each."""
+
+    def __init__(self, wires: Any, **arguments: Any) -> None:
+        wires = as_wires(wires, type(self).__name__)
+        params = [self.number(value, name) for name, value in arguments.items()]
+        for name, shape in zip(arguments, map(shape_of, params), strict=True):
+            per_wire = shape[-1:] in ((), (len(wires),)) or shape[1:] == (1,)
+            if len(shape) > 2 or not (per_wire or len(shape) == len(wires) == 1):
+                raise ValueError(
+                    f"{type(self).__name__}: {name} must be one number or have length "
+                    f"{len(wires)}, but has shape {shape}. Give one entry a wire; to broadcast, "
+                    f"shape (batch, {len(wires)}) or (batch, 1)."
+                )
+        super().__init__(*params, wires=wires)
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        """On a single wire, a longer vector is a batch."""
+        shapes = map(shape_of, self.data)
+        return tuple(int(len(shape) == 2 or shape == (len(self.wires),)) for shape in shapes)
+
+    def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
+        return [Gate(self.name, tuple(values), modes[:, None])]
+
+
+class WAW(GaussianGate):
+    """Multiply the probability of the counts `n` by `Π weights_k^n_k`, and normalise.
+
+    With a base `A`, this prepares the state with matrix `W A W`, where `W = diag(sqrt(weights))`,
+    on wires that no gate has touched. Without one, it weights the light that is on the wires.
+    Only the weighted state has to be physical, so weights above 1 can be valid.
+
+    Args:
+        weights: Non-negative, shape (wires,), or (batch, wires) to broadcast.
+        base: A symmetric matrix `A` or a graph, used as given (see `rescale`); or a
+            `GaussianState`. Both can be trained too.
+        wires: One label a mode.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def photons(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.expval(gbs.Photons(0))
+    >>> print(photons([1.0, 2.0]).round(3))
+    1.0
+    """
+
+    def __init__(self, weights: Any, base: Any = None, wires: Any = None) -> None:
+        if wires is None:
+            raise ValueError("WAW needs wires. Without a base, name them: WAW(w, wires=range(m)).")
         wires, params = as_wires(wires, "WAW"), [real_tensor(weights, "weights")]
+        modes = len(wires)
         if isinstance(base, GaussianState):
             self._hyperparameters, modes = {"base": base}, base.modes
-        else:
+            params += base.traced
+        elif base is not None:
             params.append(as_tensor(base, "base"))
             modes = check_square(unbatched(params[1], 2), "base")
         if len(wires) != modes:
@@ -56,35 +103,46 @@ class WAW(HashedByBytes, Operation):
         check_length(unbatched(params[0], 1), modes, "weights")
         super().__init__(*params, wires=wires)
 
+    @classmethod
+    def _unflatten(cls, data: Sequence[Tensor], metadata: tuple) -> "WAW":
+        wires, base = metadata[0], dict(metadata[1]).get("base")
+        if base is None:
+            return cls(data[0], data[1] if data[1:] else None, wires)
+        return cls(data[0], base.with_traced(data[1:]), wires)
+
+    @property
+    def has_base(self) -> bool:
+        return len(self.data) > 1 or "base" in self.hyperparameters
+
     @property
     def ndim_params(self) -> tuple[int, ...]:
+        if "base" in self.hyperparameters:
+            return 1, *(len(shape_of(array)) for array in self.data[1:])
         return (1, 2)[: len(self.data)]
+
+    def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
+        return [Gate.each("WAW", modes, values[0])]
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         return base_label or "WAW"
 
 
-class Loss(HashedByBytes, Operation):
-    """Lose photons after the weights, each one independently.
+class Loss(Layer):
+    """Lose each photon independently: `a → √η a + √(1 - η) b`, with `b` in the vacuum.
 
     Args:
-        transmission: The probability that a photon survives: one number, or one a wire. To
+        transmission: The probability `η` that a photon survives: one number, or one a wire. To
             broadcast, use shape (batch, wires).
         wires: The lossy modes.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def photons():
+    ...     gbs.Displacement(2, 0, wires=0)
+    ...     gbs.Loss(0.25, wires=0)
+    ...     return qml.expval(gbs.Photons(0))
+    >>> print(photons().round(3))
+    1.0
     """
 
-    num_params = 1
-    grad_method = None
-
     def __init__(self, transmission: Any, wires: Any) -> None:
-        wires, transmission = as_wires(wires, "Loss"), real_tensor(transmission, "transmission")
-        if (shape := shape_of(transmission)) and unbatched(transmission, 1) != (len(wires),):
-            raise ValueError(
-                f"transmission must be one number or have length {len(wires)}, but has shape "
-                f"{shape}. Give one entry a wire; to broadcast, shape (batch, {len(wires)})."
-            )
-        super().__init__(transmission, wires=wires)
-
-    @property
-    def ndim_params(self) -> tuple[int, ...]:
-        return (min(len(shape_of(self.data[0])), 1),)
+        super().__init__(wires, transmission=transmission)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import autograd.numpy as anp
 import numpy as np
 
-from .._core.errors import LimitError
-from .._core.samples import distinct_rows
-from .._core.tracing import scatter
-from .._core.types import Array, Tensor
+from ..autodiff.tracing import scatter
+from ..errors import LimitError
+from ..numerics.rows import distinct_rows
+from ..types import Array, Tensor
 
 TERM_LIMIT = 30_000_000
 

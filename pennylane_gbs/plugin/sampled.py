@@ -9,13 +9,15 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
-from .._core.samples import distinct_rows
-from .._core.tracing import scatter, with_value
-from .._core.types import Array, Table, Tensor
-from ..sampling.base import Draw, dense
-from .circuit import Circuit, Measurement
-from .estimator import Estimator, Provenance, shares
+from ..autodiff.tracing import derivative_order, scatter, with_value
+from ..numerics.rows import dense, distinct_rows
+from ..sampling.base import Draw
+from ..types import Array, Table, Tensor
+from .boundaries import check_second_derivatives
+from .circuit import Circuit
+from .estimator import Estimator, shares
 from .expressions import Read
+from .readout import Measurement
 
 
 def _reader(table: Table, idle: int) -> Read:
@@ -26,11 +28,12 @@ def _reader(table: Table, idle: int) -> Read:
     return lambda columns: table if np.array_equal(columns, every) else by_column()[:, columns]
 
 
-def summarise(
-    circuit: Circuit, draw: Draw, origin: Provenance, estimator: Estimator, *params: Tensor
-) -> Tensor:
+def summarise(circuit: Circuit, draw: Draw, estimator: Estimator, *params: Tensor) -> Tensor:
     """The statistics of some shots, joined in one vector. Each variance follows its mean."""
-    omega = shares(circuit.model(params), draw, circuit.detector, origin, estimator)
+    state, origin = circuit.state(params), circuit.origin
+    if derivative_order(*state.source.parts) > 1 and not origin.reference:
+        check_second_derivatives(circuit.state, params)
+    omega = shares(state, draw, circuit.detector, origin, estimator)
     read, parts = _reader(draw.outcomes(circuit.detector), circuit.idle), []
     for measurement in circuit.measurements:
         if measurement.kind == "probs":
@@ -81,17 +84,17 @@ def merge(circuit: Circuit, summaries: Sequence[Tensor], sizes: Sequence[int]) -
             results.append(pooled[at + 1 : at + 2] + anp.dot(weights, offsets**2))
             at += 2
         else:
-            results.append(pooled[at : (at := at + int(np.prod(measurement.shape)))])
+            size = int(np.prod(measurement.shape))
+            results.append(pooled[at : at + size])
+            at += size
     return anp.concatenate(results)
 
 
-def observed(
-    circuit: Circuit, draw: Draw, origin: Provenance, shots: int, seed: int, params: Sequence[Array]
-) -> Read:
+def observed(circuit: Circuit, draw: Draw, shots: int, seed: int, params: Sequence[Array]) -> Read:
     """`shots` outcomes of the circuit itself; reference shots are resampled by their weights."""
     outcomes = draw.outcomes(circuit.detector)
-    if origin.reference:
-        omega = shares(circuit.model(params), draw, circuit.detector, origin, Estimator())
+    if circuit.origin.reference:
+        omega = shares(circuit.state(params), draw, circuit.detector, circuit.origin, Estimator())
         if shots != len(omega) or np.ptp(omega) > 1e-12 * omega[0]:
             outcomes = outcomes[np.random.default_rng(seed).choice(len(omega), shots, p=omega)]
     return _reader(outcomes, circuit.idle)

@@ -7,52 +7,71 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse
 
-from .._core.types import Array, Table
+from ..numerics.rows import dense
+from ..types import Array, Table
 
 COUNT = np.int32
 """The type of sampled counts inside the package."""
 
 
 class Draw(NamedTuple):
-    """Shots, with as much as is known about them.
+    """Shots, with as much as is known about them. Gradients are cheaper the more that is.
 
     Tables have shape (shots, modes). Those of a wide, dim state may be sparse; see `dense`.
 
     Attributes:
-        seen: Photons at the detectors if `resolved`, and otherwise clicks.
-        lost: Photons that the loss took, if known. As floats, these are heterodyne intensities
-            `|α|²` of the lost light, whose mean is one more than its photon number.
+        detected: Photons at the detectors if `resolved`, and otherwise clicks.
+        lost: Photons that the loss took, where they were counted.
+        fields: Heterodyne outcomes of the lost light, where it was measured that way, and 0 on the
+            other modes. The mean of `|field|²` is one more than the number of lost photons.
+        noise: For mixed light, the standard complex normals `ε` whose displacement `√C ε` chose
+            the pure state that the shot came from.
     """
 
-    seen: Table
+    detected: Table
     resolved: bool = True
     lost: Table = None
+    fields: Table = None
+    noise: Table = None
 
     @classmethod
     def joined(cls, draws: Sequence["Draw"]) -> "Draw":
+        def stack(name: str) -> Table:
+            tables = [getattr(draw, name) for draw in draws]
+            sparse = scipy.sparse.issparse(tables[0])
+            return scipy.sparse.vstack(tables) if sparse else np.concatenate(tables)
+
         if len(draws) == 1:
             return draws[0]
-        stack = scipy.sparse.vstack if scipy.sparse.issparse(draws[0].seen) else np.concatenate
-        lost = None if draws[0].lost is None else stack([draw.lost for draw in draws])
-        return cls(stack([draw.seen for draw in draws]), draws[0].resolved, lost)
+        return draws[0]._replace(**{name: stack(name) for name in draws[0].tables})
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        """Those that are there, by name."""
+        return {name: x for name, x in self._asdict().items() if hasattr(x, "shape")}
+
+    @property
+    def shots(self) -> int:
+        return self.detected.shape[0]
+
+    @property
+    def counted(self) -> Table:
+        """All photons that were counted, lost or not."""
+        return self.detected if self.lost is None else self.detected + self.lost
 
     def part(self, start: int, stop: int) -> "Draw":
-        if (start, stop) == (0, self.seen.shape[0]):
+        if (start, stop) == (0, self.shots):
             return self
-        lost = None if self.lost is None else self.lost[start:stop]
-        return Draw(self.seen[start:stop], self.resolved, lost)
+        return self._replace(**{name: x[start:stop] for name, x in self.tables.items()})
 
     def dense(self) -> "Draw":
-        return Draw(dense(self.seen), self.resolved, dense(self.lost))
+        tables: dict[str, Table] = {name: dense(x) for name, x in self.tables.items()}
+        return self._replace(**tables)
 
     def outcomes(self, detector: str) -> Table:
         """What a detector of this kind reports."""
         clipped = detector == "threshold" and self.resolved
-        return (self.seen > 0).astype(COUNT) if clipped else self.seen
-
-
-def dense(table: Table) -> Array:
-    return table.toarray() if scipy.sparse.issparse(table) else table
+        return (self.detected > 0).astype(COUNT) if clipped else self.detected
 
 
 class Sampler(Protocol):
@@ -79,10 +98,10 @@ class Limits:
 def thin(counts: Table, transmission: Array, rng: np.random.Generator) -> Draw:
     """Lose each photon independently."""
     if scipy.sparse.issparse(counts):
-        seen = counts.copy()
-        seen.data[:] = rng.binomial(counts.data, transmission[counts.indices])
-        return Draw(seen, lost=counts - seen)
+        detected = counts.copy()
+        detected.data[:] = rng.binomial(counts.data, transmission[counts.indices])
+        return Draw(detected, lost=counts - detected)
     lit = np.flatnonzero(counts)
-    seen = np.zeros(counts.shape, dtype=COUNT)
-    seen.flat[lit] = rng.binomial(counts.flat[lit], transmission[lit % counts.shape[1]])
-    return Draw(seen, lost=counts - seen)
+    detected = np.zeros(counts.shape, dtype=COUNT)
+    detected.flat[lit] = rng.binomial(counts.flat[lit], transmission[lit % counts.shape[1]])
+    return Draw(detected, lost=counts - detected)

@@ -7,10 +7,14 @@ state is a pure state with extra modes, whose heterodyne outcomes are never repl
 
 import numpy as np
 
-from .._core.errors import LimitError
-from .._core.types import Array
+from ..errors import LimitError
+from ..gaussian.forms import Bargmann
 from ..gaussian.state import GaussianState
-from . import conditional, recurrence, sieve
+from ..numerics import sieve
+from ..numerics.fock_recurrence import most_terms
+from ..numerics.taylor_table import MOST_PHOTONS
+from ..types import Array
+from . import conditional, recurrence
 from .base import COUNT, Draw, Limits, thin
 from .conditional import Workspace
 from .work import forecast
@@ -25,31 +29,31 @@ class ChainRule:
         self.limit, self.modes, self.entries = limits.max_terms, state.modes, state.modes
         # Thinning knows how many photons were lost, which makes for the quieter gradient. Once
         # they cost real time, the lost light is heterodyned instead.
-        lossless = state._lossless
+        lossless = GaussianState(state.emitted)
         work = forecast(lossless, shots)
-        self.thinning = state._transmission
+        self.thinning = state.transmission
         if self.thinning is not None and (
             work.seconds > _THINNING_SECONDS or work.terms > min(self.limit / 1000, 2**22)
         ):
             self.thinning, work = None, forecast(state, shots)
         else:
             state = lossless
-        bright = work.photons > conditional.MOST_PHOTONS
-        if work.terms > (recurrence.most_terms(self.limit) if bright else self.limit):
+        bright = work.photons > MOST_PHOTONS
+        if work.terms > (most_terms(self.limit) if bright else self.limit):
             raise self._refusal(f"{shots} shots would reach about {work.photons} photons")
-        self.seconds, self.heterodyned = work.seconds, state._transmission is not None
+        self.seconds, self.heterodyned = work.seconds, state.transmission is not None
 
         # The last mode's photons cost nothing, so the brightest goes last.
         self.order = np.argsort(state.mean_photons.round(9), kind="stable")
-        pairs, loops = _purify(state)
+        pairs, loops, self.thermal_modes = _purify(state)
         order = np.concatenate([self.order, np.arange(self.modes, len(pairs))])
         pairs, loops = pairs[np.ix_(order, order)], loops[order]
         self.pairs = np.ascontiguousarray(pairs[: self.modes, : self.modes])
         self.later, self.loops = np.triu(pairs, 1)[: self.modes].astype(complex), loops + 0j
 
-        pure = GaussianState(pairs, None, self.loops)
-        self.spread = np.ascontiguousarray(pure._inverse_factor)
-        self.centre = self.spread.T @ (self.spread @ pure._kernel.joined().loops)
+        pure = Bargmann(pairs, None, self.loops)
+        self.spread = np.ascontiguousarray(pure.inverse_factor)
+        self.centre = self.spread.T @ (self.spread @ pure.kernel.joined().loops)
 
     def draw(self, rng: np.random.Generator, shots: int) -> Draw:
         normals = rng.standard_normal((shots, len(self.centre)))
@@ -73,9 +77,14 @@ class ChainRule:
             shot += 1
 
         counts = ordered[:, np.argsort(self.order)]
+        draw = Draw(counts) if self.thinning is None else thin(counts, self.thinning, rng)
         if self.heterodyned:
-            return Draw(counts, lost=np.abs(fields[:, self.modes : 2 * self.modes]) ** 2)
-        return Draw(counts) if self.thinning is None else thin(counts, self.thinning, rng)
+            draw = draw._replace(fields=fields[:, self.modes : 2 * self.modes].copy())
+        if rank := self.thermal_modes.shape[1]:
+            draw = draw._replace(
+                noise=np.einsum("sj,kj->sk", fields[:, -rank:], self.thermal_modes)
+            )
+        return draw
 
     def _by_sieve(self, shot: tuple, first: int, amplitude: complex, work: Workspace) -> bool:
         """Finish a shot from the mode `first` on. False if rounding gets in the way."""
@@ -86,7 +95,7 @@ class ChainRule:
             photons = int(counts.sum())
             if (counts + 1.0).prod() > self.limit:
                 raise self._refusal(f"A shot passed {photons} photons")
-            if photons > conditional.MOST_PHOTONS:
+            if photons > MOST_PHOTONS:
                 return False
             loops = drives[lit] - self.later[lit, : k + 1] @ fields[: k + 1]
             polynomial = sieve.polynomial(self.pairs[np.ix_(lit, lit)], loops, slopes, counts)
@@ -112,19 +121,23 @@ class ChainRule:
         )
 
 
-def _purify(state: GaussianState) -> tuple[Array, Array]:
-    """The matrix and loops of a pure state on the detected, the lost and the thermal modes."""
-    pairs, modes = state._pairs, state.modes
-    loops = np.zeros(modes) if state._loops is None else state._loops
-    leaks = np.zeros((modes, 0))
-    if state._thermal is not None:
-        values, vectors = np.linalg.eigh(state._thermal)
-        kept = values > 1e-14 * values[-1]
-        leaks = vectors[:, kept] * np.sqrt(values[kept])
-    if state._transmission is not None:
-        split = np.sqrt(np.concatenate([state._transmission, 1 - state._transmission]))
+def _purify(state: GaussianState) -> tuple[Array, Array, Array]:
+    """The matrix and loops of a pure state on the detected, the lost and the thermal modes.
+
+    The last are eigenvectors of the thermal block, which are returned too.
+    """
+    (pairs, thermal, loops), modes = state.emitted.parts, state.modes
+    loops = np.zeros(modes) if loops is None else loops
+    leaks = vectors = np.zeros((modes, 0))
+    if thermal is not None:
+        values, vectors = np.linalg.eigh(thermal)
+        kept = values > 1e-14 * abs(values[-1])
+        vectors = vectors[:, kept]
+        leaks = vectors * np.sqrt(values[kept])
+    if state.transmission is not None:
+        split = np.sqrt(np.concatenate([state.transmission, 1 - state.transmission]))
         pairs = np.tile(pairs, (2, 2)) * np.outer(split, split)
         loops, leaks = np.tile(loops, 2) * split, np.tile(leaks, (2, 1)) * split[:, None]
     extra = leaks.shape[1]
     pairs = np.block([[pairs, leaks], [leaks.T, np.zeros((extra, extra))]])
-    return pairs, np.concatenate([loops, np.zeros(extra)])
+    return pairs, np.concatenate([loops, np.zeros(extra)]), vectors

@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._core.errors import LimitError
-from .._core.types import Array
+from ..errors import LimitError
 from ..gaussian.state import GaussianState
-from .base import COUNT, Draw, Limits, Sampler
+from ..types import Array
+from .base import Draw, Limits, Sampler
 from .chain_rule import ChainRule
 from .click_table import ClickTable
 from .loop_soup import LoopSoup, has_removable_phases
@@ -22,7 +22,7 @@ _SMALL_TABLE = 16
 
 def choose(state: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
     """The choice depends on the arguments alone, so that a seed fixes the samples."""
-    state._check()
+    state.emitted.check()
     if detector == "pnr" or state.modes > limits.max_table_modes:
         return _by_blocks(state, detector, shots, limits)
     if state.modes <= _SMALL_TABLE and not _is_graph(state):
@@ -36,26 +36,28 @@ def choose(state: GaussianState, detector: str, shots: int, limits: Limits) -> S
 
 
 def _is_graph(state: GaussianState) -> bool:
-    plain = state._thermal is None and state._loops is None
-    return plain and not np.iscomplexobj(state._pairs) and state._pairs.min() >= 0
+    light = state.emitted
+    return light.is_matrix and not np.iscomplexobj(light.pairs) and light.pairs.min() >= 0
 
 
 def _by_blocks(state: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
     """One loop soup for all the independent blocks that allow it, and a sampler each otherwise."""
     if _is_graph(state):
         return LoopSoup(state, limits)
-    count, labels = connected_components(scipy.sparse.csr_array(state._coupled), directed=False)
+    count, labels = connected_components(
+        scipy.sparse.csr_array(state.emitted.coupled), directed=False
+    )
     easy, parts = np.zeros(state.modes, dtype=bool), []
     for label in range(count):
         modes = np.flatnonzero(labels == label)
-        block = state._restricted(modes)
-        if block._thermal is None and block._loops is None and has_removable_phases(block._pairs):
+        block = state.restricted(modes)
+        if block.emitted.is_matrix and has_removable_phases(block.emitted.pairs):
             easy[modes] = True
         else:
             parts.append((modes, _hard(block, detector, shots, limits)))
     if easy.any():
         modes = np.flatnonzero(easy)
-        parts.append((modes, LoopSoup(state._restricted(modes), limits)))
+        parts.append((modes, LoopSoup(state.restricted(modes), limits)))
     return parts[0][1] if len(parts) == 1 else Blocks(parts, state.modes)
 
 
@@ -78,14 +80,12 @@ class Blocks:
     def draw(self, rng: np.random.Generator, shots: int) -> Draw:
         draws = [sampler.draw(rng, shots).dense() for _, sampler in self.parts]
         resolved = all(draw.resolved for draw in draws)
-        seen = np.empty((shots, self.modes), dtype=COUNT)
+        if not resolved:
+            draws = [Draw(draw.outcomes("threshold"), resolved) for draw in draws]
+        tables: dict[str, Array] = {}
         for (modes, _), draw in zip(self.parts, draws, strict=True):
-            seen[:, modes] = draw.outcomes("pnr" if resolved else "threshold")
-        losses = [draw.lost for draw in draws if draw.lost is not None]
-        if not resolved or not losses:
-            return Draw(seen, resolved)
-        lost = np.empty(seen.shape, dtype=np.result_type(*losses))
-        for (modes, _), part in zip(self.parts, losses, strict=True):
-            # Heterodyning n photons gives an intensity that is Gamma(n + 1).
-            lost[:, modes] = part if part.dtype == lost.dtype else rng.gamma(part + 1)
-        return Draw(seen, lost=lost)
+            for name, table in draw.tables.items():
+                if name not in tables:
+                    tables[name] = np.zeros((shots, self.modes), dtype=table.dtype)
+                tables[name][:, modes] = table
+        return Draw(resolved=resolved, **tables)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._core.compiled import vectorised
-from .._core.types import Array
 from ..gaussian.state import GaussianState
+from ..numerics.compiled import vectorised
+from ..types import Array
 from .base import COUNT, Draw
 
 _CACHED_MODES = 12
@@ -17,7 +17,8 @@ class ClickTable:
     """
 
     def __init__(self, state: GaussianState) -> None:
-        excess, mean = state._normal_moments
+        excess, mean = state.moments.parts
+        mean = np.zeros(len(excess)) if mean is None else mean
         self.modes = self.entries = state.modes
         self.seconds = 1e-8 * state.modes
         order = np.arange(len(excess)).reshape(2, -1).T.ravel()

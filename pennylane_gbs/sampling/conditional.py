@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import vectorised
-from .._core.types import Array
+from ..numerics.compiled import vectorised
+from ..numerics.taylor_table import MOST_PHOTONS, extend
+from ..types import Array
 
 TAIL = 1e-17
 """A conditional is followed until the rest of it weighs less than this, and so rounds to zero."""
@@ -25,37 +26,8 @@ TOLERANCE = 1e-8
 TABLE_ENTRIES = 2**17
 """Beyond this many sub-patterns, `sieve` is quicker."""
 
-MOST_PHOTONS = 120
-"""Beyond this, Taylor coefficients leave the range of doubles."""
-
 _MOST_LEVELS = 4096
 _ROOTS = np.sqrt(np.arange(_MOST_LEVELS))
-
-
-@vectorised
-def _accumulate(
-    target: Array, to: int, factor: complex, source: Array, at: int, length: int
-) -> None:
-    first, second = np.uint64(to), np.uint64(at)  # unsigned indices let the loop vectorise
-    for i in range(np.uint64(length)):
-        target[first + i] += factor * source[second + i]
-
-
-@vectorised
-def _extend(table: Array, size: int, couplings: Array, counts: Array, axes: int) -> None:
-    """Add the axis `axes` to the table, which so far has `size` entries."""
-    for level in range(1, counts[axes] + 1):
-        start, stride = level * size, 1
-        for i in range(start, start + size):
-            table[i] = 0
-        if level > 1:
-            _accumulate(table, start, couplings[axes] / level, table, start - 2 * size, size)
-        for axis in range(axes):
-            span, factor = stride * (counts[axis] + 1), couplings[axis] / level
-            if factor != 0:
-                for to in range(start, start + size, span):
-                    _accumulate(table, to + stride, factor, table, to - size, span - stride)
-            stride = span
 
 
 @vectorised
@@ -208,6 +180,6 @@ def count(
             lit[axes], counts[axes], loops[axes] = k, n, drives[shot, k]
             for axis in range(axes + 1):
                 couplings[axis] = pairs[k, lit[axis]]
-            _extend(table, size, couplings, counts, axes)
+            extend(table, size, couplings, 0 * couplings[0], counts, axes)
             axes, photons, size = axes + 1, photons + n, size * (n + 1)
     return shots, 0, 0j

@@ -9,10 +9,10 @@ after an even number of steps, and consists of excursions from that root.
 import numpy as np
 import scipy.sparse
 
-from .._core.compiled import compiled, inlined
-from .._core.errors import LimitError
-from .._core.types import Array
+from ..errors import LimitError
 from ..gaussian.state import GaussianState
+from ..numerics.compiled import compiled, inlined
+from ..types import Array
 from .base import COUNT, Draw, Limits, thin
 
 _PHASE_TOLERANCE = 1e-12
@@ -23,17 +23,17 @@ class LoopSoup:
     """The sampler for a pure state whose matrix passes `has_removable_phases`, and its loss."""
 
     def __init__(self, state: GaussianState, limits: Limits) -> None:
-        photons = state._emitted.sum()
+        photons = state.emitted.mean_photons.sum()
         if photons > limits.max_photons:
             raise LimitError(
                 f"The state has {photons:.3g} mean photons a shot, past the photon limit of "
                 f"{limits.max_photons:.3g}. Scale the matrix down with gbs.rescale, or raise the "
                 "limit with backend=gbs.backends.Simulator(max_photons=...)."
             )
-        matrix = np.abs(state._pairs)
+        matrix = np.abs(state.emitted.pairs)
         # Row v: the weight of all walks from each vertex to the root v through lower vertices, in
         # an even and in an odd number of steps. Diagonal phases drop out of the moduli.
-        self.even = np.abs(state._inverse_factor, order="C")
+        self.even = np.abs(state.emitted.inverse_factor, order="C")
         self.even /= self.even.diagonal().copy()[:, None]
         self.odd = self.even @ matrix
         self.returns = np.einsum("ij,ij->i", self.odd, matrix)
@@ -43,7 +43,7 @@ class LoopSoup:
         self.starts = np.searchsorted(edges, np.arange(len(matrix) + 1) * len(matrix))
         self.neighbours = (edges % len(matrix)).astype(np.uint32)
         self.strengths = matrix.ravel()[edges]
-        self.transmission = state._transmission
+        self.transmission = state.transmission
         self.sparse = len(matrix) > _SPARSE_MODES + 4 * photons
         self.entries = int(4 * photons) if self.sparse else len(matrix)
         row = len(matrix) / (10 if self.sparse else 1)  # which also keeps a block small
@@ -55,7 +55,7 @@ class LoopSoup:
         roots = np.searchsorted(self.rates, rng.random(ends[-1]) * self.rates[-1], side="right")
         loops = (ends, roots, rng.logseries(self.returns[roots]))
         graph = (self.starts, self.neighbours, self.strengths)
-        pulls = (self.even, self.odd, self.returns)
+        walks = (self.even, self.odd, self.returns)
         counts = np.zeros((1 if self.sparse else shots, modes), dtype=COUNT)
         entries, starts = np.empty((2, 0), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
         shot = 0
@@ -63,7 +63,7 @@ class LoopSoup:
             room = modes + (shots - shot) * (self.entries + 4) * self.sparse
             full, entries = entries, np.empty((2, starts[shot] + room), dtype=COUNT)
             entries[:, : starts[shot]] = full[:, : starts[shot]]
-            shot = _walk(rng, loops, graph, pulls, counts, (*entries, starts), shot, self.sparse)
+            shot = _walk(rng, loops, graph, walks, counts, (*entries, starts), shot, self.sparse)
         if self.sparse:
             values, columns = entries[:, : starts[-1]].copy()
             counts = scipy.sparse.csr_array((values, columns, starts), shape=(shots, modes))
@@ -71,17 +71,17 @@ class LoopSoup:
 
 
 @inlined
-def _step(graph: tuple, vertex: int, pull: Array, root: int, target: float) -> np.int64:
-    """The neighbour at which the running sum of `strength · pull[root]` passes `target`."""
+def _step(graph: tuple, vertex: int, reach: Array, root: int, target: float) -> np.int64:
+    """The neighbour at which the running sum of `strength · reach[root]` passes `target`."""
     starts, neighbours, strengths = graph
     first, edge = np.uint64(starts[vertex]), np.uint64(starts[vertex])
     while edge < np.uint64(starts[vertex + 1]):
-        target -= strengths[edge] * pull[root, neighbours[edge]]
+        target -= strengths[edge] * reach[root, neighbours[edge]]
         if target < 0:
             return np.int64(neighbours[edge])
         edge += np.uint64(1)
     edge -= np.uint64(1)  # rounding left a remainder, which goes to the last possible neighbour
-    while edge > first and pull[root, neighbours[edge]] == 0:
+    while edge > first and reach[root, neighbours[edge]] == 0:
         edge -= np.uint64(1)
     return np.int64(neighbours[edge])
 
@@ -91,7 +91,7 @@ def _walk(
     rng: np.random.Generator,
     loops: tuple,
     graph: tuple,
-    pulls: tuple,
+    walks: tuple,
     counts: Array,
     compressed: tuple,
     first: int,
@@ -101,7 +101,7 @@ def _walk(
 
     Dense shots go to `counts`. Sparse ones use its one row as scratch, and go to `compressed`.
     """
-    (ends, roots, excursions), (even, odd, returns) = loops, pulls
+    (ends, roots, excursions), (even, odd, returns) = loops, walks
     values, columns, starts = compressed
     loop, filled = ends[first - 1] if first else 0, np.int64(starts[first])
     for shot in range(first, len(ends)):

@@ -37,7 +37,7 @@ class Job:
         seconds = float(np.clip(shots * sampler.seconds / 32, *_BLOCK_SECONDS))
         most = _BLOCK_ENTRIES // max(sampler.entries, 1)
         self.shots, self.block = shots, max(1, min(int(seconds / sampler.seconds), most))
-        self.progress = _Progress(shots, progress)
+        self.progress = Progress(shots, progress)
 
     def spans(self, start: int, stop: int, rows: int) -> list[tuple[int, int]]:
         """Cut a span into pieces of about `rows` shots, between blocks."""
@@ -60,7 +60,7 @@ class Job:
         try:
             for at, piece in pieces:
                 done[at] = piece
-                self.progress.advance(piece.seen.shape[0])
+                self.progress.advance(piece.shots)
         except BaseException:
             self.progress.close()
             pieces.close()
@@ -118,7 +118,7 @@ def _finished(submit: Callable[[list], Future], tasks: Iterator[list], window: i
             future.cancel()
 
 
-class _Progress:
+class Progress:
     """A bar that appears only once sampling has proved slow."""
 
     def __init__(self, total: int, wanted: bool) -> None:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Array
 from ..gaussian.state import GaussianState
+from ..types import Array
 
 _MOST_PHOTONS = 4000
 
@@ -22,7 +22,9 @@ def forecast(state: GaussianState, shots: int) -> Forecast:
     means = np.sort(state.mean_photons)
     if means.sum() > _MOST_PHOTONS / 8:
         return Forecast(np.inf, int(means.sum()), np.inf)
-    totals = total_photons(*state._normal_moments, 1 / max(shots, 2), _MOST_PHOTONS)
+    totals = total_photons(
+        state.moments.excess, state.moments.mean, 1 / max(shots, 2), _MOST_PHOTONS
+    )
     # A pattern n has Π(n_k + 1) sub-patterns; E log(1 + n) ≈ log(1 + ⟨n⟩ log 2) in thermal light.
     shares = np.log(2) * means[:-1] / max(means.sum(), 1e-300)
     logs = np.log1p(np.outer(np.arange(len(totals)), shares)).sum(axis=1)
@@ -36,12 +38,13 @@ def forecast(state: GaussianState, shots: int) -> Forecast:
     return Forecast(float(f"{seconds:.2g}"), len(totals) - 1, brightest)
 
 
-def total_photons(excess: Array, mean: Array, tail: float, most: int) -> Array:
+def total_photons(excess: Array, mean: Array | None, tail: float, most: int) -> Array:
     """The distribution of the total photon number, up to where less than `tail` is left.
 
     At most `most` entries are computed, from the normally ordered covariance and the mean.
     """
     values, vectors = np.linalg.eigh(excess)
+    mean = np.zeros(len(values)) if mean is None else mean
     ratios, drives = values / (1 + values), (mean @ vectors / (1 + values)) ** 2
     totals, loops = np.zeros(most), np.zeros(most)
     totals[0] = np.exp(-(np.log1p(values) + drives * (1 + values)).sum() / 2)

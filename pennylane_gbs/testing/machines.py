@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.inputs import as_transmission, check_length
-from .._core.strawberry import strawberryfields
+from ..checks import as_transmission, check_length
 from ..gaussian.state import GaussianState
+from ..programs.strawberry import strawberryfields
 from .scripts import MOST_MODES, Operation
 
 _DETECTORS = {"MeasureFock": "pnr", "MeasureThreshold": "threshold"}

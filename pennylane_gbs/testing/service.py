@@ -14,8 +14,8 @@ from urllib.parse import parse_qs
 
 import numpy as np
 
-from .._core.types import Array
 from ..backends import Simulator
+from ..types import Array
 from . import scripts
 from .machines import Experiment
 
@@ -67,23 +67,23 @@ class Job:
     target: str
     shots: int
     circuit: str = field(repr=False)
-    _samples: Future = field(repr=False)
-    _ready: float = field(repr=False)
-    _ending: str | None = field(repr=False)
+    samples: Future = field(repr=False)
+    ready: float = field(repr=False)
+    ending: str | None = field(repr=False)
     id: str = field(default_factory=lambda: str(uuid.uuid4()))
 
     @property
     def status(self) -> str:
-        if self._ending:
-            return self._ending
-        if not self._samples.done() or time.monotonic() < self._ready:
+        if self.ending:
+            return self.ending
+        if not self.samples.done() or time.monotonic() < self.ready:
             return "queued"
-        return "failed" if self._samples.cancelled() or self._samples.exception() else "complete"
+        return "failed" if self.samples.cancelled() or self.samples.exception() else "complete"
 
-    def _details(self) -> dict[str, Any]:
+    def details(self) -> dict[str, Any]:
         status, meta = self.status, {}
         if status == "failed":
-            meta["error"] = "injected fault" if self._ending else str(self._samples.exception())
+            meta["error"] = "injected fault" if self.ending else str(self.samples.exception())
         return {
             "id": self.id,
             "name": self.name,
@@ -140,7 +140,7 @@ class Service:
         if request == "list":
             size = re.search(r"size=([0-9]{1,6})", query)
             newest = list(self.jobs.values())[::-1][: int(size[1]) if size else 5]
-            return Reply.of(data=[job._details() for job in newest])
+            return Reply.of(data=[job.details() for job in newest])
         if names[0] not in (self.machines if request == "device" else self.jobs):
             return Reply.of(404, detail=f"No such {'device' if request == 'device' else 'job'}.")
         if request == "device":
@@ -155,9 +155,9 @@ class Service:
         if request == "result":
             return self._result(job, kind)
         if request == "cancel" and job.status == "queued":
-            job._ending = "cancelled"
-            job._samples.cancel()
-        details = job._details() | ({"status": "recalibrating"} if kind == "unknown state" else {})
+            job.ending = "cancelled"
+            job.samples.cancel()
+        details = job.details() | ({"status": "recalibrating"} if kind == "unknown state" else {})
         return Reply.of(**details)
 
     def _submit(self, body: bytes, fault: Fault | None) -> Reply:
@@ -191,7 +191,7 @@ class Service:
             kind if kind == "failed" else None,
         )
         self.jobs[job.id] = job
-        return Reply.of(201, **job._details())
+        return Reply.of(201, **job.details())
 
     def _run(self, experiment: Experiment, shots: int, seed: int) -> Array:
         samples = self.simulator.sample(
@@ -203,6 +203,6 @@ class Service:
         if job.status != "complete":
             return Reply.of(409, detail="The job is not complete.")
         buffer = io.BytesIO()
-        np.savez(buffer, job._samples.result()[: -1 if fault == "too few shots" else None])
+        np.savez(buffer, job.samples.result()[: -1 if fault == "too few shots" else None])
         content = buffer.getvalue()
         return Reply(200, content[: len(content) // 2] if fault == "cut off" else content)

@@ -1,1 +1,1 @@
-"""The training loop, parametrizations, fitting, and the Ising and clique solvers."""
+"""The training loop, checkpoints, parametrizations, and learning from data."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core import archive
-from .._core.types import Array
-from ..plugin.source import Source
+from ..files import archive
+from ..plugin.supply import Supply
+from ..types import Array
 
 VERSION = 1
 
@@ -64,16 +64,16 @@ class Streams:
 
     def __init__(self, saved: list[tuple[int, int, dict]]) -> None:
         self._waiting = list(saved)
-        self._found: weakref.WeakKeyDictionary[Source, None] = weakref.WeakKeyDictionary()
+        self._found: weakref.WeakKeyDictionary[Supply, None] = weakref.WeakKeyDictionary()
 
-    def notice(self, source: Source) -> None:
+    def notice(self, supply: Supply) -> None:
         """A seeded device is known again by its key, and any other by its turn."""
-        if source not in self._found:
-            self._found[source] = None
+        if supply not in self._found:
+            self._found[supply] = None
             if self._waiting:
                 keys = [position[0] for position in self._waiting]
-                turn = keys.index(source.key) if source.key in keys else 0
-                source.position = self._waiting.pop(turn)
+                turn = keys.index(supply.key) if supply.key in keys else 0
+                supply.position = self._waiting.pop(turn)
 
     def positions(self) -> list[tuple[int, int, dict]]:
-        return [source.position for source in self._found] + self._waiting
+        return [supply.position for supply in self._found] + self._waiting

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import warn
-from .._core.inputs import as_count
-from .._core.samples import as_samples, check_same_order
-from .._core.types import Array
-from ..gaussian.model import Model
-from ..gaussian.moments import photon_rates
-from ..gaussian.state import GaussianState, as_state
+from ..checks import as_count
+from ..errors import warn
+from ..files.samples import as_samples, check_same_order
+from ..gaussian.bases import fixed_state
+from ..gaussian.state import GaussianState
 from ..gaussian.support import can_occur
+from ..types import Array
 from .newton import Problem, scaled_eigh
 from .parametrizations import as_features
 
@@ -89,7 +88,7 @@ def fit(
         features: Shape (modes, d), to fit `theta` in `weights = exp(-features @ theta)`.
         max_iterations: The most Newton steps.
     """
-    state, most = as_state(base), as_count(max_iterations, "max_iterations")
+    state, most = fixed_state(base).absorbed, as_count(max_iterations, "max_iterations")
     check_same_order(samples, base)
     rows = as_samples(samples, state.modes, detector)
     features = None if features is None else as_features(features, state.modes)
@@ -103,7 +102,7 @@ def fit(
 
     # Without features, a silent mode is best explained by the weight 0, and drops out.
     free = np.flatnonzero(means) if features is None else np.arange(state.modes)
-    problem = Problem(state._restricted(free), means[free], detector, features)
+    problem = Problem(state.restricted(free), means[free], detector, features)
     solution = problem.solve(count, most)
     weights, stderr = np.zeros(state.modes), np.zeros(state.modes)
     weights[free] = np.exp(problem.logs(solution.theta))
@@ -113,15 +112,13 @@ def fit(
     theta = solution.theta
     if len(free) < state.modes:
         with np.errstate(divide="ignore"):
-            stderr = np.where(
-                means > 0, stderr, 1 / (count * photon_rates(Model.of(weights, state)))
-            )
+            stderr = np.where(means > 0, stderr, 1 / (count * state.weighted(weights).rates))
             theta, theta_stderr = -np.log(weights), stderr / weights
 
     result = FitResult(
         weights,
         stderr,
-        state.weighted(weights),
+        state.weighted(weights).absorbed,
         theta,
         theta_stderr,
         solution.iterations,

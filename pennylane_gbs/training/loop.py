@@ -12,13 +12,13 @@ import numpy as np
 import pennylane as qml
 from tqdm import tqdm
 
-from .._core import legacy_random
-from .._core.frameworks import is_complex
-from .._core.inputs import as_array, as_count, as_generator, as_tensor
-from .._core.lift import split_complex
-from .._core.types import Array
-from ..plugin.gradient import metric_tensor
-from ..plugin.source import watching
+from .. import legacy_random
+from ..autodiff.lift import split_complex
+from ..checks import as_array, as_count, as_generator, as_tensor
+from ..frameworks import is_complex
+from ..plugin.metric import metric_tensor
+from ..plugin.supply import watching
+from ..types import Array
 from .checkpoint import Checkpoint, Streams, settings_of
 from .parametrizations import SubgradientOptimizer
 

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from .._core.types import Array
-from ..gaussian.model import Model
 from ..gaussian.moments import click_means, photon_covariance, photon_means, product_moments
 from ..gaussian.state import GaussianState
+from ..types import Array
 
 _RIDGE = 1e-11
 
@@ -39,20 +38,20 @@ class Problem:
     def logs(self, theta: Array) -> Array:
         return -(theta if self.features is None else self.features @ theta)
 
-    def _pulled(self, derivative: Array) -> Array:
+    def _in_theta(self, derivative: Array) -> Array:
         """From a last axis over `log w` to one over `theta`."""
         return -(derivative if self.features is None else derivative @ self.features)
 
-    def _model(self, theta: Array) -> Model | None:
+    def _state(self, theta: Array) -> GaussianState | None:
         """None where the state is not physical."""
         if np.abs(self.logs(theta)).max() > 300:
             return None
-        model = Model.of(np.exp(self.logs(theta)), self.base)
+        state = self.base.weighted(np.exp(self.logs(theta)))
         try:
-            model.state._check()
+            state.check()
         except ValueError:
             return None
-        return model
+        return state
 
     def start(self) -> Array:
         """Equal weights, as far as features allow, at which the state is well within physical."""
@@ -60,7 +59,7 @@ class Problem:
 
         def log_radius(logs: Array) -> tuple[float, Array]:
             """It is convex in `log w`."""
-            sectors = self.base._kernel.scaled(np.exp(np.clip(logs, -300, 300) / 2)).sectors
+            sectors = self.base.emitted.kernel.scaled(np.exp(np.clip(logs, -300, 300) / 2)).sectors
             pairs = [np.linalg.eigh(sector.matrix) for sector in sectors]
             values, vectors = max(pairs, key=lambda pair: pair[0][-1])
             slope = (vectors[:, -1] ** 2).reshape(-1, modes).sum(axis=0)
@@ -76,11 +75,11 @@ class Problem:
         def excess(theta: Array) -> tuple[float, Array]:
             value, slope = log_radius(self.logs(theta))
             over = max(value - radius, 0)
-            return over**2, 2 * over * self._pulled(slope)
+            return over**2, 2 * over * self._in_theta(slope)
 
-        if self._model(theta) is None:
+        if self._state(theta) is None:
             theta = minimize(excess, theta, jac=True, method="L-BFGS-B").x
-        if self._model(theta) is None:
+        if self._state(theta) is None:
             raise ValueError(
                 "No theta makes the base physical with these features. Add a constant feature, or "
                 "scale the base down with gbs.rescale."
@@ -89,54 +88,53 @@ class Problem:
 
     def _ceiling(self) -> float:
         """The equal log weight at which displacement alone would give the data's total."""
-        if self.base._loops is None:
+        loops = self.base.emitted.loops
+        if loops is None:
             return np.inf
-        return np.log(
-            max(self.means.sum(), 1e-6) / np.vdot(self.base._loops, self.base._loops).real
-        )
+        return np.log(max(self.means.sum(), 1e-6) / np.vdot(loops, loops).real)
 
-    def _local(self, model: Model) -> tuple[Array, Array, Array | None]:
+    def _local(self, state: GaussianState) -> tuple[Array, Array, Array | None]:
         """The gradient and the information in `theta`; for clicks also a whitening matrix."""
         if self.counting:
-            gradient = self._pulled(photon_means(model) - self.means)
-            return gradient, self._pulled(self._pulled(photon_covariance(model)).T), None
-        modes, lit = self.base.modes, click_means(model)
+            gradient = self._in_theta(photon_means(state) - self.means)
+            return gradient, self._in_theta(self._in_theta(photon_covariance(state)).T), None
+        modes, lit = self.base.modes, click_means(state)
         pairs = np.indices((modes, modes)).reshape(2, 1, -1)
-        both_dark = product_moments(model, pairs[:, 0], pairs[:0, 0]).reshape(modes, modes)
+        both_dark = product_moments(state, pairs[:, 0], pairs[:0, 0]).reshape(modes, modes)
         covariance = both_dark + lit[:, None] + lit - np.outer(lit, lit)
-        unlit_photons = product_moments(model, *pairs).reshape(modes, modes)
+        unlit_photons = product_moments(state, *pairs).reshape(modes, modes)
         whiten = _whitening(covariance)
-        slopes = whiten @ self._pulled(np.outer(1 - lit, photon_means(model)) - unlit_photons)
+        slopes = whiten @ self._in_theta(np.outer(1 - lit, photon_means(state)) - unlit_photons)
         return whiten @ (lit - self.means) @ slopes, slopes.T @ slopes, whiten
 
-    def _merit(self, model: Model, whiten: Array | None) -> float:
+    def _merit(self, state: GaussianState, whiten: Array | None) -> float:
         if whiten is None:
-            return model.log_partition - self.means @ np.log(model.weights)
-        residuals = whiten @ (click_means(model) - self.means)
+            return state.log_partition - self.means @ np.log(state.tilt.weights)
+        residuals = whiten @ (click_means(state) - self.means)
         return residuals @ residuals / 2
 
     def solve(self, rows: int, most: int) -> Solution:
         """Until the next step is below a thousandth of a standard error, or `most` steps."""
         theta, iterations = self.start(), 0
-        model = self._model(theta)
-        assert model is not None
+        state = self._state(theta)
+        assert state is not None
         while True:
-            gradient, information, whiten = self._local(model)
+            gradient, information, whiten = self._local(state)
             step = -solve_ridged(information, gradient)
             decrement = -gradient @ step
             converged = bool(rows * decrement < 1e-6)
             if converged or iterations == most:
                 return Solution(theta, information, iterations, converged)
-            merit, length = self._merit(model, whiten), min(1, 5 / np.abs(self.logs(step)).max())
+            merit, length = self._merit(state, whiten), min(1, 5 / np.abs(self.logs(step)).max())
             slack = 1e-13 * (1 + abs(merit))
             for _ in range(50):
-                trial = self._model(theta + length * step)
+                trial = self._state(theta + length * step)
                 if trial and self._merit(trial, whiten) <= merit - length * decrement / 3 + slack:
                     break
                 length *= 0.6
             else:
                 return Solution(theta, information, iterations, False)
-            theta, model, iterations = theta + length * step, trial, iterations + 1
+            theta, state, iterations = theta + length * step, trial, iterations + 1
 
 
 def _whitening(covariance: Array) -> Array:

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from .._core.frameworks import shape_of
-from .._core.inputs import as_array, as_positive, as_symmetric, check_length
-from .._core.types import Array, Tensor
-from ..gaussian.model import real_tensor
+from ..checks import as_array, as_positive, as_symmetric, check_length, real_tensor
+from ..frameworks import shape_of
 from ..gaussian.scaling import mean_asked, project, scale_for
+from ..types import Array, Tensor
 
 
 def exp_weights(theta: Any, features: Any = None) -> Tensor:

@@ -9,8 +9,7 @@ import pytest
 
 import pennylane_gbs as gbs
 from pennylane_gbs.testing import LocalCloud
-
-from . import runs
+from released import runs
 
 RECORD = json.loads((runs.FOLDER / "record.json").read_text())
 

@@ -1,0 +1,158 @@
+"""Gradients through gates: exact ones beside deepquantum and plain torch, and sampled ones.
+
+The exact work is one gradient of the mean photon number of mode 0, in every squeezing and every
+angle of a universal mesh. All four versions take torch tensors, and must agree.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+
+import numpy as np
+import pennylane as qml
+import torch
+from common import header, row, seconds
+
+import pennylane_gbs as gbs
+
+
+def parameters(modes):
+    rng, count = np.random.default_rng(0), modes * (modes - 1) // 2
+    arrays = rng.uniform(0.2, 0.6, modes), *rng.uniform(0, np.pi / 2, (2, count))
+    return [torch.tensor(array, requires_grad=True) for array in arrays]
+
+
+def pairs(modes):
+    return [(k, k + 1) for layer in range(modes) for k in range(layer % 2, modes - 1, 2)]
+
+
+def with_mesh(modes):
+    @qml.qnode(qml.device("gbs.waw"))
+    def photons(r, theta, phi):
+        gbs.Squeezing(r, 0, wires=range(modes))
+        gbs.Mesh(theta, phi, wires=range(modes))
+        return qml.expval(gbs.Photons(0))
+
+    return photons
+
+
+def with_beamsplitters(modes):
+    @qml.qnode(qml.device("gbs.waw"))
+    def photons(r, theta, phi):
+        gbs.Squeezing(r, 0, wires=range(modes))
+        for angle, phase, wires in zip(theta, phi, pairs(modes), strict=True):
+            gbs.Beamsplitter(angle, phase, wires=wires)
+        return qml.expval(gbs.Photons(0))
+
+    return photons
+
+
+def plain_torch(modes):
+    """The mesh's unitary, a layer at a time; then the mean is `Σ_k |U_0k|² sinh² r_k`."""
+
+    def photons(r, theta, phi):
+        straight, across = torch.cos(theta)[:, None], torch.polar(torch.sin(theta), phi)[:, None]
+        unitary, start = torch.eye(modes, dtype=torch.complex128), 0
+        for layer in range(modes):
+            first, count = layer % 2, (modes - layer % 2) // 2
+            stop, t, s = first + 2 * count, straight[start:][:count], across[start:][:count]
+            a, b = unitary[first:stop:2], unitary[first + 1 : stop : 2]
+            mixed = torch.stack([t * a - s.conj() * b, s * a + t * b], dim=1).reshape(-1, modes)
+            unitary, start = torch.cat([unitary[:first], mixed, unitary[stop:]]), start + count
+        return (unitary[0].abs() ** 2 * torch.sinh(r) ** 2).sum()
+
+    return photons
+
+
+def deepquantum(modes):
+    import deepquantum as dq
+
+    circuit = dq.QumodeCircuit(modes, "vac", backend="gaussian")
+    for mode in range(modes):
+        circuit.s(mode, encode=True)
+    for wires in pairs(modes):
+        circuit.bs(list(wires), encode=True)
+    circuit.to(torch.double)
+
+    def photons(r, theta, phi):
+        columns = (r, 0 * r), (theta, phi)
+        circuit(torch.cat([torch.stack(each, dim=1).ravel() for each in columns]))
+        return circuit.photon_number_mean_var(0)[0].sum()
+
+    return photons
+
+
+def timed(version, modes, repeats):
+    """Seconds of one gradient, and that gradient."""
+    function, arguments = version(modes), parameters(modes)
+
+    def gradient():
+        return torch.cat(torch.autograd.grad(function(*arguments), arguments))
+
+    return seconds(gradient, repeats), gradient()
+
+
+def exact():
+    header("Modes", "`Mesh`", "Plain torch", "Lead", "Each `Beamsplitter`", "deepquantum", "Lead")
+    for modes, repeats in ((16, 51), (64, 15), (256, 5)):
+        cells, expected = [], None
+        versions = [(with_mesh, plain_torch), (with_beamsplitters, deepquantum)]
+        for pair in versions if modes <= 64 else versions[:1]:
+            times = []
+            for version in pair:
+                time, gradient = timed(version, modes, 3 if version is deepquantum else repeats)
+                expected = gradient if expected is None else expected
+                assert torch.allclose(gradient, expected, atol=1e-6), version.__name__
+                times.append(time)
+            cells += [*(f"{1e3 * time:,.1f} ms" for time in times), f"{times[1] / times[0]:.1f}×"]
+        row(modes, *cells, *["–"] * (6 - len(cells)))
+
+
+def memory():
+    time, _ = timed(with_mesh, 512, 1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"\n512 modes with `Mesh`: {time:.2g} s, and {peak:.2f} GB for the whole process.")
+
+
+def sampled():
+    """1000 shots of 16 modes with 20% loss. Times are means, so that rare bright shots count."""
+    header("Photons", "Detector", "Loss", "Sampling", "Gradient", "Ratio")
+    _, theta, phi = (x.detach().numpy() for x in parameters(16))
+    for label, photons, detector, inside in [
+        ("6 emitted", 6, "pnr", False),
+        ("6 detected", 7.5, "pnr", False),
+        ("6 emitted", 6, "pnr", True),
+        ("6 emitted", 6, "threshold", False),
+    ]:
+
+        @qml.qnode(qml.device("gbs.waw", detector=detector, seed=0), shots=1000)
+        def clicks(r, theta, phi, inside=inside):
+            gbs.Squeezing(r, 0, wires=range(16))
+            if inside:
+                gbs.Loss(0.8, wires=range(16))
+            gbs.Mesh(theta, phi, wires=range(16))
+            if not inside:
+                gbs.Loss(0.8, wires=range(16))
+            return qml.expval(gbs.Clicks(range(8)))
+
+        def many(function, r=np.arcsinh((photons / 16) ** 0.5)):  # noqa: B008
+            for step in range(20):  # a new state each time, so that no set-up is reused
+                function(*map(qml.numpy.array, (np.full(16, r + 1e-9 * step), theta, phi)))
+
+        times = [seconds(lambda f=f: many(f), 1) / 20 for f in (clicks, qml.grad(clicks))]  # noqa: B023
+        place = "before the mesh" if inside else "after the mesh"
+        cells = (f"{1e3 * time:,.1f} ms" for time in times)
+        row(label, detector, place, *cells, f"{times[1] / times[0]:.1f}×")
+
+
+CASES = {case.__name__: case for case in (exact, memory, sampled)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", nargs="?", choices=CASES)
+    if case := parser.parse_args().case:
+        CASES[case]()
+    else:  # each in a process of its own, so that the peak memory is its own
+        for name in CASES:
+            subprocess.run([sys.executable, __file__, name], check=True)

@@ -1,1 +1,0 @@
-"""What every layer shares: input checks, errors, compilation and differentiation."""

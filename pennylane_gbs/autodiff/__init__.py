@@ -1,0 +1,1 @@
+"""The bridge between autograd, torch and jax."""

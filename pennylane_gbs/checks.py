@@ -1,0 +1,197 @@
+"""Turn what users pass into checked NumPy arrays. Nothing here changes its argument."""
+
+import numbers
+import sys
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .frameworks import detach, framework_of, is_complex, is_live
+from .sizes import check_modes
+from .types import Array, Tensor
+
+DETECTORS = ("pnr", "threshold")
+
+
+def is_graph(value: Any) -> bool:
+    """Whether this is a networkx graph, without importing networkx."""
+    networkx = sys.modules.get("networkx")
+    return networkx is not None and isinstance(value, networkx.Graph)
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A dense numeric array. Arrays of autograd, torch and jax pass through, still trainable."""
+    if framework_of(value) or hasattr(value, "requires_grad"):
+        return value
+    if isinstance(value, list | tuple) and _holds_tensors(value):
+        from pennylane import math
+
+        return math.stack([as_tensor(item, name) for item in value])
+    if hasattr(value, "circuit"):
+        raise ValueError(f"{name} is a program. Pass gbs.GaussianState.from_program(program).")
+    if hasattr(value, "to_program"):
+        raise ValueError(f"{name} must be an array here, not a GaussianState. Pass its .matrix.")
+    if value is None:
+        raise ValueError(f"{name} is None. Give an array of numbers.")
+    if is_graph(value):
+        check_modes(len(value), name)
+        value = sys.modules["networkx"].to_numpy_array(value)
+    elif scipy.sparse.issparse(value):
+        check_modes(min(value.shape), name)
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(complex)
+            array = array if array.imag.any() else array.real
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers, but this {type(value).__name__} is "
+            "ragged or holds something else. Give rows of equal length, without gaps."
+        ) from error
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, but holds {array.dtype}. Convert it first.")
+    return array
+
+
+def real_tensor(value: Any, name: str) -> Tensor:
+    """A tensor whose type is not complex."""
+    tensor = as_tensor(value, name)
+    if is_complex(tensor):
+        raise ValueError(f"{name} must be real, but has a complex type. Pass its real part.")
+    return tensor
+
+
+def _holds_tensors(items: list | tuple) -> bool:
+    return any(
+        _holds_tensors(item) if isinstance(item, list | tuple) else framework_of(item)
+        for item in items
+        if not isinstance(item, int | float)
+    )
+
+
+def as_array(value: Any, name: str, *, real: bool = False) -> Array:
+    """A finite float64 array; complex128 only if an imaginary part is there and allowed."""
+    tensor = as_tensor(value, name)
+    if is_live(tensor):
+        raise ValueError(
+            f"{name} is being differentiated or traced, but is used here as plain numbers, so its "
+            "derivative would be lost. Do this outside the cost, or detach it first."
+        )
+    array = detach(tensor)
+    if not np.isfinite(array).all():
+        index = tuple(int(k) for k in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
+        raise ValueError(
+            f"{name} must be finite, but entry {list(index)} is {np.atleast_1d(array)[index]}. "
+            "Replace NaN and infinite values; if training made them, lower the step size."
+        )
+    if np.iscomplexobj(array) and array.imag.any():
+        if real:
+            raise ValueError(f"{name} must be real, but is complex. Pass real numbers.")
+        return array.astype(complex, copy=False)
+    return array.real.astype(float, copy=False)
+
+
+def check_square(shape: tuple[int, ...], name: str) -> int:
+    """The size of a non-empty square matrix."""
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise ValueError(
+            f"{name} must be a non-empty square matrix, but has shape {tuple(shape)}. "
+            "Give one row and one column a mode."
+        )
+    check_modes(shape[0], name)
+    return shape[0]
+
+
+def as_symmetric(value: Any, name: str, *, real: bool = False) -> Array:
+    """A symmetric matrix. Asymmetry at the level of rounding is averaged away."""
+    matrix = as_array(value, name, real=real)
+    check_square(matrix.shape, name)
+    if np.array_equal(matrix, matrix.T):
+        return matrix
+    gap = np.abs(matrix - matrix.T)
+    if gap.max() > (1e-6 if is_single(matrix) else 1e-9) * np.abs(matrix).max():
+        i, j = np.unravel_index(gap.argmax(), gap.shape)
+        raise ValueError(
+            f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:.10g} but [{j}, {i}] is "
+            f"{matrix[j, i]:.10g}. Symmetrise it, for example as (A + A.T) / 2."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def is_single(array: Array) -> bool:
+    """Whether these numbers may have been stored in single precision."""
+    with np.errstate(over="ignore"):
+        return np.array_equal(array, array.astype(np.complex64))
+
+
+def check_length(shape: tuple[int, ...], modes: int, name: str, each: str = "a mode") -> None:
+    """Refuse anything but a vector of this length."""
+    if tuple(shape) != (modes,):
+        raise ValueError(
+            f"{name} must have length {modes}, but has shape {tuple(shape)}. Give one entry {each}."
+        )
+
+
+def as_weights(value: Any, modes: int) -> Array:
+    """One finite, non-negative weight a mode."""
+    weights = as_array(value, "weights", real=True)
+    check_length(weights.shape, modes, "weights")
+    if weights.min() < 0:
+        raise ValueError(
+            f"weights must be non-negative, but weights[{weights.argmin()}] is "
+            f"{weights.min():.6g}. Train theta with weights = exp(-theta), or clip after each step."
+        )
+    return weights
+
+
+def as_transmission(value: Any, name: str = "transmission") -> Array:
+    """Probabilities that a photon survives."""
+    transmission = as_array(value, name, real=True)
+    outside = transmission[(transmission < 0) | (transmission > 1)]
+    if outside.size:
+        raise ValueError(
+            f"{name} must lie between 0 and 1, but got {outside[0]:.6g}. "
+            "Give the share of photons that survive."
+        )
+    return transmission
+
+
+def as_count(value: Any, name: str, *, least: int = 1) -> int:
+    """A whole number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    return int(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    number = as_array(value, name, real=True)
+    if number.ndim or number <= 0:
+        raise ValueError(f"{name} must be one positive number, but got {value!r}.")
+    return float(number)
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    """A private generator. One that is passed in is copied, and so does not advance."""
+    if isinstance(seed, np.random.Generator):
+        bits = type(seed.bit_generator)()
+        bits.state = seed.bit_generator.state
+        seed = np.random.Generator(bits).integers(2**63, size=4)
+    try:
+        return np.random.default_rng(np.asarray(seed) if framework_of(seed) else seed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"seed must be None, a non-negative integer or a NumPy generator, but got {seed!r}."
+        ) from error
+
+
+def check_choice(value: Any, choices: Collection[str], name: str) -> str:
+    """One of a few names."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}."
+        )
+    return value

@@ -1,0 +1,28 @@
+"""The package's own errors and warnings."""
+
+import inspect
+import warnings
+from types import FrameType
+
+_PLUMBING = ("pennylane_gbs", "pennylane", "autograd", "torch", "jax", "functools", "contextlib")
+
+
+class LimitError(ValueError):
+    """The request is valid, but needs more work or memory than a stated limit allows."""
+
+
+class RemoteError(RuntimeError):
+    """A remote job could not be sent, followed or fetched."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result was returned, but it says less than it seems to."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the user's own line."""
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _PLUMBING:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

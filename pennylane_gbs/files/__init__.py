@@ -1,0 +1,1 @@
+"""Text, archives, tables of samples and DIMACS graphs."""

@@ -1,0 +1,89 @@
+"""Versioned files of nested plain data and arrays, written atomically and free of pickle.
+
+A file is a NumPy `.npz` archive. Its entry `header` is JSON with the kind of file, the format
+version and the data; arrays in the data are references to the other entries.
+"""
+
+import json
+import os
+import tempfile
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..types import Array
+
+
+def save(path: Path, kind: str, version: int, data: Any) -> None:
+    """Replace `path` in one step, so that a crash leaves either the old file or the new."""
+    arrays: dict[str, Any] = {}
+    header = json.dumps({"kind": kind, "version": version, "data": encode(data, arrays)})
+    handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with os.fdopen(handle, "wb") as file:
+            np.savez(file, header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+
+
+def load(path: Path, kind: str, version: int, fields: tuple[str, ...]) -> dict[str, Any]:
+    """The dictionary with these `fields` in a file of this kind, up to this version."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["kind"] != kind:
+                raise KeyError(kind)
+            if header["version"] <= version:
+                data = _decode(header["data"], archive)
+                return {name: data[name] for name in fields}
+    except (PermissionError, IsADirectoryError):
+        raise
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"{path} is damaged, or is not a pennylane_gbs {kind}. It was left as it is; restore "
+            "it from a copy, or move it away to start afresh."
+        ) from error
+    raise ValueError(
+        f"{path} is a {kind} of format {header['version']}, from a newer release; this one reads "
+        f"up to format {version}. Upgrade pennylane-gbs."
+    )
+
+
+_DAMAGE = (ValueError, KeyError, TypeError, AttributeError, EOFError, OSError, RuntimeError)
+
+
+def encode(value: Any, arrays: dict[str, Array]) -> Any:
+    """JSON for a value, with its arrays moved to `arrays`."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
+        arrays[name := f"array_{len(arrays)}"] = np.asarray(value)
+        return {"array": name}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return {"list" if isinstance(value, list) else "tuple": [encode(x, arrays) for x in value]}
+    if isinstance(value, dict):
+        return {"dict": [[encode(k, arrays), encode(v, arrays)] for k, v in value.items()]}
+    if isinstance(value, np.random.Generator) and type(value.bit_generator) is np.random.PCG64:
+        return {"generator": encode(value.bit_generator.state, arrays)}
+    raise TypeError(f"a {type(value).__name__} cannot be stored without pickle")
+
+
+def _decode(value: Any, arrays: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if tag == "array":
+        return arrays[content][()]
+    if tag == "dict":
+        return {_decode(k, arrays): _decode(v, arrays) for k, v in content}
+    if tag == "generator":
+        generator = np.random.default_rng(0)
+        generator.bit_generator.state = _decode(content, arrays)
+        return generator
+    return {"list": list, "tuple": tuple}[tag](_decode(x, arrays) for x in content)

@@ -1,0 +1,83 @@
+"""From a covariance matrix as users give it to the package's own forms."""
+
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+
+from ..autodiff.lift import lift
+from ..checks import as_array, as_positive, as_symmetric, as_tensor, check_square, real_tensor
+from ..frameworks import is_live, shape_of
+from ..numerics.kernel import Sector
+from ..types import Array, Tensor
+from .forms import ROUNDING, Bargmann, Form, Moments
+
+_SINGLE = 4 * float(np.finfo(np.float32).eps)
+
+
+def from_covariance(cov: Any, mean: Any, hbar: float) -> Form:
+    """Checked light. Traced moments stay moments; plain ones show their Bargmann matrix."""
+    hbar, cov = as_positive(hbar, "hbar"), as_tensor(cov, "cov")
+    size = check_square(shape_of(cov), "cov")
+    if size % 2:
+        raise ValueError(
+            f"cov must have an even size, but has shape {(size, size)}. Give an x and a p a mode."
+        )
+    mean = None if mean is None else as_tensor(mean, "mean")
+    if mean is not None and shape_of(mean) != (size,):
+        raise ValueError(
+            f"mean must have length {size}, like cov, but has shape {shape_of(mean)}. "
+            "Give the x of every mode, then the p of every mode."
+        )
+    single = str(cov.dtype).endswith(("float32", "complex64"))
+    if is_live(cov) or is_live(mean):
+        return _traced(cov, mean, hbar, single)
+
+    cov = _physical(cov, hbar, single)
+    precision = np.linalg.inv(cov + np.eye(size) / 2)
+    loops = None if mean is None else precision @ as_array(mean, "mean", real=True) / hbar**0.5
+    kernel = Sector(np.eye(size) - precision, loops)
+    light = Bargmann.from_kernel(kernel, ROUNDING * np.abs(cov).max())
+    if single and light.thermal is not None:
+        uncertainty = _SINGLE * (np.abs(precision) @ np.abs(cov) @ np.abs(precision)).max()
+        if np.abs(light.thermal).max() <= uncertainty:
+            return Bargmann(light.pairs, None, light.loops)
+    return light
+
+
+def _traced(cov: Tensor, mean: Tensor | None, hbar: float, single: bool) -> Moments:
+    size = len(cov)
+
+    def excess(matrix: Tensor) -> Tensor:
+        _physical(getval(matrix), hbar, single)
+        return (matrix + anp.transpose(matrix)) / (2 * hbar) - np.eye(size) / 2
+
+    def displacement(vector: Tensor) -> Tensor:
+        as_array(getval(vector), "mean")
+        return vector / hbar**0.5
+
+    def checked(function: Any, value: Tensor, name: str) -> Tensor:
+        if is_live(value):
+            return lift(function, [real_tensor(value, name)], shape_of(value))
+        return function(as_array(value, name, real=True))
+
+    pure = not is_live(cov) and from_covariance(cov, None, hbar).pure
+    shift = None if mean is None else checked(displacement, mean, "mean")
+    return Moments(checked(excess, cov, "cov"), shift, pure)
+
+
+def _physical(cov: Any, hbar: float, single: bool) -> Array:
+    """The symmetric `cov / hbar`, if it obeys the uncertainty relation to within its rounding."""
+    cov = as_symmetric(cov, "cov", real=True) / hbar
+    form = np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(len(cov) // 2))
+    lowest = np.linalg.eigvalsh(cov + form)[0]
+    rounding = _SINGLE * np.linalg.norm(cov) if single else ROUNDING * np.abs(cov).max()
+    if lowest < -1e-10 - rounding:
+        definite = np.linalg.eigvalsh(cov)[0] > 0
+        cause = "breaks the uncertainty relation" if definite else "is not positive definite"
+        raise ValueError(
+            f"cov is not physical: it {cause} (cov / hbar + iΩ / 2 has the eigenvalue "
+            f"{lowest:.3g}). Check hbar, and that the order is x₁ … xₘ p₁ … pₘ."
+        )
+    return cov

@@ -1,0 +1,63 @@
+"""Gates that prepare a given state.
+
+They are squeezers and interferometers. Strawberry Fields' `GraphEmbed` would rescale the matrix,
+and neither it nor `Gaussian` survives being saved as Blackbird.
+
+A remote job is found again by a hash of its text, so no digit of the results here may change.
+"""
+
+import numpy as np
+
+from ..numerics.kernel import Kernel
+from ..programs.gates import Gate
+from ..types import Array
+from .forms import Bargmann, Moments
+
+
+def takagi(matrix: Array) -> tuple[Array, Array]:
+    """`matrix = U diag(values) Uᵀ` with `U` unitary and falling values, however degenerate."""
+    modes = len(matrix)
+    values, vectors = np.linalg.eigh(Kernel.of(matrix.astype(complex)).joined().matrix)
+    values, vectors = values[::-1][:modes], vectors[:, ::-1][:, :modes]
+    # Eigenvectors near zero may be multiples of one another by i; any orthonormal ones will do.
+    unitary, triangle = np.linalg.qr(vectors[:modes] + 1j * vectors[modes:])
+    return np.maximum(values, 0), unitary * np.exp(1j * np.angle(triangle.diagonal()))
+
+
+def gates_for(light: Bargmann, moments: Moments, transmission: Array | None) -> list[Gate]:
+    """The gates that make this light, given in both its forms, and then lose some of it."""
+    modes, gates = np.arange(light.modes), []
+    if light.pure:
+        decompose = takagi if np.iscomplexobj(light.pairs) else np.linalg.eigh
+        values, unitary = decompose(light.pairs)
+        squeezing = -np.arctanh(values)
+    else:
+        cov = moments.excess + moments.excess.T + np.eye(2 * light.modes)
+        occupations, first, squeezing, unitary = _mixed(cov)
+        gates.append(Gate.each("Thermal", modes, occupations))
+        gates.append(Gate.across("Interferometer", modes, first))
+    gates.append(Gate.each("Squeezing", modes, squeezing))
+    gates.append(Gate.across("Interferometer", modes, unitary.astype(complex)))
+    if light.loops is not None:
+        alpha = (2**0.5 * moments.mean).reshape(2, -1).T @ [0.5, 0.5j]
+        gates.append(Gate.each("Displacement", modes, np.abs(alpha), np.angle(alpha)))
+    if transmission is not None:
+        gates.append(Gate.each("Loss", modes, transmission))
+    return gates
+
+
+def _mixed(cov: Array) -> tuple[Array, Array, Array, Array]:
+    """Thermal occupations, an interferometer, squeezers and another (Williamson, Bloch-Messiah)."""
+    from thewalrus.decompositions import williamson
+
+    modes = len(cov) // 2
+    diagonal, symplectic = williamson(cov)
+    # The symplectic matrix is a passive one, then the positive one of a pure state.
+    husimi = (symplectic @ symplectic.T + np.eye(len(cov))) / 2
+    kernel = np.eye(len(cov)) - np.linalg.inv(husimi)
+    values, last = takagi(kernel[:modes, :modes] + 1j * kernel[:modes, modes:])
+    stretch = np.arctanh(values)
+    passive = np.block([[last.real, -last.imag], [last.imag, last.real]])
+    rest = np.exp(np.concatenate([-stretch, stretch]))[:, None] * (passive.T @ symplectic)
+    left, _, right = np.linalg.svd(rest[:modes, :modes] + 1j * rest[modes:, :modes])
+    return np.maximum(diagonal.diagonal()[:modes] - 1, 0) / 2, left @ right, -stretch, last

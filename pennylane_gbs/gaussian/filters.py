@@ -1,0 +1,86 @@
+"""Weights and loss, which act on each photon alone and so can be kept apart from the light.
+
+However they alternate, together they give each emitted photon one weight if it is detected and
+another if it is lost. So a graph stays a graph behind any number of them.
+"""
+
+import operator
+from collections.abc import Sequence
+from functools import reduce
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from autograd.tracer import getval, isbox
+
+from ..types import Array, Tensor
+from .forms import Form
+
+
+class Filter(NamedTuple):
+    """One value a mode: its transmission if `is_loss`, and otherwise its weight."""
+
+    values: Tensor
+    is_loss: bool
+
+
+class Tilt(NamedTuple):
+    """`P(detected, lost) ∝ P_source(n) · Π binomial(n, detected) · d^detected · l^lost`.
+
+    Attributes:
+        weights: The weight `d + l` of an emitted photon.
+        detected: The weight `d` of one that reaches its detector.
+        lost: The weight `l` of one that does not, or None without loss.
+        transmission: `d / (d + l)` in plain numbers, or None without loss.
+    """
+
+    weights: Tensor
+    detected: Tensor
+    lost: Tensor | None
+    transmission: Array | None
+
+
+def tilt_of(filters: Sequence[Filter], modes: int) -> Tilt:
+    """What these filters do together."""
+    weights = detected = np.ones(modes)
+    lost = transmission = None
+    for values, is_loss in filters:
+        if is_loss:
+            lost = (0.0 if lost is None else lost) + detected * (1 - values)
+            transmission = (1.0 if transmission is None else transmission) * getval(values)
+            detected = detected * values
+        elif lost is None:
+            weights = detected = detected * values
+        else:
+            detected = detected * values
+            weights = detected + lost
+            lit = getval(weights) > 0
+            transmission = np.divide(getval(detected), getval(weights), np.ones(modes), where=lit)
+    return Tilt(weights, detected, lost, transmission)
+
+
+def worked_in(source: Form, filters: Sequence[Filter]) -> Form:
+    """The light behind these filters."""
+    check_amplitudes(filters)
+    for is_loss, run in groupby(filters, lambda each: each.is_loss):
+        if is_loss:
+            source = source.lossy(reduce(operator.mul, (values for values, _ in run)))
+        else:
+            for weights, _ in run:
+                source = source.weighted(weights)
+    return source
+
+
+def check_amplitudes(filters: Sequence[Filter]) -> None:
+    """Refuse filters whose square roots have no derivative."""
+    for values, is_loss in filters:
+        check_amplitude(values, "transmission" if is_loss else "weight")
+
+
+def check_amplitude(values: Tensor, name: str) -> None:
+    """Refuse to differentiate the square root of 0."""
+    if isbox(values) and not getval(values).all():
+        raise ValueError(
+            f"A trained {name} is exactly 0, and what follows it depends on its square root, whose "
+            f"derivative is infinite there. Keep each {name} positive, or put it after the gates."
+        )

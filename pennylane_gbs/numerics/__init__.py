@@ -1,0 +1,1 @@
+"""Hafnians, Torontonians, subset sums and long arithmetic: arrays in, arrays out."""

@@ -1,0 +1,32 @@
+"""Tables with one row a shot."""
+
+import numpy as np
+import scipy.sparse
+
+from ..types import Array, Table
+
+
+def dense(table: Table) -> Array:
+    """A NumPy array, from one that may be sparse."""
+    return table.toarray() if scipy.sparse.issparse(table) else table
+
+
+def has_source(clicks: Array, coupled: Array, driven: Array) -> Array:
+    """For each row: is every lit mode displaced, or coupled to a lit mode (perhaps itself)?
+
+    For clicks this decides whether the row can occur.
+    """
+    fed = clicks.astype(np.float32) @ coupled.astype(np.float32) > 0
+    return (fed | driven | (clicks == 0)).all(axis=1)
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows of a non-negative integer table, and the index of each row among them."""
+    bits = max(int(rows.max(initial=0)).bit_length(), 1)
+    if bits * rows.shape[1] < 63:
+        keys = rows @ (1 << bits * np.arange(rows.shape[1]))
+    else:
+        packed = np.ascontiguousarray(rows, dtype=np.min_scalar_type(2**bits - 1))
+        keys = packed.view(f"V{packed.strides[0]}").ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return rows[first], inverse

@@ -1,0 +1,111 @@
+"""Derivatives that samples cannot give.
+
+A score is blind to outcomes that cannot occur yet. So it misses the first photons that a perfect
+channel would lose, and the first that a dark mode would gain.
+"""
+
+from collections.abc import Callable, Sequence
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval, isbox
+
+from ..autodiff.tracing import derivative_order, linearise
+from ..checks import is_single
+from ..errors import warn
+from ..gaussian.forms import Moments
+from ..gaussian.state import GaussianState
+from ..programs.gates import Gate
+from ..types import Tensor
+
+
+def visible(gate: Gate) -> Gate:
+    """The gate, with only such derivatives as samples can see."""
+    if gate.name in ("Loss", "ThermalLoss"):
+        _check_transmission(gate.params[0], f"{gate.name}: ")
+    if gate.name in ("Thermal", "ThermalLoss"):
+        warmth = gate.params[-1]
+        if isbox(warmth) and not np.all(getval(warmth)):
+            raise ValueError(
+                f"{gate.name}: samples say nothing about the derivative at mean_photons of exactly "
+                "0. Start above it, or use shots=None."
+            )
+    if gate.name == "Covariance" and isbox(gate.params[0]):
+        check_base(GaussianState(Moments(gate.params[0])))
+    if gate.name == "Interferometer" and isbox(gate.params[0]):
+        return gate._replace(params=(_along_unitaries(gate.params[0]),))
+    return gate
+
+
+def check_base(base: GaussianState) -> None:
+    """The same for a trained state."""
+    for values, is_loss in base.filters:
+        if is_loss:
+            _check_transmission(values, "")
+    if isinstance(base.source, Moments) and isbox(base.source.excess):
+        thermal = base.detached.source.bargmann.thermal
+        if thermal is None or np.linalg.eigvalsh(thermal)[0] < 1e-6:
+            warn(
+                "The trained covariance is pure in some modes. Samples give its gradient along "
+                "covariances that stay so, and are blind to added noise. If your parameters keep "
+                "it pure, the gradient is right; otherwise start from a mixed state, or use "
+                "shots=None."
+            )
+
+
+def _check_transmission(values: Tensor, prefix: str) -> None:
+    if isbox(values) and np.isin(getval(values), (0, 1)).any():
+        raise ValueError(
+            f"{prefix}Samples say nothing about the derivative at a transmission of exactly 0 or "
+            "1. Start strictly between them, or use shots=None."
+        )
+
+
+def _along_unitaries(matrix: Tensor) -> Tensor:
+    """The same matrix, held to lose nothing of the inputs of which it now loses nothing."""
+    numbers = getval(matrix)
+    if not np.isfinite(numbers).all():
+        return matrix
+    gains, vectors = np.linalg.eigh(numbers.conj().T @ numbers)
+    lossless = np.abs(gains - 1) < (2e-5 if is_single(numbers) else 2e-7)
+    order = derivative_order(matrix)
+    if not lossless.any() or gains[-1] > 1 + 2e-5 or (order > 1 and not lossless.all()):
+        return matrix
+    projector = vectors[:, lossless] @ vectors[:, lossless].conj().T
+    for _ in range(order):  # each Newton-Schulz step makes more orders right
+        gram = anp.dot(anp.conj(anp.transpose(matrix)), matrix)
+        surplus = anp.dot(projector, anp.dot(gram - getval(gram), projector))
+        matrix = matrix - anp.dot(matrix, surplus) / 2
+    return matrix
+
+
+def check_second_derivatives(
+    state_at: Callable[[Sequence[Tensor]], GaussianState], params: Sequence[Tensor]
+) -> None:
+    """Refuse if the parameters move the amplitude of one or two photons away from 0."""
+    numbers = [getval(x) for x in params]
+    light = state_at(numbers).source.bargmann
+    loops = np.zeros(light.modes) if light.loops is None else light.loops
+    warmth = np.zeros(light.modes) if light.thermal is None else light.thermal.diagonal().real
+    pairs = np.abs(light.pairs + np.outer(loops, loops)) ** 2
+    pairs += np.outer(warmth, warmth + np.abs(loops) ** 2) + np.outer(np.abs(loops) ** 2, warmth)
+    no_pair, no_single = pairs < 1e-24, warmth + np.abs(loops) ** 2 < 1e-24
+    if not (no_pair.any() or no_single.any()):
+        return
+
+    def dark_amplitudes(*values: Tensor) -> Tensor:
+        pairs, thermal, loops = state_at(values).source.bargmann.parts
+        parts = [(pairs if loops is None else pairs + anp.outer(loops, loops)) * no_pair]
+        parts += [x * no_single for x in (thermal, loops) if x is not None]
+        joined = anp.concatenate([anp.ravel(part + 0j) for part in parts])
+        generic = np.random.default_rng(0).normal(size=(2, len(joined)))
+        return anp.dot(generic[0], anp.real(joined)) + anp.dot(generic[1], anp.imag(joined))
+
+    live = [k for k, x in enumerate(params) if isbox(x)]
+    gradients = linearise(dark_amplitudes, numbers, live)[0](1.0)
+    if max(np.abs(gradient).max(initial=0) for gradient in gradients) > 1e-9:
+        raise ValueError(
+            "Samples cannot give second derivatives in a matrix with zero entries, nor at zero "
+            "squeezing, displacement or mixing: outcomes that never occur contribute to them. "
+            "Start away from those zeros, or use shots=None."
+        )

@@ -1,0 +1,71 @@
+"""The metric for natural gradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from ..frameworks import detach, is_live
+from ..gaussian.moments import fisher
+from ..types import Tensor
+from .circuit import steps_of
+from .gradient import jacobians_in, trainable_arguments
+from .parameters import Parameters
+from .preparation import Preparation, Step
+from .wires import Columns
+
+
+def metric_tensor(qnode: Any) -> Callable:
+    """A `metric_tensor_fn` for `qml.QNGOptimizer`, for circuits that train their weights.
+
+    It gives a quarter of `gbs.fisher`, which is the metric of a pure state, in the QNode's own
+    trainable arguments. No shots are taken. Later loss, and a trained base, do not enter it.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def photons(weights):
+    ...     gbs.WAW(weights, [[0.5]], wires=0)
+    ...     return qml.expval(gbs.Photons(0))
+    >>> gbs.metric_tensor(photons)(qml.numpy.ones(1)).round(3)
+    array([[0.222]])
+    """
+
+    def read(*args: Any, **kwargs: Any) -> tuple[list[Step], Parameters]:
+        tape, parameters = (
+            qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs),
+            Parameters(),
+        )
+        return steps_of(tape, parameters), parameters
+
+    def weights_of(*args: Any, **kwargs: Any) -> Tensor:
+        ops = [step.op for step in read(*args, **kwargs)[0] if step.op.name != "Loss"]
+        if any(is_live(array) for op in ops if op.name != "WAW" for array in op.data):
+            raise _not_supported("trains other gates")
+        return next(op.data[0] for op in ops if op.name == "WAW")
+
+    def metric(*args: Any, **kwargs: Any) -> Any:
+        steps, parameters = read(*args, **kwargs)
+        preparation = Preparation(steps, Columns(None), sampled=False)
+        params = [np.asarray(detach(tensor), dtype=float) for tensor in parameters.tensors]
+        gates, tail = preparation.gates(params)
+        if sum(gate.name == "WAW" for gate in gates + tail) != 1 or tail[:1] == []:
+            raise _not_supported("has no such WAW, or several")
+        if tail[0].name != "WAW":
+            raise _not_supported("has gates after it")
+        weights, modes = np.ones(preparation.modes), tail[0].modes.ravel()
+        weights[modes] = tail[0].params[0]
+        quarter = fisher(weights, preparation.machine(params, gates))[np.ix_(modes, modes)] / 4
+        found = jacobians_in(lambda *x: weights_of(*x, **kwargs), args, trainable_arguments(args))
+        blocks = tuple(
+            np.tensordot(j, np.tensordot(quarter, j, 1), (0, 0)) for j in map(detach, found)
+        )
+        return blocks if len(blocks) > 1 else blocks[0]
+
+    return metric
+
+
+def _not_supported(cause: str) -> ValueError:
+    return ValueError(
+        f"metric_tensor is the metric in the weights of one gbs.WAW that follows all gates, but "
+        f"this circuit {cause}. Use an optimizer such as qml.AdamOptimizer."
+    )

@@ -1,0 +1,144 @@
+"""From the gates on a tape to the state that they prepare."""
+
+import hashlib
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from autograd.tracer import getval, isbox
+from pennylane.exceptions import DeviceError
+
+from ..gaussian.bases import of_matrix, side_by_side
+from ..gaussian.evolution import FILTERS, check_finite, split_trailing
+from ..gaussian.state import GaussianState
+from ..programs.gates import Gate, inverted
+from ..types import Array, Tensor
+from . import boundaries
+from .operations import WAW, GaussianGate
+from .parameters import Parameters, Place, values_at
+from .pennylane_gates import PennyLaneGate, is_pennylanes
+from .wires import Columns
+
+
+class Step(NamedTuple):
+    """A gate of the tape: ours, or one with the same interface."""
+
+    op: Any
+    places: list[Place]
+    inverse: bool
+
+
+def as_step(op: Any, parameters: Parameters) -> Step | None:
+    """None if the operator is no Gaussian gate."""
+    inverse = False
+    while isinstance(op, qml.ops.op_math.Adjoint):
+        op, inverse = op.base, not inverse
+    if not isinstance(op, GaussianGate):
+        if not is_pennylanes(op, *PennyLaneGate.NAMES):
+            return None
+        op = PennyLaneGate(op)
+    ranks = zip(op.data, op.ndim_params, strict=True)
+    return Step(op, [parameters.add(array, op.name, ndim) for array, ndim in ranks], inverse)
+
+
+class Preparation:
+    """The gates of a circuit, in two parts.
+
+    The machine is all that has to be set on hardware. The tail is the last weights and the loss
+    after them, which can be applied to the machine's shots in software.
+
+    Args:
+        sampled: Whether derivatives will come from shots, which cannot give them all.
+        keep_phases: Whether rotations just before the detectors matter. No count can see them.
+    """
+
+    def __init__(
+        self, steps: list[Step], columns: Columns, sampled: bool, keep_phases: bool = False
+    ) -> None:
+        if not steps:
+            raise DeviceError(
+                "The circuit prepares no state. Begin it with gbs.WAW or a gate such as "
+                "gbs.Squeezing."
+            )
+        touched = dict.fromkeys(wire for step in steps for wire in step.op.wires)
+        if _has_base(steps[0]) and len(steps[0].op.wires) == len(touched):
+            self.modes = len(columns.locate(touched))
+        else:
+            self.modes = len(columns.locate(columns.in_natural_order(touched)))
+        located = [(step, columns.locate(step.op.wires)) for step in steps]
+        _check_untouched(located, self.modes)
+        # A base is on wires of its own, so it can be prepared and weighted before all else.
+        self._bases = [pair for pair in located if _has_base(pair[0])]
+        self._steps = self._bases + [pair for pair in located if not _has_base(pair[0])]
+        self._sampled, self._keep_phases = sampled, keep_phases
+        self._checked: dict[int, tuple[list, GaussianState]] = {}
+
+    def gates(self, params: Sequence[Tensor]) -> tuple[list[Gate], list[Gate]]:
+        """Those of the machine, and those of the tail."""
+        gates: list[Gate] = []
+        for (op, places, inverse), modes in self._steps:
+            own = op.gates(values_at(places, params), modes)
+            gates += inverted(own) if inverse else own
+        if self._sampled:
+            gates = [boundaries.visible(gate) for gate in gates]
+        body, trailing = split_trailing(
+            gates, FILTERS + (() if self._keep_phases else ("Rotation",))
+        )
+        for gate in trailing:
+            if gate.name == "Rotation":
+                check_finite(gate.name, gate.params)
+        filters = [gate for gate in trailing if gate.name in FILTERS]
+        first = next((k for k, gate in enumerate(filters) if gate.name == "WAW"), 0)
+        return body + filters[:first], filters[first:]
+
+    def machine(self, params: Sequence[Tensor], gates: list[Gate]) -> GaussianState:
+        """The bases, after the machine's gates."""
+        bases = [(self._base(step, params), modes) for step, modes in self._bases]
+        return side_by_side(bases, self.modes).applied(gates)
+
+    def _base(self, step: Step, params: Sequence[Tensor]) -> GaussianState:
+        state = step.op.hyperparameters.get("base")
+        if state is not None:
+            state = state.with_traced(values_at(step.places[1:], params))
+            if self._sampled:
+                boundaries.check_base(state)
+            return state
+        parts = [params[k] for k in step.places[1]]
+        known = self._checked.get(id(step))
+        if known and all(map(operator.is_, parts, known[0])):  # checking costs O(modes²)
+            return known[1]
+        state = of_matrix(*values_at(step.places[1:], params))
+        if not any(map(isbox, parts)):
+            self._checked[id(step)] = parts, state
+        return state
+
+
+def settings_of(gates: Sequence[Gate]) -> tuple[bytes, bool]:
+    """A hash of the gates, and whether weights other than 1 are among them."""
+    digest = hashlib.sha256()
+    for name, params, modes, inverse in gates:
+        numbers = [np.ravel(getval(x) + np.zeros(len(modes)) + 0j) for x in params]
+        digest.update(f"{name} {inverse} {modes.tolist()}".encode())
+        digest.update(np.concatenate(numbers).tobytes())
+    weights = [getval(gate.params[0]) for gate in gates if gate.name == "WAW"]
+    return digest.digest(), any(np.any(values != 1) for values in weights)
+
+
+def _has_base(step: Step) -> bool:
+    return isinstance(step.op, WAW) and step.op.has_base
+
+
+def _check_untouched(located: list[tuple[Step, Array]], modes: int) -> None:
+    if not any(_has_base(step) for step, _ in located[1:]):
+        return
+    touched = np.zeros(modes, dtype=bool)
+    for step, own in located:
+        if _has_base(step) and touched[own].any():
+            raise DeviceError(
+                "A wire takes only one gbs.WAW with a base, before any other gate, but the wire "
+                f"{step.op.wires[int(touched[own].argmax())]!r} already holds light. To weight "
+                "that light, leave the base out: gbs.WAW(weights, wires=...)."
+            )
+        touched[own] = True

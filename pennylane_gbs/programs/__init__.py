@@ -1,0 +1,1 @@
+"""Strawberry Fields and Blackbird programs, to and from plain lists of gates."""

@@ -1,0 +1,47 @@
+"""Write a list of gates as a Strawberry Fields program."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..checks import DETECTORS, check_choice
+from .gates import Gate
+from .strawberry import strawberryfields
+
+_OPERATIONS = {
+    "Displacement": "Dgate",
+    "Interferometer": "Interferometer",
+    "Loss": "LossChannel",
+    "Squeezing": "Sgate",
+    "Thermal": "Thermal",
+    "TwoModeSqueezing": "S2gate",
+}
+
+
+def program_of(gates: Sequence[Gate], modes: int, detector: str | None, name: str) -> Any:
+    """The `sf.Program` of gates in plain numbers. Given a `detector`, it measures all modes."""
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise ValueError(
+            f"name must be a Blackbird identifier, but got {name!r}. Use a letter, followed by "
+            "letters, digits and underscores."
+        )
+    sf = strawberryfields()
+    program = sf.Program(modes, name=name)
+    for gate in gates:
+        operation = getattr(sf.ops, _OPERATIONS[gate.name])
+        numbers = gate.name != "Interferometer"
+        arguments = np.column_stack(gate.params).tolist() if numbers else [gate.params]
+        for args, own in zip(arguments, gate.modes.tolist(), strict=True):
+            program.append(operation(*args), own)
+    if detector is not None:
+        counting = check_choice(detector, DETECTORS, "detector") == "pnr"
+        measurement = sf.ops.MeasureFock() if counting else sf.ops.MeasureThreshold()
+        program.append(measurement, list(range(modes)))
+    return program
+
+
+def blackbird_text(program: Any) -> str:
+    """A program as Strawberry Fields would send it."""
+    return strawberryfields().io.to_blackbird(program).serialize()

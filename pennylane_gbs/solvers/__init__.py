@@ -1,0 +1,1 @@
+"""Ising models and cliques, their search rules and their polish."""

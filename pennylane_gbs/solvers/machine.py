@@ -1,0 +1,126 @@
+"""A solver's access to the device: clicks of one base at any weights, through a QNode."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from autograd import make_vjp
+from autograd.tracer import getval
+from tqdm import tqdm
+
+from ..checks import as_count, as_generator, as_positive, as_symmetric, check_length
+from ..gaussian.scaling import rescale, scale_for
+from ..gaussian.state import GaussianState
+from ..plugin.device import WAWDevice
+from ..plugin.observables import Cost
+from ..plugin.operations import WAW
+from ..training.parametrizations import weighted
+from ..types import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Trained:
+    """What every solver reports about the state that it trained.
+
+    Attributes:
+        matrix: The trained, physical `W A W`, ready to sample.
+        weights: Its weights, relative to the largest.
+        history: The mean energy of the shots at each step.
+        share: The share of the last step's shots that were the answer.
+    """
+
+    matrix: Array
+    weights: Array
+    history: Array
+    share: float
+
+    @property
+    def mean_photons(self) -> float:
+        """The mean photon number of a shot."""
+        return float(GaussianState.from_matrix(self.matrix).mean_photons.sum())
+
+    @property
+    def squeezing(self) -> float:
+        """The strongest squeezing that `matrix` needs, in decibels."""
+        return float(20 / np.log(10) * np.arctanh(np.linalg.norm(self.matrix, 2)))
+
+
+class Machine:
+    """Holds the weights that were last used, so that they can be reported."""
+
+    def __init__(
+        self,
+        matrix: Array,
+        base: Any,
+        device: Any,
+        seed: Any,
+        shots: int,
+        max_photons: float,
+        progress: bool,
+    ) -> None:
+        rng, self.shots = as_generator(seed), as_count(shots, "shots")
+        self.max_photons = as_positive(max_photons, "max_photons")
+        if device is not None and not isinstance(device, WAWDevice):
+            raise ValueError(f"device must be qml.device('gbs.waw', ...), but got {device!r}.")
+        self.device = device or WAWDevice(detector="threshold", seed=rng)
+        self.modes = len(matrix)
+        self.wires = (self.device.wires or range(self.modes))[: self.modes]
+        if len(self.wires) < self.modes:
+            raise ValueError(
+                f"device has {len(self.wires)} wires, but the problem needs {self.modes}. Give it "
+                "more, or leave wires=None."
+            )
+        # Physical at unit weights, so that a device that reuses samples has a reference.
+        photons = min(self.max_photons, self.modes / 2)
+        self.base = rescale(matrix, mean_photons=photons) if matrix.any() else matrix
+        if base is not None:
+            self.base = as_symmetric(base, "base")
+            check_length((len(self.base),), self.modes, "base", "a vertex or spin")
+        self.weights = np.ones(self.modes)
+        self.bar = tqdm(desc="Solving", unit="step", delay=2, leave=False, disable=not progress)
+        self._sample = qml.QNode(self._circuit, self.device, shots=self.shots)
+        self._paper = qml.QNode(
+            self._circuit, self.device, shots=self.shots, gradient_kwargs={"click_score": "max"}
+        )
+
+    def _circuit(self, weights: Any, *observables: Any) -> Any:
+        WAW(weights, self.base, wires=self.wires)
+        return qml.sample(wires=self.wires), *map(qml.expval, observables)
+
+    @property
+    def matrix(self) -> Array:
+        return weighted(self.base, self.weights)
+
+    def report(
+        self, history: Any, clicks: Array, answer: Array
+    ) -> tuple[Array, Array, Array, float]:
+        """The fields of `Trained`."""
+        share = float((clicks == answer).all(axis=1).mean())
+        return self.matrix, self.weights / self.weights.max(), np.array(history), share
+
+    def aim(self, weights: Array, target: float, unit: str) -> None:
+        """Scale the weights to a mean number of "photons" or "clicks", within the budget."""
+        matrix = weighted(self.base, weights)
+        self.weights = weights * scale_for(matrix, target, unit, self.max_photons)
+        if self.device.supply.origin.reference:  # reweighting cannot make light brighter
+            self.weights /= max(self.weights.max(), 1)
+
+    def clicks(self) -> Array:
+        self.bar.update()
+        return self._sample(self.weights)[0] > 0
+
+    def clicks_and_gradient(self, energies: Any) -> tuple[Array, Array]:
+        """Also `E[H · v_k]`, with `v` the paper's click score for bright light."""
+        if self.device.detector != "threshold":
+            raise ValueError("method='paper' needs a device with detector='threshold'.")
+        cost, samples = Cost(energies, self.wires, vectorized=True), []
+
+        def energy(logs: Any) -> Any:
+            clicks, value = self._paper(self.weights * qml.math.exp(logs), cost)
+            samples.append(getval(clicks))
+            return value
+
+        self.bar.update()
+        gradient = make_vjp(energy)(np.zeros(self.modes))[0](1.0)
+        return samples[0] > 0, gradient

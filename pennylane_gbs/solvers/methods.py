@@ -1,0 +1,105 @@
+"""How the solvers move the weights.
+
+The default is the cross-entropy method (Rubinstein, 1997) on `log w`: each step multiplies a
+weight by a power of how much more often its mode clicked in the best shots than in all of them.
+This follows the sampled gradient of a rank-based cost, with each component divided by about its
+variance. Ranks matter because the mean energy is dominated by the spread of the click count.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ..training.parametrizations import normalised
+from ..types import Array
+from .machine import Machine
+
+ELITE = 0.05
+"""The share of shots that a step moves toward."""
+
+PAPER_STEPS = 100
+PAPER_STEPSIZE = 3e-4
+
+_RATE = 1.5
+_PHOTONS_A_CLICK = 3
+_LOWEST_LOG = -25.0
+_FLOOR = 1e-12
+
+
+class Objective(Protocol):
+    """A problem, and the record of what has been seen of it."""
+
+    def observe(self, clicks: Array, searching: bool) -> tuple[Array, Array]:
+        """Record a step. Returns the shots that were worth comparing, and the best of them."""
+
+    @property
+    def clicks_wanted(self) -> int:
+        """About how many clicks a better answer would have."""
+
+    @property
+    def solved(self) -> bool:
+        """Whether nothing better is wanted."""
+
+
+def default_restarts(modes: int, polish: bool) -> int:
+    """More for larger problems, until their steps get costly."""
+    restarts = min(modes**2 // 32, 200, 2 * 10**7 // (modes**2 + 10**5))
+    return max(restarts // (4 if polish else 1), 12)
+
+
+def search(machine: Machine, objective: Objective, restarts: int, steps: int) -> None:
+    """Short runs from equal weights. Each ends when it has settled on one set of modes."""
+    for _ in range(restarts):
+        logs, settled = np.zeros(machine.modes), 0
+        for _ in range(steps):
+            wanted = max(objective.clicks_wanted, 1)
+            machine.aim(np.exp(logs), _PHOTONS_A_CLICK * wanted, "photons")
+            compared, best = objective.observe(machine.clicks(), searching=True)
+            if objective.solved:
+                return
+            if not len(best):
+                break
+            rates, smoothing = compared.mean(axis=0), 0.1 * wanted / machine.modes
+            moves = _RATE * np.log((best.mean(axis=0) + smoothing) / (rates + smoothing))
+            logs = np.maximum(logs + moves - (logs + moves).max(), _LOWEST_LOG)
+            settled += (best == best[0]).all() or rates.sum() ** 2 < (wanted + 1) * (rates @ rates)
+            if settled == 2:
+                break
+
+
+def concentrate(machine: Machine, objective: Objective, answer: Array, steps: int) -> Array:
+    """Train toward one outcome with the whole photon budget. Returns the last step's clicks."""
+    logs, clean = np.zeros(machine.modes), 0
+    for _ in range(steps):
+        machine.aim(np.exp(logs), machine.max_photons if answer.any() else 1e-4, "photons")
+        clicks = machine.clicks()
+        objective.observe(clicks, searching=False)
+        rates = clicks.mean(axis=0)
+        clean += not rates[~answer].any()
+        if clean == 2 or not answer.any():
+            break
+        # The modes of the answer are alike to the base, so they stay at equal weights.
+        logs = np.maximum(logs - ~answer * (1 + rates), _LOWEST_LOG)
+    return clicks
+
+
+def follow_paper(
+    machine: Machine,
+    objective: Objective,
+    energies: Callable[[Array], Array],
+    mean_clicks: float,
+    steps: int,
+) -> Array:
+    """Momentum on direct weights; then clip, normalise and rescale. Returns the last clicks.
+
+    The paper gives no step size, and this one suits energies of the size of its clique cost.
+    """
+    weights, velocity = np.full(machine.modes, 1 / machine.modes), np.zeros(machine.modes)
+    for _ in range(steps):
+        machine.aim(np.maximum(weights, _FLOOR), mean_clicks, "clicks")
+        clicks, gradient = machine.clicks_and_gradient(energies)
+        objective.observe(clicks, searching=True)
+        velocity = 0.9 * velocity + PAPER_STEPSIZE * gradient
+        weights = normalised(weights - velocity)
+    return clicks
