@@ -146,7 +146,43 @@ def sampled():
         row(label, detector, place, *cells, f"{times[1] / times[0]:.1f}×")
 
 
-CASES = {case.__name__: case for case in (exact, memory, sampled)}
+def borealis():
+    """One exact Ising gradient in all gate arrays of a program, beside that in the weights."""
+    bins, delays, rng, ops = 216, (1, 6, 36), np.random.default_rng(0), gbs.sf.ops
+    arrays = [np.full(bins, 0.7), *rng.uniform(0, np.pi / 2, (6, bins))]
+    places = sum(delays) - np.cumsum([0, *delays])
+    program = gbs.sf.TDMProgram(int(places[0]) + 1)
+    with program.context(*arrays) as (p, q):
+        ops.Sgate(p[0]) | q[places[0]]
+        ops.LossChannel(0.6) | q[places[0]]
+        for loop in range(3):
+            ops.Rgate(p[2 * loop + 1]) | q[places[loop]]
+            ops.BSgate(p[2 * loop + 2], np.pi / 2) | (q[places[loop + 1]], q[places[loop]])
+            ops.LossChannel(0.9) | q[places[loop]]
+        ops.LossChannel(0.95) | q[0]
+        ops.MeasureFock() | q[0]
+    template, state = gbs.from_sf(program), gbs.GaussianState.from_program(program)
+    cost = gbs.Ising(rng.normal(size=bins), rng.normal(size=(bins, bins)), range(bins))
+    device = qml.device("gbs.waw", detector="threshold")
+
+    @qml.qnode(device)
+    def by_gates(x):
+        template(**{f"p{k}": x[k] for k in range(len(arrays))})
+        return qml.expval(cost)
+
+    @qml.qnode(device)
+    def by_weights(weights):
+        gbs.WAW(weights, state, wires=range(bins))
+        return qml.expval(cost)
+
+    assert np.isclose(by_gates(arrays), by_weights(np.ones(bins)))
+    gates = seconds(lambda: qml.grad(by_gates)(qml.numpy.array(arrays)), 15)
+    weights = seconds(lambda: qml.grad(by_weights)(qml.numpy.ones(bins)), 15)
+    header("Borealis-shaped program", "Gates", "Weights", "Ratio")
+    row("216 modes", f"{1e3 * gates:.0f} ms", f"{1e3 * weights:.0f} ms", f"{gates / weights:.1f}×")
+
+
+CASES = {case.__name__: case for case in (exact, memory, sampled, borealis)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

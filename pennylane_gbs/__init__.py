@@ -25,6 +25,7 @@ from .plugin.gradient import score_grad
 from .plugin.metric import metric_tensor
 from .plugin.observables import Clicks, Cost, Ising, Photons
 from .plugin.operations import WAW, Loss
+from .plugin.program import from_sf
 from .programs.strawberry import strawberryfields as _strawberryfields
 from .sizes import limits
 from .solvers.cliques import find_clique
@@ -60,6 +61,7 @@ __all__ = [
     "find_clique",
     "fisher",
     "fit",
+    "from_sf",
     "kl_cost",
     "limits",
     "log_prob",

@@ -222,6 +222,23 @@ def _replayed_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict)
 defvjp_argnums(replayed, _replayed_vjp)
 
 
+@primitive
+def with_jacobian(value: Array, jacobian: Callable[[], Array], *args: Array) -> Array:
+    """`value`, with this first derivative in the joined `args`. It is found only if it is used."""
+    return value
+
+
+def _with_jacobian_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) -> Function:
+    def vjp(cotangent: Tensor) -> list[Tensor]:
+        parts = unjoin(anp.dot(args[1](), cotangent), [shape_of(x) for x in args[2:]])
+        return [cotangent if argnum == 0 else parts[argnum - 2] for argnum in argnums]
+
+    return vjp
+
+
+defvjp_argnums(with_jacobian, _with_jacobian_vjp)
+
+
 def accelerated(function: Function, quick: Callable[..., tuple[Array, Function]]) -> Function:
     """`function`, with its value and its first derivative taken from compiled code.
 

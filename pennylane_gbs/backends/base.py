@@ -1,6 +1,7 @@
 """The one question that a backend answers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,21 +69,32 @@ class Backend(ABC):
             )
         return False
 
-    def checked_draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
+    def sample_batch(
+        self, states: Sequence[GaussianState], shots: int, detector: str, seeds: Sequence[int]
+    ) -> Iterable[Any]:
+        """`sample` for each state. A machine with a queue can fill it with all of them at once."""
+        for state, seed in zip(states, seeds, strict=True):
+            yield self.sample(state, shots, detector=detector, seed=seed)
+
+    def checked_draws(
+        self, states: Sequence[GaussianState], shots: int, detector: str, seeds: Sequence[int]
+    ) -> Iterator[Draw]:
         """Checked samples. Loss is applied here where it can be, so the lost photons are known.
 
-        The state is in plain numbers, and has no loss before any weights.
+        The states are in plain numbers, and have no loss before any weights.
         """
-        if self.recorded_shots is None:
+        for state in states if self.recorded_shots is None else ():
             state.check()
-        counting, kept = self.resolves_photons(detector), state.transmission
+        counting = self.resolves_photons(detector)
         detector = "pnr" if counting else "threshold"
-        sent = state.before_loss if counting else state
+        sent = [state.before_loss if counting else state for state in states]
         name = f"The result of {type(self).__name__}.sample"
-        rows = self.sample(sent, shots, detector=detector, seed=seed)
-        rows = as_samples(rows, state.modes, detector, name).astype(COUNT)
-        if len(rows) != shots:
-            raise ValueError(f"{name} has {len(rows)} rows. Return all {shots} shots.")
-        if counting and kept is not None:
-            return thin(rows, kept, np.random.default_rng([seed, 1]))
-        return Draw(rows, resolved=counting)
+        results = self.sample_batch(sent, shots, detector, seeds)
+        for state, seed, result in zip(states, seeds, results, strict=True):
+            rows = as_samples(result, state.modes, detector, name).astype(COUNT)
+            if len(rows) != shots:
+                raise ValueError(f"{name} has {len(rows)} rows. Return all {shots} shots.")
+            if counting and state.transmission is not None:
+                yield thin(rows, state.transmission, np.random.default_rng([seed, 1]))
+            else:
+                yield Draw(rows, resolved=counting)

@@ -16,6 +16,10 @@ _OTHER_SERVER = (
 )
 
 
+class Missing(RemoteError):
+    """The server says that there is no such thing."""
+
+
 def open_connection(connection: Any) -> Any:
     """A private copy of the connection, or one from the user's xcc settings. Nothing is sent."""
     import xcc
@@ -86,9 +90,10 @@ class Session:
                 return request()
             except Exception as error:  # transport, HTTP, JSON and zip errors share no base class
                 cause, final = self.scrub(f"{type(error).__name__}: {error}"), is_final(error)
+                kind = Missing if status_of(error) == 404 else RemoteError
             if final or attempt == self.retries or time.monotonic() >= deadline:
                 break
             self.pause(attempt, deadline)
         # Raised out here, so that no request with its headers hangs on the exception.
         hint = "Check the target and the token." if final else "Try again when the server is well."
-        raise RemoteError(f"Could not {action} ({cause}). {hint} {remedy}".strip())
+        raise kind(f"Could not {action} ({cause}). {hint} {remedy}".strip())

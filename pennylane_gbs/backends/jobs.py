@@ -2,14 +2,16 @@
 
 import contextlib
 import logging
+import re
 import time
 import uuid
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from ..errors import RemoteError
+from ..errors import RemoteError, warn
 from ..files.samples import as_samples
 from ..types import Array
-from .cloud import Session, is_final, status_of
+from .cloud import Missing, Session, is_final, status_of
 from .journal import Entry, Journal
 
 _log = logging.getLogger("pennylane_gbs")
@@ -22,87 +24,138 @@ class RemoteTimeout(RemoteError, TimeoutError):
     """A job missed its deadline."""
 
 
-class Jobs:
-    """Runs compiled programs on one engine, and writes each stage of each job to the journal."""
+class Order(NamedTuple):
+    """One job: its Blackbird text, its shots, and how many modes it measures."""
 
-    def __init__(self, engine: Any, session: Session, journal: Journal, timeout: float) -> None:
-        self._engine, self._session, self._timeout = engine, session, timeout
+    text: str
+    shots: int
+    modes: int
+
+
+class Jobs:
+    """Runs programs on one target, and writes each stage of each job to the journal."""
+
+    def __init__(self, target: str, session: Session, journal: Journal, timeout: float) -> None:
+        self.target, self._session, self._timeout = target, session, timeout
         self.journal = journal
-        self.ids: list[str] = []
+        self._ids: dict[str, None] = {}
+
+    @property
+    def ids(self) -> list[str]:
+        return list(self._ids)
 
     def deadline(self) -> float:
         return time.monotonic() + self._timeout
 
-    def obtain(self, key: str, program: Any, shots: int) -> Array:
-        """The samples of one job: from the journal, from a job sent before, or from a new one."""
-        entry, deadline = self.journal.read(key), self.deadline()
-        if entry is None or entry.samples is None:
-            try:
-                entry = self._started(key, entry, program, shots, deadline)
+    def obtain(self, orders: dict[str, Order]) -> dict[str, Array]:
+        """The samples of some jobs: from the journal, from jobs sent before, or from new ones.
+
+        All are in the queue before the first is waited for.
+        """
+        entries, samples = {}, {}
+        try:
+            for key, order in orders.items():
+                entry = self.journal.read(key)
+                if entry is None or entry.samples is None:
+                    entry = self._started(key, entry, order, self.deadline())
+                entries[key] = entry
                 self._report(entry)
-                self._wait(entry, deadline)
-            except (KeyboardInterrupt, TimeoutError) as error:
-                outcome = self._cancel(self.journal.read(key))
-                if isinstance(error, KeyboardInterrupt):
-                    error.add_note(outcome)
-                    raise
-                raise RemoteTimeout(
-                    f"No result came within timeout={self._timeout:g} s. {outcome} Raise timeout, "
-                    "or try again later."
-                ) from None
-            entry = self.journal.write(
-                key, entry._replace(samples=self._fetch(key, entry, program, shots))
+            for key, entry in entries.items():
+                if entry.samples is None:
+                    self._wait(entry, self.deadline())
+                    entry = entry._replace(samples=self._fetch(key, entry, orders[key]))
+                    self.journal.write(key, entry)
+                samples[key] = entry.samples
+        except (KeyboardInterrupt, TimeoutError) as error:
+            found = (self.journal.read(key) for key in orders)
+            outcomes = [self._cancel(entry) for entry in found if entry and entry.samples is None]
+            outcome = " ".join(
+                outcomes[:3] + ["So were the others, where possible."] * bool(outcomes[3:])
             )
-        self._report(entry)
-        assert entry.samples is not None
-        return entry.samples
+            if isinstance(error, KeyboardInterrupt):
+                error.add_note(outcome or "No job was sent.")
+                raise
+            raise RemoteTimeout(
+                f"No result came within timeout={self._timeout:g} s. {outcome} Raise timeout, or "
+                "try again later."
+            ) from None
+        return samples  # type: ignore[return-value]
+
+    def circuit_of(self, entry: Entry) -> str:
+        """The text of a job, from the server."""
+        return self._ask(entry, "read the program of", lambda job: job.circuit, self.deadline())
 
     def _report(self, entry: Entry) -> None:
-        if entry.id is not None and entry.id not in self.ids[-100:]:
-            self.ids.append(entry.id)
-            _log.info("Job %s on %s", entry.id, self._engine.target)
+        if entry.id is not None and entry.id not in self._ids:
+            self._ids[entry.id] = None
+            _log.info("Job %s on %s", entry.id, self.target)
 
-    def _job(self, entry: Entry) -> Any:
+    def _ask(
+        self, entry: Entry, action: str, ask: Callable, deadline: float, remedy: str = ""
+    ) -> Any:
         import xcc
 
-        return xcc.Job(entry.id, self._session.connection)
+        def request() -> Any:
+            job = xcc.Job(entry.id, self._session.connection)
+            try:
+                return ask(job)
+            finally:
+                job.clear()  # xcc's class would hold on to the job and its answers for ever
+
+        return self._session.read(f"{action} job {entry.id}", request, deadline, remedy)
 
     def _find(self, entry: Entry, deadline: float) -> Entry:
         """Look for a job that may have been accepted although no answer came."""
         import xcc
 
         def listed() -> dict[str, str]:
-            return {job.name: job.id for job in xcc.Job.list(self._session.connection, limit=100)}
+            jobs = xcc.Job.list(self._session.connection, limit=100)
+            ids = {job.name: job.id for job in jobs}
+            for job in jobs:
+                job.clear()
+            return ids
 
         remedy = f"The job {entry.name} may or may not exist, so it was not sent again."
         return entry._replace(
             id=self._session.read("list the jobs", listed, deadline, remedy).get(entry.name)
         )
 
-    def _started(
-        self, key: str, entry: Entry | None, program: Any, shots: int, deadline: float
-    ) -> Entry:
+    def _is_alive(self, entry: Entry, deadline: float) -> bool:
+        try:
+            return self._status(entry, deadline)[0] not in (*_DEAD, "cancel_pending")
+        except Missing:
+            warn(
+                f"The server no longer knows the job {entry.id}, so a new one is sent in its place."
+            )
+            return False
+
+    def _submit(self, name: str, order: Order) -> str:
+        import xcc
+
+        text = re.sub(r"(?m)^name .*", f"name {name}", order.text, count=1)
+        header = f"target {self.target} (shots={order.shots})"
+        text = re.sub(r"(?m)^target .*", header, text, count=1)
+        job = xcc.Job.submit(self._session.connection, name, self.target, text, "blackbird:1.0")
+        job.clear()
+        return str(job.id)
+
+    def _started(self, key: str, entry: Entry | None, order: Order, deadline: float) -> Entry:
         if entry is not None and entry.id is None:
             entry = self.journal.write(key, self._find(entry, deadline))
-        if (
-            entry is not None
-            and entry.id is not None
-            and self._status(entry, deadline)[0] not in (*_DEAD, "cancel_pending")
-        ):
+        if entry is not None and entry.id is not None and self._is_alive(entry, deadline):
             return entry
 
         entry = self.journal.write(key, Entry(f"gbs_{uuid.uuid4().hex}"))
-        program.name = entry.name
         for attempt in range(self._session.retries + 1):
             try:
-                entry = entry._replace(id=str(self._engine.run_async(program, shots=shots).id))
+                entry = entry._replace(id=self._submit(entry.name, order))
             except Exception as error:
                 cause, final = self._session.scrub(error), is_final(error)
                 declined = status_of(error) in (401, 429, 503)
             else:
                 return self.journal.write(key, entry)
             if final:
-                raise RemoteError(f"{self._engine.target} refused the job: {cause}")
+                raise RemoteError(f"{self.target} refused the job: {cause}")
             self._session.pause(attempt, deadline)
             if (entry := self._find(entry, deadline)).id is not None:
                 return self.journal.write(key, entry)
@@ -113,20 +166,23 @@ class Jobs:
         )
 
     def _status(self, entry: Entry, deadline: float) -> tuple[str, Any]:
-        def request() -> tuple[str, Any]:
-            job = self._job(entry)
+        def state(job: Any) -> tuple[str, Any]:
             if job.status not in (*_PENDING, *_DEAD, "complete"):
                 raise ValueError(f"unknown state {job.status!r}")
             return job.status, job.metadata if job.status == "failed" else None
 
         remedy = "The job was left running, and the same call will pick it up."
-        return self._session.read(f"read the state of job {entry.id}", request, deadline, remedy)
+        return self._ask(entry, "read the state of", state, deadline, remedy)
 
     def _wait(self, entry: Entry, deadline: float) -> None:
         start = time.monotonic()
         while True:
             try:
                 status, details = self._status(entry, deadline)
+            except Missing:
+                raise RemoteError(
+                    f"The server no longer knows the job {entry.id}. Call again to send another."
+                ) from None
             except RemoteError:
                 if time.monotonic() < deadline:
                     raise
@@ -142,33 +198,26 @@ class Jobs:
                 raise TimeoutError
             time.sleep(min(0.005 + (now - start) / 4, _LONGEST_POLL, deadline - now))
 
-    def _cancel(self, entry: Entry | None) -> str:
-        if entry is None:
-            return "No job was sent."
+    def _cancel(self, entry: Entry) -> str:
         deadline = time.monotonic() + 3
         with contextlib.suppress(RemoteError):
             found = entry if entry.id else self._find(entry, deadline)
             if found.id is None:
                 return "No job was accepted."
-            self._session.read("cancel", lambda: self._job(found).cancel(), deadline)
+            self._ask(found, "cancel", lambda job: job.cancel(), deadline)
             return f"Job {found.id} was cancelled, unless it had just finished."
         return f"Job {entry.id or entry.name} could not be cancelled, and may still run."
 
-    def _fetch(self, key: str, entry: Entry, program: Any, shots: int) -> Array:
-        measured = sum(len(c.reg) for c in program.circuit if "Measure" in type(c.op).__name__)
-        modes = measured * getattr(program, "timebins", 1)
-
-        def request() -> Array:
-            output = self._job(entry).get_result()["output"][0]
-            rows = as_samples(output.reshape(len(output), -1), modes, name="the result")
-            if len(rows) != shots:
-                raise ValueError(f"the result has {len(rows)} shots, not {shots}")
+    def _fetch(self, key: str, entry: Entry, order: Order) -> Array:
+        def result(job: Any) -> Array:
+            output = job.get_result()["output"][0]
+            rows = as_samples(output.reshape(len(output), -1), order.modes, name="the result")
+            if len(rows) != order.shots:
+                raise ValueError(f"the result has {len(rows)} shots, not {order.shots}")
             return rows
 
-        path = self.journal.path(key)
+        path = self.journal.stored(key)
         remedy = "The same call will fetch it again; to give it up, " + (
             f"delete {path}." if path else "make a new Remote."
         )
-        return self._session.read(
-            f"fetch the result of job {entry.id}", request, self.deadline(), remedy
-        )
+        return self._ask(entry, "fetch the result of", result, self.deadline(), remedy)

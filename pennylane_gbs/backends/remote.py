@@ -1,10 +1,10 @@
-"""Samples from a remote device, through `sf.RemoteEngine` and xcc."""
+"""Samples from a remote device, through xcc, the client of the Xanadu Cloud protocol."""
 
-import copy
 import hashlib
-import logging
 import os
 import re
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,14 @@ import numpy as np
 from ..checks import as_count, as_positive
 from ..gaussian.state import GaussianState
 from ..programs.strawberry import strawberryfields
-from ..programs.writing import blackbird_text
 from ..sizes import check_sample_entries
 from ..types import Array
 from .base import Backend
 from .cloud import Session, open_connection
-from .jobs import Jobs
+from .jobs import Jobs, Order
 from .journal import Journal
-from .x_series import is_x_series, x_program
+from .old_entries import OldEntries
+from .outgoing import Outgoing, for_program, for_state
 
 
 class Remote(Backend):
@@ -29,6 +29,7 @@ class Remote(Backend):
     Xanadu closed its own cloud in January 2026. This backend is tested against
     `pennylane_gbs.testing.LocalCloud`, and has never run on a chip.
 
+    Each outgoing program is read back and compared with what was asked for before it is sent.
     Jobs always count photons; clicks are taken from the counts. After a `RemoteError`, the same
     call picks up the jobs that were already sent.
 
@@ -58,60 +59,82 @@ class Remote(Backend):
             )
         self._shots_per_job = as_count(shots_per_job, "shots_per_job")
         self._session = Session(open_connection(connection), as_count(retries, "retries", least=0))
-        self._engine = strawberryfields().RemoteEngine(target, connection=self._session.connection)
-        self._engine.log = logging.getLogger("pennylane_gbs.engine")
-        kept = Journal(None if journal is None else Path(journal).expanduser())
-        self._jobs = Jobs(self._engine, self._session, kept, as_positive(timeout, "timeout"))
-        self._delivered: list[str] = []
+        target = strawberryfields().RemoteEngine.DEFAULT_TARGETS.get(target, target)
+        folder = None if journal is None else Path(journal).expanduser()
+        kept = Journal(folder, self._session.connection.host)
+        self._jobs = Jobs(target, self._session, kept, as_positive(timeout, "timeout"))
+        self._old, self._delivered = OldEntries(self._jobs), list[str]()
 
     @property
     def job_ids(self) -> list[str]:
         """The ids of the jobs that were used, in order."""
-        return list(self._jobs.ids)
+        return self._jobs.ids
 
-    @property
+    @cached_property
     def device(self) -> Any:
         """The target's `sf.Device`: its specification and certificate."""
-        action = f"read the specification of {self._engine.target}"
-        return self._session.read(action, lambda: self._engine.device, self._jobs.deadline())
+        import xcc
+
+        def request() -> Any:
+            device = xcc.Device(self._jobs.target, self._session.connection)
+            try:
+                return strawberryfields().Device(device.specification, device.certificate)
+            finally:
+                device.clear()  # xcc's class would hold on to it for ever
+
+        action = f"read the specification of {self._jobs.target}"
+        return self._session.read(action, request, self._jobs.deadline())
 
     def sample(
         self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
     ) -> Array:
-        if is_x_series(self.device):
-            program, columns = x_program(state.detached, self.device)
-        else:
-            program, columns = state.to_program(detector="pnr"), list(range(state.modes))
-        counts = self._run(program, shots, seed)[:, columns]
-        return np.minimum(counts, 1) if detector == "threshold" else counts
+        outgoing = for_state(state.detached, self.device)._replace(clicks=detector == "threshold")
+        return self._run([outgoing], shots, [seed])[0]
+
+    def sample_batch(
+        self, states: Sequence[GaussianState], shots: int, detector: str, seeds: Sequence[int]
+    ) -> Iterable[Any]:
+        if type(self).sample is not Remote.sample:  # a subclass has to be asked itself
+            return super().sample_batch(states, shots, detector, seeds)
+        return self._run([for_state(state, self.device) for state in states], shots, seeds)
 
     def run(self, program: Any, shots: int) -> Array:
-        """The samples of an `sf.Program` that ends in photon detection, shape (shots, modes).
+        """The samples of a program that ends in photon detection, shape (shots, measured modes).
 
         The time bins of a time-multiplexed program count as modes. Pass the result to `Recorded`.
-        """
-        return self._run(program, shots, None)
 
-    def _run(self, program: Any, shots: int, seed: int | None) -> Array:
+        Args:
+            program: All that `GaussianState.from_program` takes.
+            shots: How many samples to take.
+        """
+        return self._run([for_program(program, self.device)], shots, [None])[0]
+
+    def _run(self, batch: list[Outgoing], shots: int, seeds: Sequence[int | None]) -> list[Array]:
         """A request with the seed of an earlier one is that request again, and gets its jobs."""
-        shots, compiled = as_count(shots, "shots"), self._compile(program)
-        check_sample_entries(shots, compiled.num_subsystems * getattr(compiled, "timebins", 1))
-        text = blackbird_text(compiled)
-        circuit = hashlib.sha256(f"{text}{shots} {self._shots_per_job}".encode()).hexdigest()[:24]
-        seeds = self.checkpoint_memory.get(circuit, [])
-        turn = seeds.index(seed) if seed is not None and seed in seeds else len(seeds)
-        jobs = {
-            f"{circuit}-{turn}-{start}": min(self._shots_per_job, shots - start)
-            for start in range(0, shots, self._shots_per_job)
-        }
-        samples = [self._jobs.obtain(key, compiled, size) for key, size in jobs.items()]
-        self.checkpoint_memory = self.checkpoint_memory | {
-            circuit: seeds + [seed] * (turn == len(seeds))
-        }
-        self._delivered += jobs
-        if seed is None:
+        shots, step = as_count(shots, "shots"), self._shots_per_job
+        check_sample_entries(shots, sum(outgoing.measured for outgoing in batch))
+        sizes = {start: min(step, shots - start) for start in range(0, shots, step)}
+        memory, orders, keys = dict(self.checkpoint_memory), dict[str, Order](), []
+        for (text, measured, *_), seed in zip(batch, seeds, strict=True):
+            circuit = hashlib.sha256(f"{text}{shots} {step}".encode()).hexdigest()[:24]
+            circuit = self._old.circuit_for(circuit, text, sizes)
+            earlier = memory.get(circuit, [])
+            turn = earlier.index(seed) if seed is not None and seed in earlier else len(earlier)
+            memory[circuit] = earlier + [seed] * (turn == len(earlier))
+            own = {f"{circuit}-{turn}-{at}": Order(text, n, measured) for at, n in sizes.items()}
+            orders |= own
+            keys.append(own)
+
+        samples = self._jobs.obtain(orders)
+        self.checkpoint_memory = memory
+        self._delivered += orders
+        if None in seeds:
             self.call_finished(True)
-        return np.concatenate(samples)
+        results = []
+        for outgoing, own in zip(batch, keys, strict=True):
+            counts = np.concatenate([samples[key] for key in own])[:, outgoing.columns]
+            results.append(np.minimum(counts, 1) if outgoing.clicks else counts)
+        return results
 
     def call_finished(self, succeeded: bool) -> None:
         for key in self._delivered if succeeded else ():
@@ -119,25 +142,4 @@ class Remote(Backend):
         self._delivered = []
 
     def __repr__(self) -> str:
-        return f"<Remote: {self._engine.target}, {len(self.job_ids)} jobs>"
-
-    def _compile(self, program: Any) -> Any:
-        sf, device = strawberryfields(), self.device
-        if not isinstance(program, sf.Program):
-            raise ValueError(f"program must be an sf.Program, not a {type(program).__name__}.")
-        try:
-            sf.compilers.compiler_db[device.default_compiler].reset_circuit()  # it keeps a layout
-            compiled = copy.deepcopy(program)  # compiling locks a program
-            compiled = compiled.compile(device=device, warn_connected=False)
-        except (sf.program_utils.CircuitError, ValueError, KeyError) as error:
-            raise ValueError(
-                f"The program does not compile for {device.target}: {error} If the device has "
-                "fixed settings, take samples of a program that it accepts with Remote.run, and "
-                "train on them with gbs.backends.Recorded."
-            ) from None
-        for command in compiled.circuit:  # Blackbird drops the .H, which S2gate compiles into
-            if getattr(command.op, "dagger", False):
-                command.op = op = command.op.H
-                op.p = [-op.p[0], *op.p[1:]]
-        compiled.name = "gbs"
-        return compiled
+        return f"<Remote: {self._jobs.target}, {len(self.job_ids)} jobs>"

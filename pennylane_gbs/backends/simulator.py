@@ -1,5 +1,7 @@
 """The built-in exact simulator."""
 
+import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,9 +72,15 @@ class Simulator(Backend):
         """A subclass with its own `sample`, say with dark counts, is like any other machine."""
         return type(self).sample is Simulator.sample
 
-    def checked_draw(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
-        draw = self._simulate if self.follows_model else super().checked_draw
-        return draw(state, shots, detector, seed)
+    def checked_draws(
+        self, states: Sequence[GaussianState], shots: int, detector: str, seeds: Sequence[int]
+    ) -> Iterator[Draw]:
+        if not self.follows_model:
+            return super().checked_draws(states, shots, detector, seeds)
+        return (
+            self._simulate(state, shots, detector, seed)
+            for state, seed in zip(states, seeds, strict=True)
+        )
 
     def _simulate(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
         check_sample_entries(shots, state.modes)
@@ -85,6 +93,14 @@ class Simulator(Backend):
             last = self._last = state, request, choose(state, detector, shots, self.sampler_limits)
         threads = self._threads or available_cores()
         return Job(last[2], seed, shots, threads, self._executor, self._progress)
+
+    def __deepcopy__(self, memo: dict) -> "Simulator":
+        """The copy shares the executor, which cannot be copied, and the last sampler."""
+        twin = memo[id(self)] = copy.copy(self)
+        shared = ("_executor", "_last")
+        own = {name: value for name, value in vars(self).items() if name not in shared}
+        vars(twin).update(copy.deepcopy(own, memo))
+        return twin
 
     def __repr__(self) -> str:
         return "<Simulator>"

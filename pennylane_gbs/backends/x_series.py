@@ -1,16 +1,70 @@
 """Program an X-series chip: two-mode squeezers across its halves, then one unitary on both."""
 
+import math
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..gaussian.decompositions import takagi
 from ..gaussian.state import GaussianState
+from ..numerics.phases import levelled
+from ..numerics.takagi import takagi
+from ..programs.formulas import Formula
 from ..programs.gates import Gate
+from ..programs.reading import read_program
 from ..programs.writing import program_of
 from ..types import Array
 
 _TOLERANCE = 1e-6
+_GATES = {"S2gate": "TwoModeSqueezing", "MZgate": "MachZehnder", "Rgate": "Rotation"}
+_IDLE = {"S2gate": (0.0, 0.0), "MZgate": (math.pi, math.pi), "Rgate": (0.0,)}
+
+
+def x_text(state: GaussianState, device: Any) -> str | None:
+    """Blackbird that sets the chip to the state's own gates, if those fit its layout.
+
+    Any other circuit for the same state would meet the chip's faults differently.
+    """
+    if state.settings is None or state.filters or not device.layout:
+        return None
+    pending = [
+        (
+            gate.name,
+            tuple(modes),
+            gate.inverse,
+            [float(np.ravel(x)[k % np.size(x)]) for x in gate.params],
+        )
+        for gate in state.settings
+        if gate.name in _GATES.values()
+        for k, modes in enumerate(gate.modes.tolist())
+    ]
+    layout, values = _layout(device.layout), dict[str, float]()
+    if (
+        len(pending) != sum(len(gate.modes) for gate in state.settings)
+        or state.modes != layout.modes
+    ):
+        return None
+    lines = ["name gbs", "version 1.0", f"target {device.target}", ""]
+    for name, slots, _, modes, _ in layout.statements:
+        numbers: Any = _IDLE.get(name, ())
+        first = next((gate for gate in pending if set(gate[1]) & set(modes)), None)
+        if first and first[:3] == (_GATES.get(name), modes, False):
+            pending.remove(first)
+            numbers = first[3] if name == "S2gate" else [x % math.tau for x in first[3]]
+        for slot, number in zip(slots, numbers, strict=False):
+            fixed = (
+                values.setdefault(slot.operands[0], number) if isinstance(slot, Formula) else slot
+            )
+            if abs(fixed - number) > 1e-12:
+                return None
+        lines.append(f"{name}({', '.join(map(repr, numbers))}) | {list(modes)}")
+    allowed = all(value in device.gate_parameters[name] for name, value in values.items())
+    return "\n".join([*lines, ""]) if allowed and not pending else None
+
+
+@cache
+def _layout(text: str) -> Any:
+    return read_program(text).script
 
 
 def x_program(state: GaussianState, device: Any) -> tuple[Any, list[int]]:
@@ -56,13 +110,7 @@ def _rephased(across: Array) -> Array:
     """`B` with its columns turned so that it is symmetric, if it can be. No count sees that."""
     if np.abs(across - across.T).max() <= _TOLERANCE:
         return across
-    phases, ratios = np.ones(len(across), dtype=complex), across.T * across.conj()
-    fixed = np.arange(len(across)) == 0
-    while not fixed.all():  # along the strongest links, B_ij d_j = B_ji d_i
-        links = np.where(np.outer(fixed, ~fixed), np.abs(ratios), -1)
-        i, j = np.unravel_index(links.argmax(), links.shape)
-        phases[j], fixed[j] = phases[i] * np.exp(1j * np.angle(ratios[i, j])), True
-    return across * phases
+    return across * levelled(across * across.T.conj())[0]
 
 
 def _squeezers(device: Any) -> list:

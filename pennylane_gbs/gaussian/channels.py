@@ -10,11 +10,15 @@ from typing import NamedTuple
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
+from scipy.linalg import block_diag
 
 from ..autodiff.tracing import root, with_value
-from ..checks import as_transmission, is_single
+from ..checks import as_positive, as_transmission, is_single
 from ..numerics.mesh import mesh_symplectic, passive
+from ..numerics.takagi import takagi
 from ..types import Array, Tensor
+from .covariance import check_covariance
+from .scaling import scale_for
 
 
 class Channel(NamedTuple):
@@ -69,8 +73,7 @@ def displacement(a: Tensor, phi: Tensor) -> Channel:
 @_gate(LOCAL, "Squeezing")
 def squeezing(r: Tensor, phi: Tensor) -> Channel:
     """`a → cosh r · a - exp(iφ) sinh r · a†`"""
-    cos, sin = anp.cos(phi), anp.sin(phi)
-    return _amplifier(r, -_matrices([[cos, sin], [sin, -cos]]))
+    return _amplifier(r, -_reflection(phi))
 
 
 @_gate(LOCAL, "TwoModeSqueezing")
@@ -87,6 +90,24 @@ def beamsplitter(theta: Tensor, phi: Tensor) -> Channel:
     t, o = anp.cos(theta), np.zeros(len(theta))
     x, y = anp.sin(theta) * anp.cos(phi), anp.sin(theta) * anp.sin(phi)
     return Channel(_matrices([[t, -x, o, -y], [x, t, -y, o], [o, y, t, -x], [y, o, x, t]]))
+
+
+@_gate(LOCAL, "MachZehnder")
+def mach_zehnder(phi_in: Tensor, phi_ex: Tensor) -> Channel:
+    """The phase `φ_ex` on `a₁`, an even beamsplitter, the phase `φ_in` on `a₁`, and another"""
+    inner, outer = anp.exp(1j * phi_in), anp.exp(1j * phi_ex)
+    straight, across = (inner - 1) / 2, 1j * (inner + 1) / 2
+    unitary = _matrices([[straight * outer, across], [across * outer, -straight]])
+    return Channel(passive(anp.real(unitary), anp.imag(unitary)))
+
+
+@_gate(LOCAL, "SymmetricMachZehnder")
+def symmetric_mach_zehnder(phi_in: Tensor, phi_ex: Tensor) -> Channel:
+    """The phases `φ_in - π/2` and `φ_ex - π/2` on the two arms between even beamsplitters"""
+    first, second = anp.exp(1j * phi_in), anp.exp(1j * phi_ex)
+    straight, across = -1j * (first - second) / 2, (first + second) / 2
+    unitary = _matrices([[straight, across], [across, -straight]])
+    return Channel(passive(anp.real(unitary), anp.imag(unitary)))
 
 
 @_gate(LOCAL, "QuadraticPhase")
@@ -126,6 +147,28 @@ def thermal(mean_photons: Tensor) -> Channel:
     """Thermal light, in place of whatever was there"""
     nothing = _scalings(np.zeros(len(mean_photons)))
     return Channel(nothing, _scalings(_warmth(mean_photons, "Thermal")), unitary=False)
+
+
+@_gate(LOCAL, "Vacuum")
+def vacuum(transmission: Tensor) -> Channel:
+    """The vacuum, in place of whatever was there. The transmission is 0"""
+    return Channel(_scalings(transmission), unitary=False)
+
+
+@_gate(LOCAL, "MeasuredSqueezing")
+def measured_squeezing(r: Tensor, phi: Tensor, r_anc: Tensor, eta_anc: Tensor) -> Channel:
+    """Squeezing by a squeezed ancilla, its homodyne measurement and feed-forward, on average"""
+    if not as_transmission(getval(eta_anc), "MSgate: eta_anc").all():
+        raise ValueError(
+            "MSgate: eta_anc must be above 0. Give the ancilla's detection efficiency."
+        )
+    sign = np.where(getval(r) < 0, -1, 1)
+    squeezed = -anp.expm1(-2 * sign * r) * anp.exp(-2 * r_anc) / 2
+    stretched = anp.expm1(2 * sign * r) * (1 - eta_anc) / eta_anc / 2
+    noise = _scalings((squeezed + stretched) / 2)
+    noise = noise + _per_gate(sign * (squeezed - stretched) / 2) * _reflection(phi)
+    ideal = squeezing(r, phi)
+    return Channel(ideal.transform, ideal.noise + noise, unitary=False)
 
 
 @_gate(WIDE, "Mesh")
@@ -178,8 +221,33 @@ def gaussian_transform(symplectic: Tensor, *, modes: int) -> Channel:
 
 @_gate(WIDE, "Covariance")
 def covariance(excess: Tensor, *, modes: int) -> Channel:
-    """Light with this checked excess covariance, in place of whatever was there"""
+    """Light with this excess covariance, in place of whatever was there"""
+    check_covariance(getval(excess) + np.eye(2 * modes) / 2, hbar=1)
+    excess = (excess + anp.transpose(excess)) / 2
     return Channel(np.zeros((1, 2 * modes, 2 * modes)), excess[None], unitary=False)
+
+
+@_gate(WIDE, "GraphEmbed")
+def graph_embedding(matrix: Array, mean_photon_per_mode: Array, *, modes: int) -> Channel:
+    """Squeezers and an interferometer that take the vacuum to a multiple of this matrix"""
+    mean = as_positive(mean_photon_per_mode, "mean_photon_per_mode")
+    values, unitary = takagi(matrix * scale_for(matrix, modes * mean, "photons"))
+    stretch = np.arctanh(values)
+    transform = passive(unitary.real, unitary.imag) * np.exp(np.concatenate([stretch, -stretch]))
+    return Channel(transform, _vacuum_noise(transform))
+
+
+@_gate(WIDE, "BipartiteGraphEmbed")
+def bipartite_embedding(edges: Array, mean_photon_per_mode: Array, *, modes: int) -> Channel:
+    """The same for `[[0, B], [Bᵀ, 0]]`, by two-mode squeezers and an interferometer on each half"""
+    mean = as_positive(mean_photon_per_mode, "mean_photon_per_mode")
+    scale = scale_for(np.block([[0 * edges, edges], [edges.T, 0 * edges]]), modes * mean, "photons")
+    left, values, right = np.linalg.svd(scale * edges)
+    unitary = block_diag(left, right.T)
+    pairs = np.kron([[0, 1], [1, 0]], np.diag(np.sinh(np.arctanh(values))))
+    squeezers = np.diag(np.tile((1 - values**2) ** -0.5, 4)) + block_diag(pairs, -pairs)
+    transform = passive(unitary.real, unitary.imag) @ squeezers
+    return Channel(transform, _vacuum_noise(transform))
 
 
 def _matrices(entries: list[list[Tensor]]) -> Tensor:
@@ -199,6 +267,12 @@ def _per_gate(values: Tensor) -> Tensor:
 
 def _transposed(stack: Tensor) -> Tensor:
     return anp.swapaxes(stack, 1, 2)
+
+
+def _reflection(phi: Tensor) -> Tensor:
+    """`a → exp(iφ) a†`"""
+    cos, sin = anp.cos(phi), anp.sin(phi)
+    return _matrices([[cos, sin], [sin, -cos]])
 
 
 def _amplifier(r: Tensor, reflection: Tensor) -> Channel:

@@ -34,7 +34,7 @@ def from_covariance(cov: Any, mean: Any, hbar: float) -> Form:
     if is_live(cov) or is_live(mean):
         return _traced(cov, mean, hbar, single)
 
-    cov = _physical(cov, hbar, single)
+    cov = check_covariance(cov, hbar, single)
     precision = np.linalg.inv(cov + np.eye(size) / 2)
     loops = None if mean is None else precision @ as_array(mean, "mean", real=True) / hbar**0.5
     kernel = Sector(np.eye(size) - precision, loops)
@@ -50,7 +50,7 @@ def _traced(cov: Tensor, mean: Tensor | None, hbar: float, single: bool) -> Mome
     size = len(cov)
 
     def excess(matrix: Tensor) -> Tensor:
-        _physical(getval(matrix), hbar, single)
+        check_covariance(getval(matrix), hbar, single)
         return (matrix + anp.transpose(matrix)) / (2 * hbar) - np.eye(size) / 2
 
     def displacement(vector: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ def _traced(cov: Tensor, mean: Tensor | None, hbar: float, single: bool) -> Mome
     return Moments(checked(excess, cov, "cov"), shift, pure)
 
 
-def _physical(cov: Any, hbar: float, single: bool) -> Array:
+def check_covariance(cov: Any, hbar: float, single: bool = False) -> Array:
     """The symmetric `cov / hbar`, if it obeys the uncertainty relation to within its rounding."""
     cov = as_symmetric(cov, "cov", real=True) / hbar
     form = np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(len(cov) // 2))

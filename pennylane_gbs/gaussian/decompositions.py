@@ -8,20 +8,10 @@ A remote job is found again by a hash of its text, so no digit of the results he
 
 import numpy as np
 
-from ..numerics.kernel import Kernel
+from ..numerics.takagi import takagi
 from ..programs.gates import Gate
 from ..types import Array
 from .forms import Bargmann, Moments
-
-
-def takagi(matrix: Array) -> tuple[Array, Array]:
-    """`matrix = U diag(values) Uᵀ` with `U` unitary and falling values, however degenerate."""
-    modes = len(matrix)
-    values, vectors = np.linalg.eigh(Kernel.of(matrix.astype(complex)).joined().matrix)
-    values, vectors = values[::-1][:modes], vectors[:, ::-1][:, :modes]
-    # Eigenvectors near zero may be multiples of one another by i; any orthonormal ones will do.
-    unitary, triangle = np.linalg.qr(vectors[:modes] + 1j * vectors[modes:])
-    return np.maximum(values, 0), unitary * np.exp(1j * np.angle(triangle.diagonal()))
 
 
 def gates_for(light: Bargmann, moments: Moments, transmission: Array | None) -> list[Gate]:

@@ -35,6 +35,22 @@ def split_trailing(
     return body[::-1], trailing[::-1]
 
 
+def without_idle_resets(gates: Sequence[Gate]) -> list[Gate]:
+    """Leave out resets of modes that are still in the vacuum, so that pure light stays so."""
+    kept, touched = [], set[int]()
+    for gate in gates:
+        modes = gate.modes.ravel().tolist()
+        if gate.name != "Vacuum" or not touched.isdisjoint(modes):
+            kept.append(gate)
+            touched.update(modes)
+    return kept
+
+
+def discarding(first: int, modes: int) -> list[Gate]:
+    """What ends the gates of a state whose modes from `first` on are ancillas."""
+    return [Gate.across("Discard", np.arange(first, modes))] if first < modes else []
+
+
 def filter_of(gate: Gate, modes: int) -> Filter:
     """A checked `WAW` or `Loss`, with the value 1 on the modes that it leaves alone."""
     if gate.inverse:
@@ -58,6 +74,9 @@ def evolved(light: Moments, gates: Sequence[Gate]) -> Moments:
     run: list[Gate] = []
     with np.errstate(over="ignore", invalid="ignore"):  # the check of the result names overflow
         for gate in gates:
+            if gate.name == "Discard":
+                light, run = _swept(light, run).marginal(np.arange(gate.modes.min())), []
+                continue
             if gate.name in LOCAL or 4 * gate.modes.size <= light.modes:
                 run.append(gate)
                 continue
@@ -102,7 +121,7 @@ def _channel(group: Sequence[Gate]) -> Channel:
             join(sizes, *parts) for parts in zip(*(g.params for g in group), strict=True)
         )
         check_finite(name, params)
-        for gate in group if name.endswith("Loss") else ():
+        for gate in group if name.endswith("Loss") and isbox(params[0]) else ():
             check_amplitude(gate.params[0], "transmission")
         channel = LOCAL[name](*params)
     else:

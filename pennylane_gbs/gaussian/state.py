@@ -26,12 +26,13 @@ from ..checks import (
 from ..frameworks import detach, framework_of, is_abstract, is_live, shape_of
 from ..numerics.kernel import Kernel
 from ..programs.gates import Gate
-from ..programs.reading import prepared_by
+from ..programs.optics import Optics
+from ..programs.reading import read_program
 from ..programs.writing import blackbird_text, program_of
 from ..types import Array, Tensor
 from .covariance import from_covariance
 from .decompositions import gates_for
-from .evolution import evolved, filter_of, split_trailing
+from .evolution import discarding, evolved, filter_of, split_trailing, without_idle_resets
 from .filters import Filter, Tilt, check_amplitudes, tilt_of, worked_in
 from .forms import Bargmann, Form, Moments
 
@@ -53,6 +54,8 @@ class GaussianState:
     # sampler can still see the graph behind them, and their gradients need no hafnian.
     source: Form
     filters: tuple[Filter, ...] = ()
+    # The gates that made the source from the vacuum, if known, so that a chip can be set to them.
+    settings: tuple[Gate, ...] | None = None
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "GaussianState":
@@ -80,12 +83,12 @@ class GaussianState:
         """The state that a Gaussian program prepares, before any final measurement.
 
         Args:
-            program: An `sf.Program`, the path of a Blackbird file, or Blackbird text. The time bins
-                of an `sf.TDMProgram` become the modes.
+            program: An `sf.Program`; or Blackbird or XIR, as a path, text or a parsed program. The
+                measured pulses of a time-multiplexed program become the modes.
         """
-        cov, mean, transmission = prepared_by(program)
-        state = cls.from_covariance(cov, mean)
-        return state if transmission is None else state.lossy(transmission)
+        optics = read_program(program)
+        optics.refuse_dark_counts()
+        return cls.from_optics(optics)
 
     @property
     def modes(self) -> int:
@@ -248,9 +251,17 @@ class GaussianState:
 
     # States made from this one. Of the frameworks, only autograd may be tracing from here on.
 
+    @classmethod
+    def from_optics(cls, optics: Optics) -> "GaussianState":
+        """The light that a program sends to its detectors."""
+        gates = without_idle_resets(optics.gates({}))
+        gates = [gate for gate in gates if gate.name != "Loss" or np.any(gate.params[0] != 1)]
+        gates += discarding(optics.outputs, optics.modes)
+        return cls(Moments.vacuum(optics.modes)).applied(gates)
+
     def filtered(self, *filters: Filter) -> "GaussianState":
         """The state behind more weights and losses."""
-        return GaussianState(self.source, self.filters + filters)
+        return GaussianState(self.source, self.filters + filters, self.settings)
 
     def applied(self, gates: Sequence[Gate]) -> "GaussianState":
         """The state after these gates. Loss that no gate follows stays a filter."""
@@ -260,7 +271,7 @@ class GaussianState:
             body, trailing = ([], run) if weights else split_trailing(run)
             if body:
                 state = GaussianState(evolved(state.moments, body))
-            state = state.filtered(*(filter_of(gate, self.modes) for gate in trailing))
+            state = state.filtered(*(filter_of(gate, state.modes) for gate in trailing))
         return state
 
     @property
@@ -279,6 +290,8 @@ class GaussianState:
         """The state without the loss that follows its last weights."""
         if self._last_weights == len(self.filters):
             return self.absorbed
+        if self.is_unweighted:
+            return GaussianState(self.source, (), self.settings)
         return GaussianState(self._worked_in(self._last_weights).source)
 
     @cached_property

@@ -130,9 +130,9 @@ def _write(both: Array, rows: Array, lines: Array) -> None:
         line, row = lines[a], both[rows[a]]
         for j in range(size):
             row[j] = line[j]
-    for j in range(size + 1):
-        for a in range(len(rows)):
-            both[j, rows[a]] = lines[a, j]
+        column = np.uint64(rows[a])
+        for k in range(np.uint64(size + 1)):
+            both[k, column] = line[k]
 
 
 @vectorised

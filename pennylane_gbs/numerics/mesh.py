@@ -24,15 +24,20 @@ def layer_sizes(modes: int, beamsplitters: int) -> list[int]:
     return sizes
 
 
+def upper_modes(modes: int, beamsplitters: int) -> list[Array]:
+    """For each layer, the first mode of each of its beamsplitters."""
+    layers = range(len(layer_sizes(modes, beamsplitters)))
+    return [np.arange(layer % 2, modes - 1, 2) for layer in layers]
+
+
 def passive(real: Tensor, imag: Tensor) -> Tensor:
-    """What `a → (real + i·imag) a` does to the quadratures, as a stack of one matrix."""
-    return anp.expand_dims(block(real, -imag, imag, real), 0)
+    """What `a → (real + i·imag) a` does to the quadratures, as a stack of matrices."""
+    return anp.reshape(block(real, -imag, imag, real), (-1, *[2 * real.shape[-1]] * 2))
 
 
 def mesh_symplectic(theta: Tensor, phi: Tensor, modes: int) -> Tensor:
     """`passive` of the mesh's unitary. Differentiable to any order."""
-    layers = range(len(layer_sizes(modes, len(theta))))
-    uppers = [np.arange(layer % 2, modes - 1, 2) for layer in layers]
+    uppers = upper_modes(modes, len(theta))
     function = accelerated(partial(_by_layers, uppers, modes), partial(_by_sweeps, uppers, modes))
     return function(theta, phi)
 

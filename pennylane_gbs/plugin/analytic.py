@@ -30,11 +30,10 @@ PATTERN_LIMIT = 300_000
 """Patterns of counts in an enumeration."""
 
 
-def exact_statistics(circuit: Circuit, params: Sequence[Tensor]) -> Tensor:
+def exact_statistics(circuit: Circuit, state: GaussianState, params: Sequence[Tensor]) -> Tensor:
     """The results of all measurements, joined in one vector."""
     circuit.check_observables(params)
-    state = circuit.state(params).check()
-    state = side_by_side([(state, np.arange(circuit.modes))], circuit.modes + circuit.idle)
+    state = side_by_side([(state.check(), np.arange(circuit.modes))], circuit.modes + circuit.idle)
 
     results: dict[int, Tensor] = {}
     closed: dict[int, tuple[Tensor, int]] = {}

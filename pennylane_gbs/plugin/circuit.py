@@ -33,7 +33,7 @@ class Circuit:
             steps = steps_of(tape, self.parameters)
             keep_phases = any(isinstance(mp, StateMP) for mp in tape.measurements)
             self.preparation = Preparation(steps, columns, bool(self.shots), keep_phases)
-            self.modes = self.preparation.modes
+            self.modes, self.gate_slots = self.preparation.modes, len(self.parameters.slots)
 
             named = (plain_label(wire) for mp in tape.measurements for wire in mp.wires)
             everything = wires or list(dict.fromkeys([*columns.index, *named]))
@@ -41,12 +41,13 @@ class Circuit:
             self.measurements = [readout.read(mp) for mp in tape.measurements]
         self.idle, self.widest = len(columns.index) - self.modes, readout.widest
 
-    def state(self, params: Sequence[Tensor]) -> GaussianState:
+    def state(self, params: Sequence[Tensor], shifted: tuple | None = None) -> GaussianState:
         """The prepared state, whose filters are those that the origin of the shots can follow.
 
         Reused shots know only the tail, and hardware only the last weights and the loss after them.
+        `shifted` takes the place of `preparation.gates(params)`.
         """
-        gates, tail = self.preparation.gates(params)
+        gates, tail = shifted or self.preparation.gates(params)
         machine = self.preparation.machine(params, gates)
         if self.shots and self.origin.reference:
             return machine.absorbed.applied(tail)

@@ -13,6 +13,7 @@ from .circuit import Circuit
 from .estimator import Estimator
 from .execution import execute
 from .gradient import score_grad
+from .shifting import METHODS, Shifting
 from .supply import Supply
 from .wires import as_wires, plain_label
 
@@ -77,17 +78,19 @@ class WAWDevice(Device):
 
     def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
         method = "best" if execution_config is None else execution_config.gradient_method
-        return method in ("best", "backprop") or method is score_grad
+        return method in ("best", "backprop") or method is score_grad or bool(_shifts_by(method))
 
     def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
         config = config or ExecutionConfig()
-        Estimator.of(dict(config.gradient_keyword_arguments))
+        if shifts := _shifts_by(config.gradient_method):
+            config = replace(config, device_options={**config.device_options, "shifts": shifts})
+        _gradient_of(config)
         if config.gradient_method is None:
             return config
         if not self.supports_derivatives(config):
             raise DeviceError(
                 f"gbs.waw does not support diff_method={config.gradient_method!r}. Leave the "
-                "default, or use diff_method=gbs.score_grad."
+                f"default, which is gbs.score_grad, or use one of {', '.join(map(repr, METHODS))}."
             )
         # PennyLane's Jacobian plumbing assumes scalar gate parameters. So results are handed back
         # as expressions in the live parameters, whose derivative is the estimator.
@@ -98,8 +101,7 @@ class WAWDevice(Device):
     def execute(self, circuits: Any, execution_config: Any = None) -> Any:
         if isinstance(circuits, qml.tape.QuantumScript):
             return self.execute([circuits], execution_config)[0]
-        options = execution_config.gradient_keyword_arguments if execution_config else {}
-        estimator = Estimator.of(dict(options))
+        gradient = _gradient_of(execution_config or ExecutionConfig())
         settings = self.wires, self.detector, self._cutoff, self.supply.origin
         parsed = [Circuit(tape, *settings) for tape in circuits]
         if not self.backend.follows_model and not all(tape.shots for tape in circuits):
@@ -108,7 +110,7 @@ class WAWDevice(Device):
                 "Set shots, or leave backend=None for the exact values of the ideal model."
             )
         with qml.QueuingManager.stop_recording(), self.supply.attempt():
-            results = tuple(execute(circuit, self.supply, estimator) for circuit in parsed)
+            results = tuple(execute(circuit, self.supply, gradient) for circuit in parsed)
         if self.tracker.active:
             self._track(circuits, parsed, results)
         return results
@@ -125,3 +127,13 @@ class WAWDevice(Device):
                 simulations=1, executions=runs, results=result, resources=resources, **shots
             )
             self.tracker.record()
+
+
+def _shifts_by(method: Any) -> str | None:
+    """The name of a `diff_method` that runs shifted circuits, given by name or as a transform."""
+    return next((name for name, own in METHODS.items() if method is own or method == name), None)
+
+
+def _gradient_of(config: Any) -> Estimator | Shifting:
+    options, shifts = dict(config.gradient_keyword_arguments), config.device_options.get("shifts")
+    return Shifting.of(shifts, options) if shifts else Estimator.of(options)

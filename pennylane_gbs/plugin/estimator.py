@@ -26,6 +26,11 @@ from .reweighting import reweighted
 from .scores import log_likelihood, log_power
 
 APPROXIMATIONS = ("x-<x>", "max", "x-<n>")
+ONLY_REWEIGHTED = (
+    "The matrix and the gates cannot be trained from reused samples, which belong to one setting "
+    "of them. Use reuse_samples=False and a backend that prepares states, or train only the last "
+    "weights and the loss after them."
+)
 
 
 @dataclass(frozen=True)
@@ -131,11 +136,7 @@ def _check_derivative(
     if estimator.click_score != "auto" and detector != "threshold":
         raise ValueError("click_score applies to clicks. Use detector='threshold', or drop it.")
     if state.trains_source and origin.reference:
-        raise ValueError(
-            "The matrix and the gates cannot be trained from reused samples, which belong to one "
-            "setting of them. Use reuse_samples=False and a backend that prepares states, or train "
-            "only the last weights and the loss after them."
-        )
+        raise ValueError(ONLY_REWEIGHTED)
     if not all(getval(each.values).all() for each in trained):
         warn(
             "A weight is exactly 0. That mode never fires, so samples say nothing about it and "

@@ -1,54 +1,56 @@
 """Run one circuit, and return its results in the caller's framework."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, repeat
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.tracer import getval
+from autograd.tracer import getval, isbox
 from pennylane import math
 from pennylane.exceptions import DeviceError
 
 from ..autodiff.lift import leading_framework, lift, without_derivative
-from ..autodiff.tracing import Function, jacobians, replayed, unjoin
+from ..autodiff.tracing import Function, derivative_order, replayed, unjoin, with_jacobian
 from ..backends import Simulator
-from ..frameworks import detach, is_abstract, is_compiling, shape_of
+from ..frameworks import detach, is_abstract, is_compiling, is_live
 from ..gaussian.state import GaussianState
-from ..sampling.base import COUNT, Draw
+from ..sampling.base import Draw
 from ..sizes import check_sample_entries
 from ..types import Array, Tensor
-from . import sampled
+from . import packing, sampled
 from .analytic import exact_state, exact_statistics
 from .circuit import Circuit
 from .estimator import Estimator
 from .preparation import settings_of
 from .readout import Measurement
+from .shifting import Shifting
 from .supply import Supply
+from .tape_jacobians import jacobian_cells
 
 STREAMING_ENTRIES = 2**23
 """Beyond this many shots × modes, statistics are taken from one span of shots at a time."""
 
-_HEADER = 6
 _NO_DERIVATIVE = (
     "qml.sample and qml.counts have no derivative. Differentiate qml.expval(gbs.Cost(...)), or "
     "sample at parameters that are not being differentiated."
 )
 
 
-def execute(circuit: Circuit, supply: Supply, estimator: Estimator) -> Any:
+def execute(circuit: Circuit, supply: Supply, gradient: Estimator | Shifting) -> Any:
     """Results nested as PennyLane expects: by shot count, by measurement, then broadcast."""
     batch = circuit.parameters.batch()
     if circuit.request is not None:
-        estimator = circuit.request.hyperparameters["estimator"]
+        gradient = circuit.request.hyperparameters["estimator"]
         if batch or not all(m.is_statistic for m in circuit.measurements):
             raise DeviceError(
                 "On a tape, score_grad takes qml.expval, qml.var and qml.probs without "
                 "broadcasting. Drop the other measurements, or apply it to the QNode."
             )
     runs = [
-        _Run(circuit, supply, estimator, tensors).results()
+        _Run(circuit, supply, gradient, tensors).results()
         for tensors in batch or [circuit.parameters.tensors]
     ]
     bins = runs[0]
@@ -68,10 +70,16 @@ class _Run:
     """One set of parameters, and the one run of shots that serves all its measurements."""
 
     def __init__(
-        self, circuit: Circuit, supply: Supply, estimator: Estimator, tensors: list[Tensor]
+        self,
+        circuit: Circuit,
+        supply: Supply,
+        gradient: Estimator | Shifting,
+        tensors: list[Tensor],
     ) -> None:
         self.circuit, self.supply = circuit, supply
-        self.estimator, self.tensors = estimator, tensors
+        self.estimator = gradient if isinstance(gradient, Estimator) else Estimator()
+        self.shifting = gradient if isinstance(gradient, Shifting) else None
+        self.tensors, self._jacobians = tensors, dict[tuple, Array]()
         self.statistics = [m for m in circuit.measurements if m.is_statistic]
         self.sizes = list(circuit.shots)
         self.total = sum(self.sizes)
@@ -83,10 +91,11 @@ class _Run:
 
     def results(self) -> list[list[Any]]:
         """One row a shot count, one cell a measurement."""
+        if self.shifting and any(map(is_live, self.tensors[: self.circuit.gate_slots])):
+            self.shifting.check(self.circuit, [np.ones(np.shape(x)) for x in self.tensors])
         if not self.sizes:
-            rows = self._lifted(
-                lambda *params: exact_statistics(self.circuit, params), self.tensors
-            )
+            seed = self.supply.next_seed() if self.shifting else 0
+            rows = self._lifted(partial(self._statistics, None, seed), self.tensors)
             return self._interleave(
                 rows, lambda _, state: exact_state(self.circuit, state.columns, self.tensors)
             )
@@ -103,6 +112,7 @@ class _Run:
         if (
             isinstance(backend, Simulator)
             and backend.follows_model
+            and not self.shifting
             and not self.circuit.origin.reference
             and self.statistics == self.circuit.measurements
             and self.total * state.modes > STREAMING_ENTRIES
@@ -118,7 +128,8 @@ class _Run:
                 return sampled.counts(measurement, values, self.circuit.detector)
             return without_derivative(values, self.tensors, _NO_DERIVATIVE)
 
-        return self._interleave(self._lifted(partial(self._from_draw, draw), self.tensors), outcome)
+        rows = self._lifted(partial(self._statistics, draw, seed), self.tensors)
+        return self._interleave(rows, outcome)
 
     def _checked_state(self, params: Sequence[Array]) -> GaussianState:
         """The state to sample, once all that can be refused has been."""
@@ -130,18 +141,57 @@ class _Run:
             )
         return state
 
-    def _summary(self, draw: Draw, *params: Tensor) -> Tensor:
-        return sampled.summarise(self.circuit, draw, self.estimator, *params)
-
-    def _from_draw(self, draw: Draw, *params: Tensor) -> Tensor:
-        summaries = (self._summary(draw.part(*span), *params) for span in self.bins)
+    def _results_of(self, state: GaussianState, draw: Draw | None, params: Sequence) -> Tensor:
+        """All statistics as one vector: exact, or from these shots."""
+        if draw is None:
+            return exact_statistics(self.circuit, state, params)
+        parts = (draw.part(*span) for span in self.bins)
+        summaries = (
+            sampled.summarise(self.circuit, state, x, self.estimator, params) for x in parts
+        )
         return anp.concatenate([sampled.merge(self.circuit, [x], [1]) for x in summaries])
+
+    def _statistics(self, draw: Draw | None, seed: int, *params: Tensor) -> Tensor:
+        """The same, with the derivative that was asked for."""
+        live = [k for k in range(self.circuit.gate_slots) if isbox(params[k])]
+        if self.shifting is None or not live:
+            return self._results_of(self.circuit.state(params), draw, params)
+        if derivative_order(*params) > 1:
+            raise ValueError(
+                f"diff_method={self.shifting.method!r} gives first derivatives only. Use the "
+                "default diff_method for higher ones."
+            )
+        numbers = [getval(x) for x in params]
+        own = [*numbers[: self.circuit.gate_slots], *params[self.circuit.gate_slots :]]
+        value = self._results_of(self.circuit.state(numbers), draw, own)
+        jacobian = partial(self._shifted_jacobian, numbers, live, seed, len(value))
+        return with_jacobian(value, jacobian, *(params[k] for k in live))
+
+    def _shifted_jacobian(
+        self, params: list[Array], live: list[int], seed: int, size: int
+    ) -> Array:
+        """It is kept, since jax asks again for each result."""
+        request = (seed, tuple(live), b"".join(x.tobytes() for x in params))
+        if request not in self._jacobians and self.shifting:
+            # Under jit a seed without shots is constant, so SPSA also draws on the parameters.
+            entropy = [seed, zlib.crc32(request[2])]
+            states, matrix = self.shifting.plan(self.circuit, params, live, entropy)
+            with self.supply.attempt():
+                draws = (
+                    self.supply.draw_batch(states, self.total, seed) if self.sizes else repeat(None)
+                )
+                results = [
+                    self._results_of(*run, params) for run in zip(states, draws, strict=False)
+                ]
+            self._jacobians = {request: matrix @ np.reshape(results, (len(states), size))}
+        return self._jacobians[request]
 
     def _streamed(self, job: Any, *params: Tensor) -> Tensor:
         """No shots are kept: the backward pass draws each span again from its seed."""
 
         def summary(span: tuple[int, int], *values: Tensor) -> Tensor:
-            return self._summary(job.draw(*span), *values)
+            state = self.circuit.state(values)
+            return sampled.summarise(self.circuit, state, job.draw(*span), self.estimator, values)
 
         # A sparse shot takes room in proportion to its photons, unless something spreads it out.
         state, results = self.circuit.state(params), []
@@ -186,11 +236,11 @@ class _Run:
                 shots = self.supply.draw(state, self.total, seed)
             latest.clear()
             latest[seed] = shots
-            return _pack(seed, None if repeatable else shots)
+            return packing.pack(seed, None if repeatable else shots)
 
         def unpack(*args: Tensor) -> tuple[Draw, int]:
             """Shots that can be drawn again travel as their seed alone."""
-            seed, shots = _unpack(getval(args[-1]), modes)
+            seed, shots = packing.unpack(getval(args[-1]), modes)
             shots = shots or latest.get(seed)
             if shots is None:
                 state = self.circuit.state([getval(x) for x in args[:-1]])
@@ -198,7 +248,7 @@ class _Run:
             return shots, seed
 
         check_sample_entries(self.rows, modes)
-        size = _HEADER + (0 if repeatable else 2 * self.rows * modes)
+        size = packing.HEADER + (0 if repeatable else 2 * self.rows * modes)
         tensors = [*self.tensors, to_jax.at_run_time(draw, self.tensors, (size,))]
 
         def outcome(index: int, measurement: Measurement) -> Tensor:
@@ -210,7 +260,7 @@ class _Run:
             )
             return values.astype(measurement.process.numeric_type)
 
-        rows = self._lifted(lambda *args: self._from_draw(unpack(*args)[0], *args[:-1]), tensors)
+        rows = self._lifted(lambda *args: self._statistics(*unpack(*args), *args[:-1]), tensors)
         return self._interleave(rows, outcome)
 
     def _lifted(self, function: Function, tensors: list[Tensor]) -> list[list[Any]]:
@@ -223,49 +273,5 @@ class _Run:
         elif self.circuit.request is None:
             cells = unjoin(lift(function, tensors, (size,)), shapes)
         else:
-            cells = _jacobian_cells(self.circuit, function, tensors, shapes)
+            cells = jacobian_cells(self.circuit, function, tensors, shapes)
         return [cells[k * len(cells) // bins : (k + 1) * len(cells) // bins] for k in range(bins)]
-
-
-def _jacobian_cells(
-    circuit: Circuit, function: Function, tensors: list[Tensor], shapes: list
-) -> list:
-    """For each statistic, its Jacobians in the tape parameters that the circuit asks for."""
-    assert circuit.request is not None
-    origins = [slot.origin for slot in circuit.parameters.slots]
-    live = [k for k, x in enumerate(origins) if x in circuit.request.hyperparameters["argnums"]]
-    edges = list(pairwise([0, *accumulate(int(np.prod(shape)) for shape in shapes)]))
-    wanted = [shape + shape_of(tensors[k]) for shape in shapes for k in live]
-
-    def joined(*args: Tensor) -> Tensor:
-        found = jacobians(function, args, live)
-        return anp.concatenate([anp.ravel(x[start:stop]) for start, stop in edges for x in found])
-
-    size = sum(int(np.prod(shape)) for shape in wanted)
-    blocks, cells = iter(unjoin(lift(joined, tensors, (size,)), wanted)), []
-    for _ in shapes:
-        parts: dict[int, Tensor] = {}
-        for origin, block in zip((origins[k] for k in live), blocks, strict=False):
-            parts[origin] = parts[origin] + 1j * block if origin in parts else block
-        cells.append(tuple(parts.values()) if len(parts) > 1 else parts[origin])
-    return cells
-
-
-def _pack(seed: int, draw: Draw | None) -> Array:
-    """Numbers small enough for single precision: the seed in four words, then any shots."""
-    words = [seed >> shift & 0xFFFF for shift in range(0, 64, 16)]
-    if draw is None:
-        return np.array([*words, 0, 0])
-    lost = 0 * draw.detected if draw.lost is None else draw.lost
-    return np.hstack(
-        [*words, draw.resolved, draw.lost is not None, draw.detected.ravel(), lost.ravel()]
-    )
-
-
-def _unpack(packed: Array, modes: int) -> tuple[int, Draw | None]:
-    *words, resolved, lossy = packed[:_HEADER].astype(int).tolist()
-    seed = sum(word << 16 * place for place, word in enumerate(words))
-    if len(packed) == _HEADER:
-        return seed, None
-    detected, lost = packed[_HEADER:].reshape(2, -1, modes).astype(COUNT)
-    return seed, Draw(detected, bool(resolved), lost if lossy else None)

@@ -6,6 +6,7 @@ matrix. A cache would then return another matrix's result.
 
 import hashlib
 import itertools
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,17 @@ _serial = itertools.count()
 def unique_token() -> int:
     """A number that this process gives out once; unlike `id`, it is never reused."""
     return next(_serial)
+
+
+@dataclass(frozen=True)
+class Opaque:
+    """A function or a program in an operator, with an identity of its own that copies keep."""
+
+    value: Any = field(compare=False, repr=False)
+    token: int = field(default_factory=unique_token)
+
+    def __deepcopy__(self, memo: dict) -> "Opaque":
+        return self
 
 
 class HashedByBytes:

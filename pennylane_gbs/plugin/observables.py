@@ -1,13 +1,12 @@
 """Observables: functions of the detectors' outcome."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 from pennylane.operation import Operator
 
 from ..checks import check_length, real_tensor
-from .identity import HashedByBytes, unique_token
+from .identity import HashedByBytes, Opaque
 from .operations import unbatched
 from .wires import as_wires
 
@@ -66,17 +65,6 @@ class Ising(Observable):
         super().__init__(h, J, wires=wires)
 
 
-@dataclass(frozen=True)
-class _Function:
-    """A user's function, with an identity of its own that copies keep."""
-
-    call: Callable = field(compare=False, repr=False)
-    token: int = field(default_factory=unique_token)
-
-    def __deepcopy__(self, memo: dict) -> "_Function":
-        return self
-
-
 class Cost(Observable):
     """Any real function of the outcome on these wires.
 
@@ -87,14 +75,14 @@ class Cost(Observable):
         vectorized: If true, `fn` takes an array of shape (shots, wires) and returns (shots,).
     """
 
-    def __init__(self, fn: Callable | _Function, wires: Any, vectorized: bool = False) -> None:
-        if not isinstance(fn, _Function):
+    def __init__(self, fn: Callable | Opaque, wires: Any, vectorized: bool = False) -> None:
+        if not isinstance(fn, Opaque):
             if not callable(fn):
                 raise ValueError(f"fn must be a function of one outcome, but got {fn!r}.")
-            fn = _Function(fn)
+            fn = Opaque(fn)
         self._hyperparameters = {"fn": fn, "vectorized": bool(vectorized)}
         super().__init__(wires=as_wires(wires, "Cost"))
 
     def __repr__(self) -> str:
-        name = getattr(self.hyperparameters["fn"].call, "__name__", "fn")
+        name = getattr(self.hyperparameters["fn"].value, "__name__", "fn")
         return f"Cost({name}, wires={self.wires.tolist()})"

@@ -27,8 +27,11 @@ class GaussianGate(HashedByBytes, Operation):
     # PennyLane's shift rules and finite differences would move all entries of an array at once.
     grad_method = None
 
+    ancillas = 0
+    """How many more modes it needs, which start in the vacuum and are discarded."""
+
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
-        """What it does at these values of its data, with its wires on these modes."""
+        """What it does at these values of its data, with its wires and ancillas on these modes."""
         return [Gate(self.name, tuple(values), modes[None])]
 
     def number(self, value: Any, argument: str) -> Tensor:

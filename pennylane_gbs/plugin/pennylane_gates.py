@@ -3,13 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-from autograd.tracer import getval
-
 from ..checks import check_choice
-from ..gaussian.covariance import from_covariance
-from ..numerics.mesh import layer_sizes
+from ..numerics.mesh import upper_modes
 from ..programs.gates import Gate
+from ..programs.meanings import MEANINGS, Site
 from ..types import Array, Tensor
 
 _SAME = (
@@ -24,38 +21,23 @@ _SAME = (
 )
 
 
-def _any_state(modes: Array, cov: Tensor, mean: Tensor) -> list[Gate]:
-    from_covariance(getval(cov), getval(mean), 2)
-    excess = (cov + cov.T) / 4 - np.eye(len(cov)) / 2
-    x, p = mean[: len(modes)] / 2, mean[len(modes) :] / 2
-    return [
-        Gate.across("Covariance", modes, excess),
-        Gate.each("Displacement", modes, x, 0.0),
-        Gate.each("Displacement", modes, p, np.pi / 2),
-    ]
-
-
-def _displaced_squeezed(modes: Array, *values: Tensor) -> list[Gate]:
-    return [
-        Gate.each("Loss", modes, 0.0),
-        Gate.each("Squeezing", modes, *values[2:]),
-        Gate.each("Displacement", modes, *values[:2]),
-    ]
-
-
 def _embedding(name: str) -> Callable[..., list[Gate]]:
     return lambda modes, pairs: [Gate.each(name, modes, pairs[:, 0], pairs[:, 1])]
 
 
+_PREPARATIONS = {
+    "CoherentState": "Coherent",
+    "DisplacedSqueezedState": "DisplacedSqueezed",
+    "GaussianState": "Gaussian",
+    "SqueezedState": "Squeezed",
+    "ThermalState": "Thermal",
+}
+"""With their names in Strawberry Fields, whose arguments they have."""
+
 _OTHERS: dict[str, Any] = {
-    "CoherentState": lambda modes, a, phi: _displaced_squeezed(modes, a, phi, 0.0, 0.0),
-    "DisplacedSqueezedState": _displaced_squeezed,
     "DisplacementEmbedding": _embedding("Displacement"),
-    "GaussianState": _any_state,
     "InterferometerUnitary": lambda modes, matrix: [Gate.across("Interferometer", modes, matrix)],
-    "SqueezedState": lambda modes, r, phi: _displaced_squeezed(modes, 0.0, 0.0, r, phi),
     "SqueezingEmbedding": _embedding("Squeezing"),
-    "ThermalState": lambda modes, mean_photons: [Gate.each("Thermal", modes, mean_photons)],
 }
 _RANKS = {
     "DisplacementEmbedding": (2,),
@@ -73,7 +55,8 @@ def is_pennylanes(op: Any, *names: str) -> bool:
 class PennyLaneGate:
     """One of those gates, with the interface of our own."""
 
-    NAMES = (*_SAME, *_OTHERS, "Interferometer")
+    NAMES = (*_SAME, *_PREPARATIONS, *_OTHERS, "Interferometer")
+    ancillas = 0
 
     def __init__(self, op: Any) -> None:
         self.name, self.data, self.wires = op.name, op.data, op.wires
@@ -83,6 +66,8 @@ class PennyLaneGate:
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         if self.name in _SAME:
             return [Gate.across(self.name, modes, *values)]
+        if self.name in _PREPARATIONS:
+            return MEANINGS[_PREPARATIONS[self.name]].gates(Site(modes[None]), *values)
         if self.name == "Interferometer":
             return self._interferometer(modes, *values)
         return _OTHERS[self.name](modes, *values)
@@ -94,8 +79,7 @@ class PennyLaneGate:
             self._options["beamsplitter"], ("pennylane", "clements"), "beamsplitter"
         )
         if mesh == "rectangular":
-            layers = range(len(layer_sizes(size, len(theta))))
-            uppers = [k for layer in layers for k in range(layer % 2, size - 1, 2)]
+            uppers = [k for layer in upper_modes(size, len(theta)) for k in layer]
         else:
             layers = range(2 * size - 3)
             uppers = [k for layer in layers for k in range(abs(layer + 2 - size), size - 1, 2)]

@@ -3,6 +3,7 @@
 import hashlib
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,13 @@ from autograd.tracer import getval, isbox
 from pennylane.exceptions import DeviceError
 
 from ..gaussian.bases import of_matrix, side_by_side
-from ..gaussian.evolution import FILTERS, check_finite, split_trailing
+from ..gaussian.evolution import (
+    FILTERS,
+    check_finite,
+    discarding,
+    split_trailing,
+    without_idle_resets,
+)
 from ..gaussian.state import GaussianState
 from ..programs.gates import Gate, inverted
 from ..types import Array, Tensor
@@ -67,21 +74,37 @@ class Preparation:
             self.modes = len(columns.locate(touched))
         else:
             self.modes = len(columns.locate(columns.in_natural_order(touched)))
-        located = [(step, columns.locate(step.op.wires)) for step in steps]
-        _check_untouched(located, self.modes)
+        located, self._total = [], self.modes
+        for step in steps:
+            modes = columns.locate(step.op.wires)
+            if step.op.ancillas:
+                modes = np.append(modes, self._total + np.arange(step.op.ancillas))
+                self._total += step.op.ancillas
+            located.append((step, modes))
+        _check_untouched(located, self._total)
         # A base is on wires of its own, so it can be prepared and weighted before all else.
         self._bases = [pair for pair in located if _has_base(pair[0])]
         self._steps = self._bases + [pair for pair in located if not _has_base(pair[0])]
         self._sampled, self._keep_phases = sampled, keep_phases
         self._checked: dict[int, tuple[list, GaussianState]] = {}
 
-    def gates(self, params: Sequence[Tensor]) -> tuple[list[Gate], list[Gate]]:
-        """Those of the machine, and those of the tail."""
+    @property
+    def base_slots(self) -> set[int]:
+        """The parameters that belong to a base."""
+        return {k for step, _ in self._bases for place in step.places[1:] for k in place}
+
+    def gates(
+        self, params: Sequence[Tensor], checked: bool = True
+    ) -> tuple[list[Gate], list[Gate]]:
+        """Those of the machine, and those of the tail. `checked` is for the score's boundaries."""
         gates: list[Gate] = []
         for (op, places, inverse), modes in self._steps:
             own = op.gates(values_at(places, params), modes)
+            if inverse and op.ancillas:
+                raise ValueError("A program that discards light has no adjoint.")
             gates += inverted(own) if inverse else own
-        if self._sampled:
+        gates = without_idle_resets(gates) + discarding(self.modes, self._total)
+        if self._sampled and checked:
             gates = [boundaries.visible(gate) for gate in gates]
         body, trailing = split_trailing(
             gates, FILTERS + (() if self._keep_phases else ("Rotation",))
@@ -96,7 +119,8 @@ class Preparation:
     def machine(self, params: Sequence[Tensor], gates: list[Gate]) -> GaussianState:
         """The bases, after the machine's gates."""
         bases = [(self._base(step, params), modes) for step, modes in self._bases]
-        return side_by_side(bases, self.modes).applied(gates)
+        state = side_by_side(bases, self._total).applied(gates)
+        return state if bases or state.filters else replace(state, settings=tuple(gates))
 
     def _base(self, step: Step, params: Sequence[Tensor]) -> GaussianState:
         state = step.op.hyperparameters.get("base")
@@ -121,7 +145,7 @@ def settings_of(gates: Sequence[Gate]) -> tuple[bytes, bool]:
     for name, params, modes, inverse in gates:
         numbers = [np.ravel(getval(x) + np.zeros(len(modes)) + 0j) for x in params]
         digest.update(f"{name} {inverse} {modes.tolist()}".encode())
-        digest.update(np.concatenate(numbers).tobytes())
+        digest.update(np.concatenate([np.zeros(0), *numbers]).tobytes())
     weights = [getval(gate.params[0]) for gate in gates if gate.name == "WAW"]
     return digest.digest(), any(np.any(values != 1) for values in weights)
 

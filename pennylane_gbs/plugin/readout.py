@@ -152,7 +152,7 @@ class Readout:
         self._sees_counts = self._detector == "pnr"
         if isinstance(op, Cost):
             options = op.hyperparameters
-            return expressions.Function(columns, options["fn"].call, options["vectorized"])
+            return expressions.Function(columns, options["fn"].value, options["vectorized"])
         if is_pennylanes(op, "TensorN"):
             return expressions.Product([self._expression(Photons(wire)) for wire in op.wires])
         if isinstance(op, Photons) or is_pennylanes(op, "NumberOperator"):

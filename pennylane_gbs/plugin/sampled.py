@@ -10,6 +10,7 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.tracing import derivative_order, scatter, with_value
+from ..gaussian.state import GaussianState
 from ..numerics.rows import dense, distinct_rows
 from ..sampling.base import Draw
 from ..types import Array, Table, Tensor
@@ -28,9 +29,15 @@ def _reader(table: Table, idle: int) -> Read:
     return lambda columns: table if np.array_equal(columns, every) else by_column()[:, columns]
 
 
-def summarise(circuit: Circuit, draw: Draw, estimator: Estimator, *params: Tensor) -> Tensor:
+def summarise(
+    circuit: Circuit,
+    state: GaussianState,
+    draw: Draw,
+    estimator: Estimator,
+    params: Sequence[Tensor],
+) -> Tensor:
     """The statistics of some shots, joined in one vector. Each variance follows its mean."""
-    state, origin = circuit.state(params), circuit.origin
+    origin = circuit.origin
     if derivative_order(*state.source.parts) > 1 and not origin.reference:
         check_second_derivatives(circuit.state, params)
     omega = shares(state, draw, circuit.detector, origin, estimator)

@@ -1,6 +1,6 @@
 """A device's supply of shots: its backend, its random stream and its reference samples."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -83,10 +83,13 @@ class Supply:
         """Shots of a state in plain numbers; or, if they are reused, of its source."""
         check_sample_entries(self.rows(shots), state.modes)
         if not self.origin.reference:
-            return self.backend.checked_draw(state, shots, self.detector, seed)
+            return next(self.backend.checked_draws([state], shots, self.detector, [seed]))
 
-        # Unit weights make a copy, since the source may share its memory with the user's array.
-        reference = GaussianState(state.source).weighted(np.ones(state.modes))
+        reference = GaussianState(state.source, settings=state.settings)
+        if (
+            state.settings is None
+        ):  # a copy, since a base may share its memory with the user's array
+            reference = reference.weighted(np.ones(state.modes))
         kept = state.transmission
         thinned = kept is not None and self.backend.resolves_photons(self.detector)
         if not thinned:
@@ -98,6 +101,15 @@ class Supply:
             return draw
         return thin(draw.detected, kept, np.random.default_rng([self.key, 0]))
 
+    def draw_batch(self, states: Sequence[GaussianState], shots: int, seed: int) -> Iterator[Draw]:
+        """Shots of the circuits that belong to the gradient of the run with this seed."""
+        seeds = np.random.SeedSequence(seed, spawn_key=(0, 0)).generate_state(
+            len(states), np.uint64
+        )
+        if self.origin.reference:
+            return (self.draw(state, shots, seed) for state in states)
+        return self.backend.checked_draws(states, shots, self.detector, seeds.tolist())
+
     def _reference(self, state: GaussianState, shots: int, detector: str) -> Draw:
         request = (state.digest, shots, detector, self.key)
         if request not in self._references:
@@ -108,6 +120,6 @@ class Supply:
                     raise ValueError(
                         f"reuse_samples=True samples the base at unit weights, which fails. {error}"
                     ) from None
-            draw = self.backend.checked_draw(state, shots, detector, self._seed(0))
-            self._references[request] = draw
+            draws = self.backend.checked_draws([state], shots, detector, [self._seed(0)])
+            self._references[request] = next(draws)
         return self._references[request]

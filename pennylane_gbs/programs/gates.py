@@ -15,7 +15,7 @@ class Gate(NamedTuple):
         name: That of the operator, such as "Squeezing".
         params: Its arguments in order. One that is a number may have an entry for each row.
         modes: Shape (applications, modes of one application).
-        inverse: Whether the gate is undone instead.
+        inverse: Whether each application is undone instead.
     """
 
     name: str
@@ -36,4 +36,9 @@ class Gate(NamedTuple):
 
 def inverted(gates: Sequence[Gate]) -> list[Gate]:
     """The gates that undo these."""
-    return [gate._replace(inverse=not gate.inverse) for gate in reversed(gates)]
+
+    def backward(gate: Gate) -> Gate:
+        params = tuple(x[::-1] if len(gate.modes) > 1 and np.ndim(x) else x for x in gate.params)
+        return Gate(gate.name, params, gate.modes[::-1], not gate.inverse)
+
+    return [backward(gate) for gate in reversed(gates)]

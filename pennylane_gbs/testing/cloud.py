@@ -89,8 +89,8 @@ class LocalCloud:
                 the connection drops), "slow", "failed", "unknown state", "cut off" (half of the
                 result's bytes) or "too few shots".
             times: How many requests, or jobs, it strikes.
-            on: For "401" and "503", strike only "device", "submit", "list", "status", "result" or
-                "cancel" requests.
+            on: For "401" and "503", strike only "device", "submit", "list", "status", "result",
+                "circuit" or "cancel" requests.
             seconds: How long a slow job stays queued.
         """
         fixed = FAULTS[check_choice(fault, FAULTS, "fault")]

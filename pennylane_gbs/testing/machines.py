@@ -6,6 +6,8 @@ import numpy as np
 
 from ..checks import as_transmission, check_length
 from ..gaussian.state import GaussianState
+from ..programs.optics import Optics
+from ..programs.script import Script, Statement
 from ..programs.strawberry import strawberryfields
 from .scripts import MOST_MODES, Operation
 
@@ -21,11 +23,9 @@ class Experiment(NamedTuple):
     measured: list[int]
 
     def state(self) -> GaussianState:
-        sf = strawberryfields()
-        program = sf.Program(1 + max(self.measured + [max(gate.modes) for gate in self.gates]))
-        for name, args, modes in self.gates:
-            program.append(getattr(sf.ops, name)(*args), modes)
-        return GaussianState.from_program(program)
+        statements = [Statement(name, tuple(args), {}, tuple(on)) for name, args, on in self.gates]
+        modes = 1 + max(self.measured + [max(gate.modes) for gate in self.gates])
+        return GaussianState.from_optics(Optics(Script(statements, modes)))
 
 
 def _specification(target: str, modes: int, compilers: list[str], **rest: Any) -> dict[str, Any]:

@@ -26,6 +26,7 @@ _ROUTES = {
     "list": ("GET", r"/jobs"),
     "status": ("GET", r"/jobs/([\w-]+)"),
     "result": ("GET", r"/jobs/([\w-]+)/result"),
+    "circuit": ("GET", r"/jobs/([\w-]+)/circuit"),
     "cancel": ("PATCH", r"/jobs/([\w-]+)"),
 }
 REQUESTS = tuple(_ROUTES)
@@ -152,6 +153,8 @@ class Service:
             )
 
         job = self.jobs[names[0]]
+        if request == "circuit":
+            return Reply.of(circuit=job.circuit)
         if request == "result":
             return self._result(job, kind)
         if request == "cancel" and job.status == "queued":

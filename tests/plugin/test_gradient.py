@@ -308,10 +308,11 @@ class TestUnsupportedDerivativesRaise:
         ):
             derivative(framework, cost, WEIGHTS)
 
-    @pytest.mark.parametrize("method", ["parameter-shift", "finite-diff", qml.gradients.spsa_grad])
+    @pytest.mark.parametrize("method", ["parameter-shift", "hadamard"])
     def test_other_methods(self, method):
         with pytest.raises(DeviceError, match="score_grad"):
-            node(A, mean_energy, shots=10, options={"diff_method": method})(trainable(WEIGHTS))
+            circuit = node(A, mean_energy, shots=10, options={"diff_method": method})
+            qml.grad(circuit)(trainable(WEIGHTS))
 
     @pytest.mark.filterwarnings("ignore:Operator .* does not define a decomposition")
     @pytest.mark.parametrize("name", ["finite_diff", "spsa_grad", "param_shift"])

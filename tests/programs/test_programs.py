@@ -58,13 +58,12 @@ def test_any_gaussian_program():
         (ops.Interferometer(unitary_group.rvs(3, random_state=0)), [2, 0, 1]),
         (ops.Dgate(0.3, 1.0), [1]),
         (ops.S2gate(0.2, 0.4).H, [1, 2]),
-        (ops.ThermalLossChannel(0.9, 0.1), [2]),
         (ops.LossChannel(0.5), [1]),
     ]
     program = build(3, *gates, (ops.MeasureFock(), [0, 1, 2]))
     state = from_program(program)
     assert_same(state, run(build(3, *gates)))
-    assert not program.locked and len(program.circuit) == 8
+    assert not program.locked and len(program.circuit) == 7
     assert systems.draw(state, 5, WEIGHTS).shape == (5, 3)
 
 

@@ -1,0 +1,29 @@
+"""Whether photon counting can tell two states apart."""
+
+import numpy as np
+
+from ..numerics.phases import levelled
+from ..types import Array
+from .state import GaussianState
+
+
+def counting_distance(first: GaussianState, second: GaussianState) -> float:
+    """The largest difference between their moments, once phases on the modes are taken out.
+
+    It is 0 only if all counts have the same law, and is relative to the largest moment.
+    """
+    if first.modes != second.modes:
+        return np.inf
+    ours, theirs = _bordered(first), _bordered(second)
+    distances = []
+    for other in (theirs, theirs.conj()):  # nor can counting see the direction of time
+        phases, _ = levelled(ours * other.conj())
+        distances.append(np.abs(phases.conj()[:, None] * ours * phases - other).max())
+    return float(min(distances) / (1e-4 + np.abs(ours).max()))
+
+
+def _bordered(state: GaussianState) -> Array:
+    """The normally ordered covariance of `(a, a†)`, with their means as a last row and column."""
+    to_ladder = np.kron([[1, 1j], [1, -1j]], np.eye(state.modes)) / 2**0.5
+    excess, mean = state.moments.excess, to_ladder @ state.mean(hbar=1)[:, None]
+    return np.block([[to_ladder @ excess @ to_ladder.conj().T, mean], [mean.conj().T, 0]])

@@ -1,0 +1,250 @@
+"""Read Blackbird.
+
+The archived Blackbird library fails on loops, on functions of templates and on its own syntax
+errors, and puts the entries of some templates in the wrong place. So the text is read here.
+"""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files.text import read_lines
+from .formulas import Formula, array_of, from_sympy, names_in, parameter, whole
+from .script import Script, Statement, as_modes, check_count, is_array_name
+from .tokens import NUMBER, Tokens, at, from_text
+
+_TYPES = ("int", "float", "complex", "bool", "str")
+_COMPLEX = rf"(?<![\w.]){NUMBER}[-+]{NUMBER}[jJ]"
+_TIGHT_COMPLEX = re.compile(rf"(?<=[*/])\s*[-+]?{_COMPLEX}|{_COMPLEX}(?=\s*[*/])")
+"""In Blackbird `1+2j` is one number, which binds more tightly than a product."""
+
+
+def read_blackbird(text: str, origin: str, folder: Path) -> Script:
+    """`origin` names the text in errors, and `folder` is where its includes are."""
+    reader = _Reader(text, origin, folder, ())
+    with at(lambda: f"{origin} is not a valid Blackbird program"):
+        return _script(reader.statements, reader.target, reader.kind, reader.variables)
+
+
+def from_blackbird(program: Any) -> Script:
+    """From a `blackbird.BlackbirdProgram`."""
+    statements = [
+        Statement(
+            op["op"],
+            tuple(_unquoted(from_sympy(x)) for x in op.get("args", ())),
+            {name: _unquoted(from_sympy(x)) for name, x in op.get("kwargs", {}).items()},
+            as_modes(op["modes"]),
+        )
+        for op in program.operations
+    ]
+    kind = program.programtype["name"], program.programtype["options"]
+    variables = {name: from_sympy(x) for name, x in program.variables.items()}
+    return _script(statements, program.target["options"], kind, variables)
+
+
+def _script(statements: list, target: Mapping, kind: tuple, variables: Mapping) -> Script:
+    script, (name, options) = Script.of(statements, target), kind
+    if name is None:
+        return script
+    if name != "tdm":
+        raise ValueError(f"the program type {name} is not supported")
+    script = script.multiplexed(variables)
+    assert script.multiplexing is not None
+    allowed = {"temporal_modes": script.multiplexing.bins, "copies": 1}
+    for option, value in options.items():
+        if allowed.get(option) != value:
+            raise ValueError(f"the option {option}={value} does not fit its arrays, or is unknown")
+    return script
+
+
+def _unquoted(value: Any) -> Any:
+    """Strawberry Fields writes formulas in quotes."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return from_text(value, _no_name) if not is_array_name(value) else parameter(value)
+    except ValueError:
+        return value
+
+
+def _no_name(name: str) -> Any:
+    raise ValueError(f"the name {name} is not defined")
+
+
+class _Reader:
+    """Reads the text as it is made. `parents` are the files that include it."""
+
+    def __init__(self, text: str, origin: str, folder: Path, parents: tuple[Path, ...]) -> None:
+        self.folder, self.parents = folder, parents
+        self.header: dict[str, str] = {}
+        self.target: dict[str, Any] = {}
+        self.kind: tuple[str | None, dict] = (None, {})
+        self.variables: dict[str, Any] = {}
+        self.subroutines: dict[str, list[Statement]] = {}
+        self.statements: list[Statement] = []
+
+        lines = enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        code = ((n, re.sub(r'("[^"]*")|#.*', r"\1", line).expandtabs(4)) for n, line in lines)
+        self.lines = [(n, line.rstrip()) for n, line in code if line.strip()][::-1]
+        self.number = 1
+        with at(lambda: f"{origin} is not a valid Blackbird program, at line {self.number}"):
+            while self.lines:
+                self._read_line()
+
+    def _tokens(self, number: int, line: str) -> Tokens:
+        self.number = number
+        return Tokens(_TIGHT_COMPLEX.sub(r"(\g<0>)", line), self._lookup, plain_powers=False)
+
+    def _lookup(self, name: str) -> Any:
+        if re.fullmatch(r"q[0-9]+", name):
+            raise ValueError(f"{name} is a measurement, and feed-forward is not supported")
+        if name not in self.variables:
+            _no_name(name)
+        per_bin = self.kind[0] == "tdm" and is_array_name(name)
+        return parameter(name) if per_bin else self.variables[name]
+
+    def _body(self, header: str) -> list[tuple[int, str]]:
+        """The lines that are indented under this one."""
+        body, depth = [], len(header) - len(header.lstrip())
+        while self.lines and self.lines[-1][1].startswith(" " * (depth + 1)):
+            body.append(self.lines.pop())
+        if not body:
+            raise ValueError("expected indented lines after this one")
+        return body
+
+    def _read_line(self) -> None:
+        number, line = self.lines.pop()
+        tokens = self._tokens(number, line)
+        word = tokens.peek()
+        if word in ("name", "version", "target", "type"):
+            self._read_header(number, line)
+        elif {"name", "version"} - set(self.header):
+            raise ValueError("expected the lines 'name' and 'version' first")
+        elif tokens.take("include"):
+            self._include(tokens)
+        elif tokens.take("for"):
+            self._loop(tokens, self._body(line))
+        elif word in _TYPES and tokens.peek(1) == "array":
+            self._array(tokens, line)
+        elif tokens.take(*_TYPES):
+            name = tokens.name()
+            tokens.expect("=")
+            self.variables[name] = _of_type(word, tokens.value())
+            tokens.expect("")
+        else:
+            self._statement(tokens)
+
+    def _read_header(self, number: int, line: str) -> None:
+        match = re.fullmatch(r"\s*(\w+)\s+([\w.]+)\s*(?:\((.*))?", line)
+        if not match or match[1] in self.header:
+            raise ValueError(f"expected one line '{line.split()[0]} VALUE'")
+        self.header[match[1]], options = match[2], dict[str, Any]()
+        if match[3] is not None:
+            tokens = self._tokens(number, match[3])
+            unnamed, options = tokens.arguments("=")
+            tokens.expect("")
+            if unnamed:
+                raise ValueError("expected options of the form name=value")
+        if match[1] == "target":
+            self.target = options
+        if match[1] == "type":
+            self.kind = match[2], options
+
+    def _include(self, tokens: Tokens) -> None:
+        name = tokens.value()
+        if not isinstance(name, str) or tokens.peek():
+            raise ValueError('expected include "FILE"')
+        path = (self.folder / name).resolve()
+        if path in self.parents or not path.is_file():
+            raise ValueError(f"the included file {name} is missing, or includes itself")
+        inner = _Reader("\n".join(read_lines(path)), name, path.parent, (*self.parents, path))
+        if inner.kind[0] is not None or not inner.statements:
+            raise ValueError(f"the included file {name} is not a plain list of operations")
+        self.subroutines |= inner.subroutines | {inner.header["name"]: inner.statements}
+
+    def _array(self, tokens: Tokens, line: str) -> None:
+        kind, _, name = tokens.name(), tokens.name(), tokens.name()
+        shape = None
+        if tokens.take("["):
+            shape = tuple(whole(size, "a size") for size in tokens.listed(tokens.value, "]"))
+        tokens.expect("=")
+        tokens.expect("")
+        first, rows = self.number, [self._row(*row) for row in self._body(line)]
+        self.number, entry = first, rows[0][0]
+        if shape and np.prod(shape) > 1 and rows == [[entry]] and isinstance(entry, Formula):
+            self.variables[name] = Formula("shaped", (shape, entry))
+            return
+        value, found = array_of(rows), (len(rows), len(rows[0]))
+        if shape not in (None, found):
+            raise ValueError(f"the array {name} is declared as {shape}, but has the shape {found}")
+        self.variables[name] = _of_type(kind, value)
+
+    def _row(self, number: int, line: str) -> list:
+        if re.fullmatch(r"[-+.,0-9eEj ]*", line):
+            try:  # plain numbers, which may be a hundred thousand
+                return [(complex if "j" in word else float)(word) for word in line.split(",")]
+            except ValueError:
+                pass
+        tokens = self._tokens(number, line)
+        return tokens.listed(tokens.value, "")
+
+    def _loop(self, tokens: Tokens, body: list[tuple[int, str]]) -> None:
+        kind, name = tokens.name(), tokens.name()
+        tokens.expect("in")
+        values: Any
+        if bracket := tokens.take("[", "("):
+            values = tokens.listed(tokens.value, "]" if bracket == "[" else ")")
+        else:
+            values, ranged = [tokens.value()], tokens.peek() == ":"
+            while tokens.take(":" if ranged else ","):
+                values.append(tokens.value())
+            values = range(*(whole(x, "the end of a range") for x in values)) if ranged else values
+        tokens.expect("")
+        check_count(len(self.statements) + len(values) * len(body))
+        for value in values:
+            self.variables[name] = _of_type(kind, value)
+            for line in body:
+                self._statement(self._tokens(*line))
+        self.variables.pop(name, None)
+
+    def _statement(self, tokens: Tokens) -> None:
+        name = tokens.name()
+        args, kwargs = tokens.arguments("=") if tokens.take("(") else ((), {})
+        tokens.expect("|")
+        end = {"[": "]", "(": ")", "": ""}[tokens.take("[", "(")]
+        modes = as_modes(tokens.listed(tokens.value, end))
+        tokens.expect("")
+        args, kwargs = tuple(map(_unquoted, args)), {k: _unquoted(x) for k, x in kwargs.items()}
+        if name not in self.subroutines:
+            self.statements.append(Statement(name, args, kwargs, modes))
+            return
+
+        body = self.subroutines[name]
+        own = sorted({mode for statement in body for mode in statement.modes})
+        free = {n for s in body for x in (*s.args, *s.kwargs.values()) for n in names_in(x)}
+        if args or set(kwargs) != free or len(modes) != len(own):
+            raise ValueError(
+                f"{name} takes {len(own)} modes and the named arguments {sorted(free)}"
+            )
+        check_count(len(self.statements) + len(body))
+        for statement in body:
+            moved = tuple(modes[own.index(mode)] for mode in statement.modes)
+            self.statements.append(statement.with_arguments(kwargs)._replace(modes=moved))
+
+
+def _of_type(kind: str, value: Any) -> Any:
+    """Refuse a value that its declared type would change."""
+    if kind not in _TYPES:
+        raise ValueError(f"expected one of the types {', '.join(_TYPES)}, but found {kind!r}")
+    if isinstance(value, Formula):
+        return value
+    if isinstance(value, str) != (kind == "str"):
+        raise ValueError(f"{value!r} is not of the type {kind}")
+    if kind in ("float", "int") and np.any(np.imag(value)):
+        raise ValueError(f"a complex number is not of the type {kind}")
+    if kind == "int" and np.any(np.real(value) % 1):
+        raise ValueError("a fraction is not of the type int")
+    return value

@@ -1,0 +1,158 @@
+"""A script as gates on numbered pulses of light."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval, isbox
+
+from ..checks import as_array
+from ..frameworks import is_complex
+from ..sizes import check_modes
+from ..types import Tensor
+from .formulas import Formula, names_in, value_of
+from .gates import Gate, inverted
+from .meanings import MEANINGS, MEASUREMENTS, NOT_GAUSSIAN, Site
+from .script import Script, Statement
+from .tokens import at
+from .unrolling import DELETE, NEW, called, described, unroll
+
+_COMPLEX_ARGUMENTS = ("Interferometer", "GraphEmbed", "BipartiteGraphEmbed")
+
+
+class Optics:
+    """What a program does to the light. Its outputs are the modes from 0; all others are discarded.
+
+    Attributes:
+        outputs: Those of a plain program are the modes that it does not delete. Those of a
+            time-multiplexed one are the pulses that it measures, rail by rail and in time order.
+        modes: The outputs and the modes that are discarded.
+        measured: The name of the measurement on each output that has one.
+        dark_counts: The mean dark counts on each output.
+        defaults: The value of each parameter that has one.
+        required: The free parameters that have none.
+        arrays: The parameters that are arrays, with their shapes.
+    """
+
+    def __init__(self, script: Script) -> None:
+        self.script = script
+        timing = script.multiplexing
+        check_modes(script.modes, "The program")
+        self._check_statements()
+        uses, outputs, measurements, self.modes = unroll(script)
+        if script.kept is not None:
+            with at(lambda: "program has the run option modes"):
+                outputs = [outputs[k] for k in dict.fromkeys(script.kept)]
+        if not outputs:
+            raise ValueError("program leaves no mode to measure.")
+
+        order = list(dict.fromkeys([*outputs, *range(self.modes)]))
+        place, self.outputs = np.argsort(order), len(outputs)
+        self._uses = [use._replace(pulses=place[use.pulses]) for use in uses]
+        self._bins = timing.bins if timing else 1
+        found = [measurements.get(pulse, (None, 0.0)) for pulse in outputs]
+        self.measured = {k: name for k, (name, _) in enumerate(found) if name}
+        self.dark_counts = np.array([rate for _, rate in found])
+
+        tables = dict(timing.arrays) if timing else {}
+        arguments = [x for s in script.statements for x in (*s.args, *s.kwargs.values())]
+        arguments += tables.values()
+        self.defaults = {name: x for name, x in script.values.items() if x is not None}
+        self.required = set().union(*map(names_in, arguments)) - {*self.defaults, *tables}
+        self.arrays = {name: np.shape(x) for name, x in self.defaults.items() if np.ndim(x)}
+        self.arrays |= {name: shape for x in arguments for name, shape in _arrays_in(x).items()}
+        self.arrays |= dict.fromkeys(tables, (timing.bins,)) if timing else {}
+        self.names = sorted({*script.values, *self.required, *tables})
+
+    def gates(self, given: Mapping[str, Tensor]) -> list[Gate]:
+        """At these values of the parameters, which autograd may be tracing."""
+        if missing := self.required - set(given):
+            raise ValueError(
+                f"program has unbound parameters: {', '.join(sorted(missing))}. Give them values, "
+                "with program.bind_params or gbs.from_sf(program)(name=value)."
+            )
+        values = {name: as_array(x, name) for name, x in self.defaults.items()} | dict(given)
+        arrays = {}
+        for name, table in (
+            self.script.multiplexing.arrays.items() if self.script.multiplexing else ()
+        ):
+            arrays[name] = anp.ravel(given[name] if name in given else value_of(table, values))
+        gates, whole = [], dict[int, list[Gate]]()
+        for index, first, pulses, lit in self._uses:
+            statement, site = self.script.statements[index], Site(pulses, self.script.hbar, lit)
+            if MEANINGS[statement.name].modes is None:
+                gates += _gates_of(
+                    statement, site, values | {k: x[first] for k, x in arrays.items()}
+                )
+                continue
+            if index not in whole:  # its arguments in all bins at once
+                whole[index] = _gates_of(statement, site, values | arrays, self._bins)
+            for name, params, _, inverse in whole[index]:
+                own = tuple(x[first : first + len(pulses)] if x.ndim else x for x in params)
+                gates.append(Gate(name, own, pulses, inverse))
+        return gates
+
+    def refuse_dark_counts(self) -> None:
+        if self.dark_counts.any():
+            raise ValueError(
+                "program has MeasureFock with dark_counts, which belong to the detectors and not "
+                "to the light. Leave them out."
+            )
+
+    def _check_statements(self) -> None:
+        for statement in self.script.statements:
+            name = statement.name
+            if name in NOT_GAUSSIAN:
+                raise ValueError(
+                    f"{described(statement)}, which is not Gaussian. A state is made of Gaussian "
+                    "preparations, gates and channels, and perhaps a final measurement."
+                )
+            with at(lambda statement=statement: described(statement)):  # type: ignore[misc]
+                if name not in (*MEANINGS, *MEASUREMENTS, *NEW, *DELETE):
+                    raise ValueError("there is no such operation")
+                wanted = MEANINGS[name].modes if name in MEANINGS else None
+                if wanted not in (None, len(statement.modes)):
+                    raise ValueError(f"it acts on {wanted} at a time")
+                if statement.inverse and not name.endswith(("gate", "Fourier", "meter", "form")):
+                    raise ValueError("it has no inverse")
+                if self.script.multiplexing and name in NEW + DELETE:
+                    raise ValueError("that is not supported in a time-multiplexed program")
+
+
+def _gates_of(
+    statement: Statement, site: Site, values: dict, bins: int | None = None
+) -> list[Gate]:
+    """With `bins`, the arguments are numbers, or have one entry for each of so many time bins."""
+    with at(lambda: described(statement)):
+        args = [value_of(x, values) for x in statement.args]
+        kwargs = {name: value_of(x, values) for name, x in statement.kwargs.items()}
+        gates = called(MEANINGS[statement.name].gates, site, *args, **kwargs)
+        gates = [_checked(gate, bins) for gate in gates]
+    if statement.inverse:
+        return inverted(gates) if gates[1:] else [gates[0]._replace(inverse=True)]
+    return gates
+
+
+def _checked(gate: Gate, bins: int | None) -> Gate:
+    """Real arguments where they have to be, and one number for each application."""
+    params = []
+    for value in gate.params:
+        plain = np.asarray(getval(value))
+        if plain.dtype.kind not in "biufc" or (bins and plain.shape not in ((), (bins,))):
+            raise ValueError(f"{getval(value)!r} is not a number")
+        if is_complex(plain) and gate.name not in _COMPLEX_ARGUMENTS:
+            if np.abs(plain.imag).max() > 1e-14:
+                raise ValueError("its arguments must be real; give an amplitude and a phase")
+            value = anp.real(value)
+        params.append(value if isbox(value) else value + np.float64(0))
+    return gate._replace(params=tuple(params))
+
+
+def _arrays_in(argument: Any) -> dict[str, tuple[int, ...]]:
+    """The templates that stand for a whole array."""
+    if not isinstance(argument, Formula):
+        return {}
+    if argument.function == "shaped" and argument.operands[1].function is None:
+        return {argument.operands[1].operands[0]: argument.operands[0]}
+    return {name: shape for x in argument.operands for name, shape in _arrays_in(x).items()}

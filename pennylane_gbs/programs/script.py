@@ -1,0 +1,118 @@
+"""A program as it was written, whichever language that was in."""
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import LimitError
+from ..sizes import check_modes
+from .formulas import Formula, substituted, whole
+
+MOST_STATEMENTS = 1_000_000
+
+
+class Statement(NamedTuple):
+    """An operation of Strawberry Fields. Its arguments are numbers, arrays or formulas."""
+
+    name: str
+    args: tuple
+    kwargs: Mapping[str, Any]
+    modes: tuple[int, ...]
+    inverse: bool = False
+
+    def with_arguments(self, replacements: Mapping[str, Any]) -> "Statement":
+        return self._replace(
+            args=tuple(substituted(x, replacements) for x in self.args),
+            kwargs={name: substituted(x, replacements) for name, x in self.kwargs.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Multiplexing:
+    """The statements run once for each time bin, and then the light moves on.
+
+    Attributes:
+        rails: The number of concurrent modes in each spatial mode.
+        arrays: The values of `p0`, `p1`, … in each time bin.
+        shift: By how many places all modes move after a bin. By default, each rail moves by one.
+        crop: How many of the first bins are left out of the result.
+    """
+
+    rails: tuple[int, ...]
+    arrays: Mapping[str, Any]
+    bins: int
+    shift: int | None = None
+    crop: int = 0
+
+
+def current_hbar() -> float:
+    """That of Strawberry Fields, which need not be imported to be known."""
+    return float(getattr(sys.modules.get("strawberryfields"), "hbar", 2))
+
+
+@dataclass(frozen=True)
+class Script:
+    """`values` are those of free parameters that are bound, or None for one that is only declared.
+
+    `deleted` are modes that were gone before the first statement, and `kept` picks outputs.
+    """
+
+    statements: Sequence[Statement]
+    modes: int
+    hbar: float = field(default_factory=current_hbar)
+    values: Mapping[str, Any] = field(default_factory=dict)
+    multiplexing: Multiplexing | None = None
+    deleted: Sequence[int] = ()
+    kept: Sequence[int] | None = None
+
+    @classmethod
+    def of(cls, statements: Sequence[Statement], options: Mapping[str, Any]) -> "Script":
+        """On as many modes as the statements name. Of a target's options, two bear on the light."""
+        if not statements:
+            raise ValueError("it has no operations")
+        if options.get("crop"):
+            raise ValueError("the option crop is not supported in text; pass an sf.TDMProgram")
+        modes = 1 + max(max(statement.modes) for statement in statements)
+        return cls(statements, modes, float(options.get("hbar", current_hbar())))
+
+    def multiplexed(self, variables: Mapping[str, Any], rails: Any = None) -> "Script":
+        """The same, once for each entry of the variables `p0`, `p1`, …"""
+        arrays = {name: x for name, x in variables.items() if is_array_name(name)}
+        sizes = {_size(array) for array in arrays.values()}
+        if len(sizes) != 1:
+            raise ValueError("a time-multiplexed program needs arrays p0, p1, … of one length")
+        rails = tuple(whole(n, "N") for n in np.ravel(self.modes if rails is None else rails))
+        if sum(rails) < self.modes or min(rails) < 1:
+            raise ValueError(f"N is {list(rails)}, but the program uses {self.modes} modes")
+        return replace(
+            self, modes=sum(rails), multiplexing=Multiplexing(rails, arrays, sizes.pop())
+        )
+
+
+def _size(array: Any) -> int:
+    shaped = isinstance(array, Formula) and array.function in ("array", "shaped")
+    return int(np.prod(array.operands[0])) if shaped else np.size(array)
+
+
+def is_array_name(name: Any) -> bool:
+    """Whether a time-multiplexed program keeps its gate values under this name."""
+    return isinstance(name, str) and bool(re.fullmatch(r"p[0-9]+", name))
+
+
+def as_modes(values: Sequence[Any]) -> tuple[int, ...]:
+    """Distinct, non-negative integers within the limit."""
+    modes = tuple(whole(value, "a mode") for value in values)
+    if not modes or min(modes) < 0 or len(set(modes)) < len(modes):
+        raise ValueError(f"modes must be distinct and not negative, but are {list(modes)}")
+    check_modes(max(modes) + 1, "The program")
+    return modes
+
+
+def check_count(statements: float) -> None:
+    """Refuse loops and definitions that would expand without end."""
+    if statements > MOST_STATEMENTS:
+        raise LimitError(f"it expands past the limit of {MOST_STATEMENTS:,} operations")

@@ -1,0 +1,170 @@
+"""The words and the arithmetic that Blackbird and XIR share. Nothing here runs a user's code."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from .formulas import array_of, call, parameter
+
+T = TypeVar("T")
+
+NUMBER = r"(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(rf'{NUMBER}[jJ]?|[A-Za-z_][A-Za-z0-9_]*|"[^"\n]*"|\*\*|\.\.\.?|\S')
+_CONSTANTS = {
+    "pi": math.pi,
+    "PI": math.pi,
+    "True": True,
+    "False": False,
+    "true": True,
+    "false": False,
+}
+
+
+class Tokens:
+    """Reads text word by word.
+
+    Args:
+        lookup: Gives the value of a name.
+        plain_powers: Whether `-a**2` has its usual meaning. Blackbird's own reader squares `-a`.
+    """
+
+    def __init__(self, text: str, lookup: Callable[[str], Any], plain_powers: bool = True) -> None:
+        self._text, self._matches, self._at = text, list(_TOKEN.finditer(text)), 0
+        self.lookup, self._plain_powers = lookup, plain_powers
+
+    @property
+    def line(self) -> int:
+        """The line of the next word, counted from 1."""
+        end = self._matches[min(self._at, len(self._matches) - 1)].start() if self._matches else 0
+        return self._text.count("\n", 0, end) + 1
+
+    def peek(self, ahead: int = 0) -> str:
+        """The next word, or "" at the end."""
+        at = self._at + ahead
+        return self._matches[at][0] if at < len(self._matches) else ""
+
+    def take(self, *words: str) -> str:
+        """Pass over the next word if it is one of these, and return it; otherwise ""."""
+        word = self.peek()
+        self._at += word in words
+        return word if word in words else ""
+
+    def expect(self, *words: str) -> None:
+        if self.peek() not in words:
+            raise self.unexpected(" or ".join(repr(word) if word else "the end" for word in words))
+        self._at += 1
+
+    def unexpected(self, wanted: str) -> ValueError:
+        found = repr(self.peek()[:20]) if self.peek() else "nothing more"
+        return ValueError(f"expected {wanted}, but found {found}")
+
+    def name(self) -> str:
+        if not self.peek().isidentifier():
+            raise self.unexpected("a name")
+        return self.take(self.peek())
+
+    def listed(self, read: Callable[[], T], end: str) -> list[T]:
+        """Items between commas, up to and including `end`."""
+        items = [] if self.peek() == end else [read()]
+        while self.take(","):
+            items.append(read())
+        if self.peek() != end:
+            self.expect(",", end)
+        self.expect(end)
+        return items
+
+    def arguments(self, assignment: str) -> tuple[tuple, dict[str, Any]]:
+        """What follows an opening bracket: values, then `name assignment value`."""
+        args, kwargs = [], {}
+
+        def read() -> None:
+            if self.peek(1) == assignment:
+                name = self.name()
+                self.expect(assignment)
+                if name in kwargs:
+                    raise ValueError(f"{name} is given twice")
+                kwargs[name] = self.value()
+            elif kwargs:
+                raise self.unexpected("a named argument")
+            else:
+                args.append(self.value())
+
+        self.listed(read, ")")
+        return tuple(args), kwargs
+
+    def value(self) -> Any:
+        """A number, a formula, a text or an array."""
+
+        def nested() -> Any:
+            return self.listed(nested, "]") if self.take("[") else self._sum()
+
+        value = nested()
+        return array_of(value) if isinstance(value, list) else value
+
+    def _sum(self) -> Any:
+        total = self._product()
+        while sign := self.take("+", "-"):
+            total = call(sign, total, self._product())
+        return total
+
+    def _product(self) -> Any:
+        product = self._signed()
+        while sign := self.take("*", "/"):
+            product = call(sign, product, self._signed())
+        return product
+
+    def _signed(self, negated: bool = False) -> Any:
+        if sign := self.take("+", "-"):
+            operand = self._signed(negated or sign == "-")
+            return call("*", -1.0, operand) if sign == "-" else operand
+        base = self._atom()
+        if not self.take("**"):
+            return base
+        if negated and not self._plain_powers:
+            raise ValueError("-a**b can be read in two ways; write -(a**b) or (-a)**b")
+        return call("**", base, self._signed())
+
+    def _atom(self) -> Any:
+        word = self.peek()
+        if self.take("("):
+            inner = self._sum()
+            self.expect(")")
+            return inner
+        if self.take("{"):
+            name = self.name()
+            self.expect("}")
+            return parameter(name)
+        if re.match(NUMBER, word):
+            return (complex if word[-1] in "jJ" else float)(self.take(word))
+        if len(word) > 1 and word[0] == '"':
+            return self.take(word)[1:-1]
+        if not word.isidentifier():
+            raise self.unexpected("a number, a name or '('")
+        self.take(word)
+        if self.take("("):
+            return call(word, *self.listed(self._sum, ")"))
+        if word in _CONSTANTS:
+            return _CONSTANTS[word]
+        if self.take("["):
+            return call("[]", self.lookup(word), *self.listed(self._sum, "]"))
+        return self.lookup(word)
+
+
+def from_text(text: str, lookup: Callable[[str], Any] = parameter) -> Any:
+    """The value of a formula that a library holds as text."""
+    tokens = Tokens(text, lookup)
+    value = tokens.value()
+    tokens.expect("")
+    return value
+
+
+@contextmanager
+def at(place: Callable[[], str]) -> Iterator[None]:
+    """Errors inside begin with the place in the program."""
+    try:
+        yield
+    except (ValueError, TypeError, IndexError, RecursionError) as error:
+        kind = type(error) if type(error).__name__ == "LimitError" else ValueError
+        raise kind(f"{place()}: {str(error).rstrip('.')}.") from None
