@@ -17,8 +17,9 @@ lint: .venv/test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/bench
-	$(BIN)/python benchmarks/peers.py --seconds 10
+bench: .venv/bench .venv/boost
+	$(BIN)/python benchmarks/peers.py --boost .venv/boost/bin/python
+	$(BIN)/python benchmarks/easy_states.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/gates.py
 	$(BIN)/python benchmarks/bias.py
@@ -45,3 +46,8 @@ $(BIN)/python:
 .venv/bench: setup.cfg | $(BIN)/python
 	$(BIN)/pip install -q "$(TORCH)" -e ".[bench]"
 	touch $@
+
+# piquassoboost pins an older piquasso, so it gets an environment of its own.
+.venv/boost: | $(BIN)/python
+	$(PYTHON) -m venv $@
+	$@/bin/pip install -q piquassoboost==0.3.5

@@ -1,19 +1,25 @@
-"""Whole 1000-shot QNode calls, beside piquasso and The Walrus at their defaults.
+"""Whole 1000-shot QNode calls, beside piquassoboost, piquasso and The Walrus at their defaults.
 
-A peer gets 1000 shots too, or as many as it finishes in `--seconds`. Our time is the mean of at
-least 10 calls and 3 seconds, so that rare, costly shots count, and so do the machine's slow spells.
+A peer gets 1000 shots too, or as many as it finishes in `--seconds`. If it finishes none in six
+times that, its time is a bound. Ours is the mean over at least 3 seconds, so that rare, costly
+shots count. piquassoboost needs an environment of its own, whose Python is `--boost`.
 """
 
 import argparse
+import json
+import os
+import select
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pennylane as qml
-import piquasso as pq
 from common import fresh_weights, header, row, signed
 from scipy.stats import unitary_group
-from thewalrus import samples as walrus
 
 import pennylane_gbs as gbs
 
@@ -57,48 +63,81 @@ def cases():
     )
     for modes in (30, 60, 100):
         yield f"Haar {modes}, 6 clicks", state(haar(modes), mean_clicks=6), None, "threshold"
+    yield (
+        "TACE-AS, 8 clicks",
+        state(gbs.sf.apps.data.TaceAs().adj, mean_clicks=8),
+        None,
+        "threshold",
+    )
+    graph = nx.gnp_random_graph(100, 0.3, 1)
+    yield "G(100, 0.3), 15 clicks", state(graph, mean_clicks=15), None, "threshold"
+    yield "Haar 60, 12 photons", state(haar(60), mean_photons=12), None, "pnr"
+    yield "Haar 60, 12 clicks", state(haar(60), mean_clicks=12), None, "threshold"
+    yield "Haar 72, 23 photons of 66", state(haar(72), mean_photons=23 / 0.35), 0.35, "pnr"
 
 
 def ours(base, transmission, detector):
+    """(seconds a shot, totals). The heaviest state gets 100 shots, which take a while."""
     wires, weights = range(base.modes), fresh_weights(base.modes)
+    backend = gbs.backends.Simulator(progress=False, max_terms=2**50)
+    device = qml.device("gbs.waw", detector=detector, seed=0, backend=backend)
 
-    @qml.qnode(qml.device("gbs.waw", detector=detector, seed=0), shots=SHOTS)
     def circuit(w):
         gbs.WAW(w, base, wires)
         if transmission:
             gbs.Loss(transmission, wires)
         return qml.sample()
 
-    circuit(weights())
-    start, totals = time.perf_counter(), []
-    while len(totals) < 10 or time.perf_counter() - start < 3:
-        totals.append(circuit(weights()).sum(axis=1))
-    return (time.perf_counter() - start) / (len(totals) * SHOTS), np.concatenate(totals[:10])
+    heavy = base.modes == 72
+    node = qml.QNode(circuit, device, shots=100 if heavy else SHOTS)
+    qml.set_shots(node, 5 if heavy else SHOTS)(weights())
+    start, calls, kept = time.perf_counter(), 0, []
+    while time.perf_counter() - start < 3:
+        samples, calls = node(weights()), calls + 1
+        kept += [samples] * (calls <= 10)
+    return (time.perf_counter() - start) / (calls * len(samples)), np.vstack(kept).sum(axis=1)
 
 
-def piquasso(light, detector, shots, seed):
-    order = np.arange(2 * light.modes).reshape(2, -1).T.ravel()
-    measure = pq.ParticleNumberMeasurement if detector == "pnr" else pq.ThresholdMeasurement
-    with pq.Program() as program:
-        pq.Q() | pq.Vacuum()
-        pq.Q() | pq.Covariance(light.covariance()[np.ix_(order, order)])
-        pq.Q() | pq.Mean(light.mean(hbar=1)[order])
-        pq.Q(all) | measure()
-    simulator = pq.GaussianSimulator(d=light.modes, config=pq.Config(seed_sequence=1 + 1000 * seed))
-    return np.array(simulator.execute(program, shots=shots).samples)
+class Peer:
+    """`peer_worker.py`, in a process that can be stopped."""
 
+    def __init__(self, name, python):
+        self.name, self.python, self.process = name, python, None
+        self.cache = tempfile.TemporaryDirectory()
 
-def the_walrus(light, detector, shots, seed):
-    sample = walrus.hafnian_sample_state if detector == "pnr" else walrus.torontonian_sample_state
-    return sample(light.covariance(), shots, light.mean())
+    def start(self):
+        env = dict(os.environ)
+        if self.name == "piquassoboost":  # it runs only with its own allocator and an empty cache
+            proxy = next(Path(self.python).parents[1].rglob("libtbbmalloc_proxy*"))
+            env |= {"LD_PRELOAD": str(proxy), "LD_LIBRARY_PATH": str(proxy.parent)}
+            env["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(dir=self.cache.name)
+        command = [self.python, Path(__file__).with_name("peer_worker.py"), self.name]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+        self.process = subprocess.Popen(command, env=env, **pipes)
+        self.process.stdout.readline()  # once it has compiled
 
+    def time(self, light, detector, budget):
+        """(seconds a shot, totals). Without totals, the time is a lower bound."""
+        if self.process is None:
+            self.start()
+        order = [light.covariance().tolist(), light.mean().tolist(), detector, SHOTS, budget]
+        with open(os.dup(self.process.stdin.fileno()), "w") as pipe:
+            print(json.dumps(order), file=pipe)
+        start, seconds, totals = time.perf_counter(), 0, []
+        while select.select(
+            [self.process.stdout], [], [], max(start + 6 * budget - time.perf_counter(), 0)
+        )[0]:
+            seconds, more, finished = json.loads(self.process.stdout.readline())
+            totals += more
+            if finished:
+                return seconds / len(totals), np.array(totals)
+        self.stop()
+        return (seconds / len(totals), np.array(totals)) if totals else (6 * budget, np.zeros(0))
 
-def peer(sample, light, detector, budget):
-    sample(light, detector, 5, 0)
-    start, totals = time.perf_counter(), []
-    while len(totals) < SHOTS and time.perf_counter() - start < budget:
-        totals += sample(light, detector, 50, len(totals) + 1).sum(axis=1).tolist()
-    return (time.perf_counter() - start) / len(totals), np.array(totals)
+    def stop(self):
+        if self.process is not None:
+            self.process.kill()
+            self.process = None
 
 
 def true_mean(light, detector):
@@ -108,37 +147,48 @@ def true_mean(light, detector):
     return m - sum(np.linalg.det(husimi[k::m, k::m]) ** -0.5 for k in range(m))
 
 
+def duration(seconds, totals):
+    units = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
+    size, unit = next((pair for pair in units if seconds >= pair[0]), units[-1])
+    return f"{'' if len(totals) else 'over '}{seconds / size:.3g} {unit}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=15)
+    parser.add_argument("--seconds", type=float, default=5)
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
+    parser.add_argument("--boost", required=True, help="a Python that has piquassoboost")
     args = parser.parse_args()
-    np.random.seed(0)  # noqa: NPY002  (The Walrus has no other seed)
-    header(
-        "State",
-        "Ours",
-        "piquasso",
-        "The Walrus",
-        "Lead",
-        "True mean",
-        "Ours",
-        "piquasso",
-        "The Walrus",
-    )
+    pythons = {
+        "piquassoboost": args.boost,
+        "piquasso": sys.executable,
+        "The Walrus": sys.executable,
+    }
+    peers = [Peer(*pair) for pair in pythons.items()]
+    header("State", "Ours", *pythons, "Lead", "True mean", "Ours", "Fastest peer's")
     for name, base, transmission, detector in cases():
         if args.only not in name:
             continue
         light = base.lossy(transmission) if transmission else base
-        runs = [ours(base, transmission, detector)]
-        runs += [peer(sample, light, detector, args.seconds) for sample in (piquasso, the_walrus)]
+        own, *others = (
+            ours(base, transmission, detector),
+            *(p.time(light, detector, args.seconds) for p in peers),
+        )
+        best = min(others, key=lambda run: run[0])
+        lead = f"{'' if len(best[1]) else 'over '}{best[0] / own[0]:,.0f}×"
+        means = (
+            f"{x.mean():.2f} ± {x.std() / len(x) ** 0.5:.2f}" if len(x) > 9 else "–"
+            for _, x in (own, best)
+        )
         row(
             name,
-            f"{runs[0][0] * 1e6:.1f} µs",
-            *(f"{time * 1e3:.1f} ms" for time, _ in runs[1:]),
-            f"{min(runs[1][0], runs[2][0]) / runs[0][0]:.0f}×",
+            *(duration(*run) for run in (own, *others)),
+            lead,
             f"{true_mean(light, detector):.2f}",
-            *(f"{x.mean():.2f} ± {x.std() / len(x) ** 0.5:.2f}" for _, x in runs),
+            *means,
         )
+    for peer in peers:
+        peer.stop()
 
 
 if __name__ == "__main__":

@@ -3,12 +3,26 @@
 import inspect
 import warnings
 from types import FrameType
+from typing import Any
 
 _PLUMBING = ("pennylane_gbs", "pennylane", "autograd", "torch", "jax", "functools", "contextlib")
 
 
 class LimitError(ValueError):
-    """The request is valid, but needs more work or memory than a stated limit allows."""
+    """The request is valid, but needs more work or memory than a stated limit allows.
+
+    Attributes:
+        biased_samples: If a bright shot ended a run, the shots that were finished; otherwise None.
+            They lack the brightest shots, and so do not follow the state's distribution.
+
+    >>> try:
+    ...     gbs.Squeezing(0.1, 0, wires=range(10**6))
+    ... except gbs.LimitError as error:
+    ...     print("max_modes" in str(error))
+    True
+    """
+
+    biased_samples: Any = None
 
 
 class RemoteError(RuntimeError):

@@ -35,10 +35,8 @@ class Detected(NamedTuple):
     @classmethod
     def of(cls, optics: Optics, skipped: int = 0) -> "Detected":
         modes = sorted(optics.measured)[skipped:]
-        moments = GaussianState.from_optics(optics).moments.marginal(np.array(modes, dtype=int))
-        return cls(
-            GaussianState(moments), [(optics.measured[k], optics.dark_counts[k]) for k in modes]
-        )
+        state = GaussianState.from_optics(optics).marginal(np.array(modes, dtype=int))
+        return cls(state, [(optics.measured[k], optics.dark_counts[k]) for k in modes])
 
     def matches(self, other: "Detected", tolerance: float = _TOLERANCE) -> bool:
         same = self.detectors == other.detectors
@@ -53,10 +51,7 @@ def for_state(state: GaussianState, device: Any) -> Outgoing:
         program, columns = x_program(state, device)
         text = _compiled(program, device)
     sent = Detected.of(read_program(text)).state
-    if (
-        counting_distance(state, GaussianState(sent.moments.marginal(np.array(columns))))
-        > _TOLERANCE
-    ):
+    if counting_distance(state, sent.marginal(np.array(columns))) > _TOLERANCE:
         raise ValueError(
             f"Compiling this state for {device.target} gave another state, so nothing was sent. "
             "The fault is the Strawberry Fields compiler's; a slightly different state may pass."

@@ -10,7 +10,7 @@ from ..checks import DETECTORS, as_count, as_generator, as_positive, check_choic
 from ..gaussian.state import GaussianState
 from ..sampling.base import Draw, Limits, Sampler
 from ..sampling.choice import choose
-from ..sampling.schedule import Job, available_cores
+from ..sampling.schedule import Job, Request, available_cores
 from ..sizes import check_sample_entries
 from ..types import Array
 from .base import Backend
@@ -20,7 +20,7 @@ class Simulator(Backend):
     """Exact samples, with no cutoff and no redrawing. This is the default backend.
 
     Args:
-        max_photons: The most mean photons a shot for the loop soup.
+        max_photons: The most mean photons a shot for the loop soup and classical light.
         max_table_modes: The most modes for the click table, which takes `8 · 2^modes` bytes.
         max_terms: The most sub-patterns `Π(n_k + 1)` in one shot of the chain rule.
         threads: How many threads a large job uses. By default, one a core.
@@ -64,7 +64,7 @@ class Simulator(Backend):
     ) -> Array:
         check_choice(detector, DETECTORS, "detector")
         seed = int(as_generator(seed).integers(2**63))
-        draw = self._simulate(state.detached, as_count(shots, "shots"), detector, seed)
+        draw = self.simulate(state.detached, Request(as_count(shots, "shots"), detector, seed))
         return draw.outcomes(detector).astype(np.int64)
 
     @property
@@ -77,22 +77,25 @@ class Simulator(Backend):
     ) -> Iterator[Draw]:
         if not self.follows_model:
             return super().checked_draws(states, shots, detector, seeds)
-        return (
-            self._simulate(state, shots, detector, seed)
-            for state, seed in zip(states, seeds, strict=True)
-        )
+        pairs = zip(states, seeds, strict=True)
+        return (self.simulate(state, Request(shots, detector, seed)) for state, seed in pairs)
 
-    def _simulate(self, state: GaussianState, shots: int, detector: str, seed: int) -> Draw:
-        check_sample_entries(shots, state.modes)
-        return self.job_for(state, shots, detector, seed).draw(0, shots).dense()
+    def simulate(self, state: GaussianState, request: Request) -> Draw:
+        """All the shots, with all that the sampler knows of them."""
+        check_sample_entries(request.shots, state.modes)
+        return self.job_for(state, request).draw(0, request.shots).dense()
 
-    def job_for(self, state: GaussianState, shots: int, detector: str, seed: int) -> Job:
-        """Shots that can be drawn span by span. A repeated request keeps its sampler."""
+    def job_for(self, state: GaussianState, request: Request) -> Job:
+        """Shots that can be drawn span by span."""
+        sampler, threads = self.sampler_for(state, *request[:2]), self._threads or available_cores()
+        return Job(sampler, request, threads, self._executor, self._progress)
+
+    def sampler_for(self, state: GaussianState, shots: int, detector: str) -> Sampler:
+        """It is set up anew only if the request differs from the last."""
         last, request = self._last, (shots, detector)
         if last is None or last[1] != request or not _same_light(last[0], state):
             last = self._last = state, request, choose(state, detector, shots, self.sampler_limits)
-        threads = self._threads or available_cores()
-        return Job(last[2], seed, shots, threads, self._executor, self._progress)
+        return last[2]
 
     def __deepcopy__(self, memo: dict) -> "Simulator":
         """The copy shares the executor, which cannot be copied, and the last sampler."""
@@ -108,5 +111,7 @@ class Simulator(Backend):
 
 def _same_light(first: GaussianState, second: GaussianState) -> bool:
     """Quicker than `==`, since it neither hashes nor works loss in."""
-    arrays = ([state.transmission, *state.emitted.parts] for state in (first, second))
+    if type(first.emission) is not type(second.emission):
+        return False
+    arrays = ([*state.emission.parts, state.transmission] for state in (first, second))
     return all(a is b or np.array_equal(a, b) for a, b in zip(*arrays, strict=True))

@@ -36,8 +36,8 @@ class Bargmann:
     """
 
     pairs: Tensor
-    thermal: Tensor | None = None
-    loops: Tensor | None = None
+    thermal: Tensor = None
+    loops: Tensor = None
 
     @classmethod
     def from_kernel(cls, kernel: Sector, rounding: float = 0.0) -> "Bargmann":
@@ -125,33 +125,39 @@ class Bargmann:
         """Which pairs of modes are linked directly."""
         return (self.pairs != 0) | (False if self.thermal is None else self.thermal != 0)
 
-    @cached_property
-    def inverse_factor(self) -> Array:
-        """`L⁻¹`, where `L L†` is `I - B B̄`, or `I - K` for mixed or displaced light."""
-        if self.is_matrix:
-            gap = self.pairs @ self.pairs.conj().T
-        else:
-            gap = self.kernel.joined().matrix.copy()
-        np.negative(gap, out=gap)
-        gap.flat[:: len(gap) + 1] += 1
+    def inverse_factor_of(self, matrix: Array) -> Array:
+        """`L⁻¹`, where `L L† = I - matrix`, which physical light has. `matrix` is overwritten."""
+        np.negative(matrix, out=matrix)
+        matrix.flat[:: len(matrix) + 1] += 1
         try:
-            factor = np.linalg.cholesky(gap)
+            factor = np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             raise self._unphysical() from None
         return invert_lower(factor)
 
     @cached_property
+    def inverse_factor(self) -> Array:
+        """That of `B B̄`, for pure light."""
+        return self.inverse_factor_of(self.pairs @ self.pairs.conj().T)
+
+    @cached_property
     def mean_photons(self) -> Array:
-        inverse = self.inverse_factor
-        if self.is_matrix:
+        if self.pure:
+            inverse = self.inverse_factor
             means = np.einsum("ij,ij->j", inverse, inverse.conj()).real - 1
             if means.min() < 1e-6:  # the subtraction lost digits; G - I = B Ḡ B̄ keeps them
                 means = np.square(np.abs(inverse.conj() @ self.pairs.conj())).sum(axis=0)
+            if self.loops is not None:
+                drives = inverse @ (self.loops + self.pairs @ self.loops.conj())
+                means = means + np.abs(drives.conj() @ inverse) ** 2
         else:
-            matrix, loops = self.kernel.joined()
-            husimi = inverse.T @ inverse
-            halves = (husimi * matrix).sum(axis=0) + (0 if loops is None else (husimi @ loops) ** 2)
-            means = np.maximum(halves.reshape(2, -1).sum(axis=0) / 2, 0)
+            halves = []
+            for matrix, loops in self.kernel.sectors:
+                inverse = self.inverse_factor_of(matrix.copy())
+                husimi = inverse.T @ inverse
+                shifts = 0 if loops is None else husimi @ loops
+                halves.append((husimi * matrix).sum(axis=0) + shifts**2)
+            means = np.maximum(np.reshape(halves, (2, -1)).sum(axis=0) / 2, 0)
         return _within_limit(means, "Scale the matrix down with gbs.rescale, or lower the weights.")
 
     def check(self) -> None:
@@ -199,10 +205,14 @@ class Moments:
     def modes(self) -> int:
         return len(self.excess) // 2
 
-    @property
+    @cached_property
     def moment_kernel(self) -> Kernel:
         """The kernel of `z - 1 -> E[Π z_k^n_k]`."""
-        return Kernel((Sector(self.excess, self.mean),))
+        (excess, mean), m = self.parts, self.modes
+        if isbox(excess) or excess[:m, m:].any():
+            return Kernel((Sector(excess, mean),))
+        x, p = (None, None) if mean is None else (mean[:m], mean[m:])
+        return Kernel((Sector(excess[:m, :m], x), Sector(excess[m:, m:], p)))
 
     @cached_property
     def bargmann(self) -> Bargmann:

@@ -118,9 +118,8 @@ class GaussianState:
         """The mean photon number of each mode."""
         if self.traced:
             return self._read(lambda state: state.tilt.detected * state.rates, (self.modes,))
-        emitted = self.source if self.is_unweighted else self.emitted
         kept = 1.0 if self.transmission is None else self.transmission
-        return np.maximum(emitted.mean_photons, 0) * kept
+        return np.maximum(self.emission.mean_photons, 0) * kept
 
     def covariance(self, hbar: float = 2) -> Tensor:
         """The covariance matrix, in the order `x₁ … xₘ p₁ … pₘ`."""
@@ -274,6 +273,10 @@ class GaussianState:
             state = state.filtered(*(filter_of(gate, state.modes) for gate in trailing))
         return state
 
+    def marginal(self, modes: Array) -> "GaussianState":
+        """The light on these modes, in this order, with the others ignored."""
+        return GaussianState(self.moments.marginal(modes))
+
     @property
     def absorbed(self) -> "GaussianState":
         """The same state, with all its filters worked into the source."""
@@ -363,6 +366,11 @@ class GaussianState:
         return light if self.is_unweighted else light.weighted(getval(self.tilt.weights))
 
     @property
+    def emission(self) -> Form:
+        """The same, in whichever form is at hand."""
+        return self.detached.source if self.is_unweighted else self.emitted
+
+    @property
     def transmission(self) -> Array | None:
         """The chance that a photon of `emitted` is detected, or None without loss."""
         return self.tilt.transmission
@@ -380,7 +388,7 @@ class GaussianState:
 
     def check(self) -> "GaussianState":
         """The state itself, unless it is unphysical."""
-        (self.detached.source if self.is_unweighted else self.emitted).check()
+        self.emission.check()
         return self
 
 

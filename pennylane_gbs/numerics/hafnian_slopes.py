@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import LimitError
 from ..types import Array, Table
 from .compiled import vectorised
 from .fock_recurrence import ENTRIES_A_CALL, advance, first_layers, most_entries, most_terms
+from .phases import connected_blocks
 from .rows import distinct_rows
 from .sieve_slopes import second_moments
 from .taylor_table import MOST_PHOTONS, extend
@@ -45,10 +45,16 @@ class Slopes(NamedTuple):
     possible: Array
 
 
-def seconds(counts: Array) -> float:
-    """The rough time of `log_slopes` on these rows, if all modes are connected."""
-    terms = np.exp(np.minimum(np.log1p(counts).sum(axis=1), 600))
-    return float(np.minimum(1e-8 * terms, 3e-5 * np.sqrt(terms)).sum())
+def seconds(pairs: Array, counts: Array) -> Array:
+    """The rough time of `log_slopes` on each row."""
+    logs = np.log1p(counts)
+    terms = np.exp(np.minimum([logs[:, block].sum(axis=1) for block in _blocks(pairs)], 600))
+    return np.minimum(1e-8 * terms, 3e-5 * np.sqrt(terms)).sum(axis=0)
+
+
+def _blocks(pairs: Array) -> list[Array]:
+    labels = connected_blocks(pairs != 0)
+    return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
 
 
 def log_slopes(pairs: Array, loops: Array | None, counts: Array, limit: float) -> Slopes:
@@ -60,8 +66,7 @@ def log_slopes(pairs: Array, loops: Array | None, counts: Array, limit: float) -
         distinct = log_slopes(pairs, np.repeat(loops, len(rows), axis=0), rows, limit)
         return Slopes(*(table[inverse] for table in distinct))
 
-    count, labels = connected_components(scipy.sparse.csr_array(pairs != 0), directed=False)
-    blocks = [np.flatnonzero(labels == label) for label in range(count)]
+    blocks = _blocks(pairs)
     for block in blocks:
         if np.log1p(counts[:, block]).sum(axis=1).max() > math.log(limit) + 1e-9:
             raise _refusal(counts[:, block], limit)

@@ -1,9 +1,18 @@
-"""The phases on the modes that no photon count can see."""
+"""Spanning forests of a matrix: its independent blocks, and the phases that no count can see."""
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..types import Array
 from .compiled import compiled
+
+
+def connected_blocks(coupled: Array) -> Array:
+    """The number of each vertex's connected block, for a symmetric matrix of booleans."""
+    if coupled[0].all():
+        return np.zeros(len(coupled), dtype=int)
+    return connected_components(scipy.sparse.csr_array(coupled), directed=False)[1]
 
 
 def levelled(matrix: Array) -> tuple[Array, Array]:

@@ -10,10 +10,11 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.lift import split_complex
 from ..autodiff.tracing import derivative_order, linearise
 from ..checks import is_single
 from ..errors import warn
-from ..gaussian.forms import Moments
+from ..gaussian.forms import Bargmann, Moments
 from ..gaussian.state import GaussianState
 from ..programs.gates import Gate
 from ..types import Tensor
@@ -90,22 +91,48 @@ def check_second_derivatives(
     pairs = np.abs(light.pairs + np.outer(loops, loops)) ** 2
     pairs += np.outer(warmth, warmth + np.abs(loops) ** 2) + np.outer(np.abs(loops) ** 2, warmth)
     no_pair, no_single = pairs < 1e-24, warmth + np.abs(loops) ** 2 < 1e-24
-    if not (no_pair.any() or no_single.any()):
-        return
 
-    def dark_amplitudes(*values: Tensor) -> Tensor:
-        pairs, thermal, loops = state_at(values).source.bargmann.parts
+    def dark_amplitudes(moved: Bargmann) -> list[Tensor]:
+        pairs, thermal, loops = moved.parts
         parts = [(pairs if loops is None else pairs + anp.outer(loops, loops)) * no_pair]
-        parts += [x * no_single for x in (thermal, loops) if x is not None]
-        joined = anp.concatenate([anp.ravel(part + 0j) for part in parts])
-        generic = np.random.default_rng(0).normal(size=(2, len(joined)))
-        return anp.dot(generic[0], anp.real(joined)) + anp.dot(generic[1], anp.imag(joined))
+        return parts + [x * no_single for x in (thermal, loops) if x is not None]
 
-    live = [k for k, x in enumerate(params) if isbox(x)]
-    gradients = linearise(dark_amplitudes, numbers, live)[0](1.0)
-    if max(np.abs(gradient).max(initial=0) for gradient in gradients) > 1e-9:
+    if (no_pair.any() or no_single.any()) and _moves(dark_amplitudes, state_at, params):
         raise ValueError(
             "Samples cannot give second derivatives in a matrix with zero entries, nor at zero "
             "squeezing, displacement or mixing: outcomes that never occur contribute to them. "
             "Start away from those zeros, or use shots=None."
         )
+
+
+def moves_zero_entries(
+    state_at: Callable[[Sequence[Tensor]], GaussianState],
+    params: Sequence[Tensor],
+    state: GaussianState,
+) -> bool:
+    """Whether the parameters move an entry of the source that is 0, and so has no walk on it."""
+
+    def zeros(moved: Bargmann) -> list[Tensor]:
+        return [part * (getval(part) == 0) for part in moved.parts if isbox(part)]
+
+    traced = [getval(part) for part in state.source.bargmann.parts if isbox(part)]
+    return not all(part.all() for part in traced) and _moves(zeros, state_at, params)
+
+
+def _moves(
+    entries: Callable[[Bargmann], list[Tensor]],
+    state_at: Callable[[Sequence[Tensor]], GaussianState],
+    params: Sequence[Tensor],
+) -> bool:
+    """Whether a generic combination of some entries of the source has a gradient."""
+
+    def combination(*values: Tensor) -> Tensor:
+        rng, total = np.random.default_rng(0), 0.0
+        for part in entries(state_at(values).source.bargmann):
+            for real in split_complex(part):
+                total = total + anp.sum(rng.uniform(1, 2, real.shape) * real)
+        return total
+
+    live = [k for k, x in enumerate(params) if isbox(x)]
+    gradients = linearise(combination, [getval(x) for x in params], live)[0](1.0)
+    return max(np.abs(gradient).max(initial=0) for gradient in gradients) > 1e-9

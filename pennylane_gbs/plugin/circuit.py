@@ -40,6 +40,10 @@ class Circuit:
             readout = Readout(self.parameters, columns, everything, detector, cutoff, self.shots)
             self.measurements = [readout.read(mp) for mp in tape.measurements]
         self.idle, self.widest = len(columns.index) - self.modes, readout.widest
+        measured = np.zeros(len(columns.index), dtype=bool)
+        for measurement in self.measurements:
+            measured[measurement.columns] = True
+        self.measured = np.flatnonzero(measured[: self.modes])
 
     def state(self, params: Sequence[Tensor], shifted: tuple | None = None) -> GaussianState:
         """The prepared state, whose filters are those that the origin of the shots can follow.

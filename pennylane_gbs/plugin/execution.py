@@ -14,10 +14,10 @@ from pennylane.exceptions import DeviceError
 
 from ..autodiff.lift import leading_framework, lift, without_derivative
 from ..autodiff.tracing import Function, derivative_order, replayed, unjoin, with_jacobian
-from ..backends import Simulator
 from ..frameworks import detach, is_abstract, is_compiling, is_live
 from ..gaussian.state import GaussianState
 from ..sampling.base import Draw
+from ..sampling.schedule import Request
 from ..sizes import check_sample_entries
 from ..types import Array, Tensor
 from . import packing, sampled
@@ -80,6 +80,9 @@ class _Run:
         self.estimator = gradient if isinstance(gradient, Estimator) else Estimator()
         self.shifting = gradient if isinstance(gradient, Shifting) else None
         self.tensors, self._jacobians = tensors, dict[tuple, Array]()
+        # The gates' parameters whose derivative may be asked of the shots' score.
+        live = (k for k in range(circuit.gate_slots) if circuit.request or is_live(tensors[k]))
+        self.scored = [] if self.shifting else list(live)
         self.statistics = [m for m in circuit.measurements if m.is_statistic]
         self.sizes = list(circuit.shots)
         self.total = sum(self.sizes)
@@ -107,20 +110,15 @@ class _Run:
             return self._staged()
 
         params = [np.asarray(detach(tensor), dtype=float) for tensor in self.tensors]
-        state, backend = self._checked_state(params), self.supply.backend
+        state, simulator = self._to_sample(params), self.supply.simulator
         seed = self.supply.next_seed()
-        if (
-            isinstance(backend, Simulator)
-            and backend.follows_model
-            and not self.shifting
-            and not self.circuit.origin.reference
-            and self.statistics == self.circuit.measurements
-            and self.total * state.modes > STREAMING_ENTRIES
-        ):
-            job = backend.job_for(state, self.total, self.circuit.detector, seed)
+        steps = self._keeps_steps(state)
+        only_statistics = self.statistics == self.circuit.measurements and not self.shifting
+        if simulator and only_statistics and self.total * state.modes > STREAMING_ENTRIES:
+            job = simulator.job_for(state, Request(self.total, self.circuit.detector, seed, steps))
             return self._lifted(partial(self._streamed, job), self.tensors)
 
-        draw = self.supply.draw(state, self.total, seed)
+        draw = self.supply.draw(state, self.total, seed, steps)
 
         def outcome(index: int, measurement: Measurement) -> Any:
             values = self._sample(draw, seed, index, measurement, params)
@@ -131,7 +129,7 @@ class _Run:
         rows = self._lifted(partial(self._statistics, draw, seed), self.tensors)
         return self._interleave(rows, outcome)
 
-    def _checked_state(self, params: Sequence[Array]) -> GaussianState:
+    def _to_sample(self, params: Sequence[Array]) -> GaussianState:
         """The state to sample, once all that can be refused has been."""
         self.circuit.check_observables(params)
         state = self.circuit.state(params)
@@ -139,7 +137,15 @@ class _Run:
             self.supply.backend.accept_gates(
                 *settings_of(self.circuit.preparation.gates(params)[0])
             )
-        return state
+        return self._narrowed(state)
+
+    def _narrowed(self, state: GaussianState) -> GaussianState:
+        return self.supply.to_sample(state, self.circuit.measured, self.total, bool(self.scored))
+
+    def _keeps_steps(self, sampled: GaussianState) -> bool:
+        """Whether the score may be one in the source of the state that is sampled."""
+        narrowed = bool(self.scored) and sampled.modes < self.circuit.modes
+        return narrowed or self.circuit.preparation.may_train_source(self.scored)
 
     def _results_of(self, state: GaussianState, draw: Draw | None, params: Sequence) -> Tensor:
         """All statistics as one vector: exact, or from these shots."""
@@ -176,6 +182,7 @@ class _Run:
             # Under jit a seed without shots is constant, so SPSA also draws on the parameters.
             entropy = [seed, zlib.crc32(request[2])]
             states, matrix = self.shifting.plan(self.circuit, params, live, entropy)
+            states = [self._narrowed(state) for state in states] if self.sizes else states
             with self.supply.attempt():
                 draws = (
                     self.supply.draw_batch(states, self.total, seed) if self.sizes else repeat(None)
@@ -194,9 +201,9 @@ class _Run:
             return sampled.summarise(self.circuit, state, job.draw(*span), self.estimator, values)
 
         # A sparse shot takes room in proportion to its photons, unless something spreads it out.
-        state, results = self.circuit.state(params), []
-        spread = state.trains_source or self.estimator.click_score != "auto" or self.circuit.idle
-        width = state.modes if spread else max(self.circuit.widest, job.sampler.entries, 32)
+        results = []
+        spread = job.request.steps or self.estimator.click_score != "auto" or self.circuit.idle
+        width = self.circuit.modes if spread else max(self.circuit.widest, job.sampler.entries, 32)
         for start, stop in self.bins:
             spans = job.spans(start, stop, STREAMING_ENTRIES // width)
             summaries = [replayed(partial(summary, span), *params) for span in spans]
@@ -230,10 +237,10 @@ class _Run:
         repeatable, modes = self.supply.is_repeatable, self.circuit.modes
 
         def draw(*params: Array) -> Array:
-            state = self._checked_state(params)
+            state = self._to_sample(params)
             with self.supply.attempt():
                 seed = self.supply.next_seed()
-                shots = self.supply.draw(state, self.total, seed)
+                shots = self.supply.draw(state, self.total, seed, self._keeps_steps(state))
             latest.clear()
             latest[seed] = shots
             return packing.pack(seed, None if repeatable else shots)
@@ -243,8 +250,8 @@ class _Run:
             seed, shots = packing.unpack(getval(args[-1]), modes)
             shots = shots or latest.get(seed)
             if shots is None:
-                state = self.circuit.state([getval(x) for x in args[:-1]])
-                shots = self.supply.draw(state, self.total, seed)
+                state = self._to_sample([getval(x) for x in args[:-1]])
+                shots = self.supply.draw(state, self.total, seed, self._keeps_steps(state))
             return shots, seed
 
         check_sample_entries(self.rows, modes)

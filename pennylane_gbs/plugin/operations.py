@@ -6,12 +6,12 @@ from typing import Any
 
 from pennylane.operation import Operation
 
-from ..checks import as_tensor, check_length, check_square, real_tensor
+from ..checks import as_array, as_tensor, check_length, check_square, real_tensor
 from ..frameworks import shape_of
 from ..gaussian.state import GaussianState
 from ..programs.gates import Gate
 from ..types import Array, Tensor
-from .identity import HashedByBytes
+from .identity import HashedByBytes, Opaque
 from .wires import as_wires
 
 
@@ -79,6 +79,8 @@ class WAW(GaussianGate):
         base: A symmetric matrix `A` or a graph, used as given (see `rescale`); or a
             `GaussianState`. Both can be trained too.
         wires: One label a mode.
+        mask: Which entries of a matrix are trained, as booleans of its shape. The others get the
+            gradient 0. For a large graph, `mask=A != 0` trains its edges in polynomial time.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
     ... def photons(weights):
@@ -88,13 +90,16 @@ class WAW(GaussianGate):
     1.0
     """
 
-    def __init__(self, weights: Any, base: Any = None, wires: Any = None) -> None:
+    def __init__(
+        self, weights: Any, base: Any = None, wires: Any = None, *, mask: Any = None
+    ) -> None:
         if wires is None:
             raise ValueError("WAW needs wires. Without a base, name them: WAW(w, wires=range(m)).")
         wires, params = as_wires(wires, "WAW"), [real_tensor(weights, "weights")]
         modes = len(wires)
         if isinstance(base, GaussianState):
-            self._hyperparameters, modes = {"base": base}, base.modes
+            self._hyperparameters: dict[str, Any] = {"base": base}
+            modes = base.modes
             params += base.traced
         elif base is not None:
             params.append(as_tensor(base, "base"))
@@ -104,14 +109,16 @@ class WAW(GaussianGate):
                 f"wires has length {len(wires)}, but base has {modes} modes. Give one wire a mode."
             )
         check_length(unbatched(params[0], 1), modes, "weights")
+        if mask is not None:
+            self._hyperparameters = {"mask": _as_mask(mask, base, modes)}
         super().__init__(*params, wires=wires)
 
     @classmethod
     def _unflatten(cls, data: Sequence[Tensor], metadata: tuple) -> "WAW":
-        wires, base = metadata[0], dict(metadata[1]).get("base")
-        if base is None:
-            return cls(data[0], data[1] if data[1:] else None, wires)
-        return cls(data[0], base.with_traced(data[1:]), wires)
+        wires, options = metadata[0], dict(metadata[1])
+        if "base" in options:
+            return cls(data[0], options["base"].with_traced(data[1:]), wires)
+        return cls(data[0], data[1] if data[1:] else None, wires, **options)
 
     @property
     def has_base(self) -> bool:
@@ -128,6 +135,18 @@ class WAW(GaussianGate):
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         return base_label or "WAW"
+
+
+def _as_mask(mask: Any, base: Any, modes: int) -> Opaque:
+    if isinstance(mask, Opaque):
+        return mask
+    mask = as_array(mask, "mask", real=True) != 0
+    if base is None or isinstance(base, GaussianState) or mask.shape != (modes, modes):
+        raise ValueError(
+            f"mask needs a matrix as the base, and its shape {(modes, modes)}, but has the shape "
+            f"{mask.shape}. Give one boolean an entry."
+        )
+    return Opaque(mask | mask.T)
 
 
 class Loss(Layer):

@@ -2,7 +2,7 @@
 
 import hashlib
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import pennylane as qml
 from autograd.tracer import getval, isbox
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.tracing import with_value
 from ..gaussian.bases import of_matrix, side_by_side
 from ..gaussian.evolution import (
     FILTERS,
@@ -93,6 +94,11 @@ class Preparation:
         """The parameters that belong to a base."""
         return {k for step, _ in self._bases for place in step.places[1:] for k in place}
 
+    def may_train_source(self, live: Collection[int]) -> bool:
+        """Whether these parameters can move more than weights and loss."""
+        only_filters = all(step.op.name in FILTERS for step, _ in self._steps)
+        return bool(live) and not (only_filters and self.base_slots.isdisjoint(live))
+
     def gates(
         self, params: Sequence[Tensor], checked: bool = True
     ) -> tuple[list[Gate], list[Gate]]:
@@ -133,7 +139,10 @@ class Preparation:
         known = self._checked.get(id(step))
         if known and all(map(operator.is_, parts, known[0])):  # checking costs O(modes²)
             return known[1]
-        state = of_matrix(*values_at(step.places[1:], params))
+        (matrix,), mask = values_at(step.places[1:], params), step.op.hyperparameters.get("mask")
+        if mask is not None and isbox(matrix):
+            matrix = with_value(matrix * mask.value, getval(matrix))
+        state = of_matrix(matrix)
         if not any(map(isbox, parts)):
             self._checked[id(step)] = parts, state
         return state

@@ -14,19 +14,30 @@ from ..gaussian.state import GaussianState
 from ..numerics.rows import dense, distinct_rows
 from ..sampling.base import Draw
 from ..types import Array, Table, Tensor
-from .boundaries import check_second_derivatives
+from .boundaries import check_second_derivatives, moves_zero_entries
 from .circuit import Circuit
 from .estimator import Estimator, shares
 from .expressions import Read
 from .readout import Measurement
+from .source_scores import check_affordable
 
 
-def _reader(table: Table, idle: int) -> Read:
-    if idle:
-        table = np.pad(dense(table), ((0, 0), (0, idle)))
+def _reader(table: Table, circuit: Circuit) -> Read:
+    """The table has all modes, or only the measured ones. Idle wires are dark."""
+    width = table.shape[1]
+    places = np.arange(circuit.modes + circuit.idle)
+    if width < circuit.modes:
+        places[circuit.measured] = np.arange(width)
+    if circuit.idle:
+        table, places[circuit.modes :] = np.pad(dense(table), ((0, 0), (0, 1))), width
     every = np.arange(table.shape[1])
     by_column = cache(lambda: table if isinstance(table, np.ndarray) else table.tocsc())
-    return lambda columns: table if np.array_equal(columns, every) else by_column()[:, columns]
+
+    def read(columns: Array) -> Table:
+        whole = np.array_equal(places[columns], every)
+        return table if whole else by_column()[:, places[columns]]
+
+    return read
 
 
 def summarise(
@@ -38,10 +49,23 @@ def summarise(
 ) -> Tensor:
     """The statistics of some shots, joined in one vector. Each variance follows its mean."""
     origin = circuit.origin
-    if derivative_order(*state.source.parts) > 1 and not origin.reference:
-        check_second_derivatives(circuit.state, params)
+    narrowed = draw.detected.shape[1] < state.modes
+
+    def as_sampled(whole: GaussianState) -> GaussianState:
+        return whole.marginal(circuit.measured) if narrowed else whole
+
+    def state_at(values: Sequence[Tensor]) -> GaussianState:
+        return as_sampled(circuit.state(values))
+
+    state = as_sampled(state) if state.traced else state
+    if state.trains_source and not origin.reference:
+        if derivative_order(*state.traced) > 1:
+            check_second_derivatives(state_at, params)
+        elif draw.steps is not None and moves_zero_entries(state_at, params, state):
+            check_affordable(state, draw, circuit.detector)
+            draw = draw._replace(steps=None)
     omega = shares(state, draw, circuit.detector, origin, estimator)
-    read, parts = _reader(draw.outcomes(circuit.detector), circuit.idle), []
+    read, parts = _reader(draw.outcomes(circuit.detector), circuit), []
     for measurement in circuit.measurements:
         if measurement.kind == "probs":
             parts.append(_histogram(dense(read(measurement.columns)), omega, measurement.levels))
@@ -104,7 +128,7 @@ def observed(circuit: Circuit, draw: Draw, shots: int, seed: int, params: Sequen
         omega = shares(circuit.state(params), draw, circuit.detector, circuit.origin, Estimator())
         if shots != len(omega) or np.ptp(omega) > 1e-12 * omega[0]:
             outcomes = outcomes[np.random.default_rng(seed).choice(len(omega), shots, p=omega)]
-    return _reader(outcomes, circuit.idle)
+    return _reader(outcomes, circuit)
 
 
 def sample(measurement: Measurement, read: Read, params: Sequence[Array]) -> Array:

@@ -1,7 +1,7 @@
 """A device's supply of shots: its backend, its random stream and its reference samples."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -9,9 +9,13 @@ import numpy as np
 
 from ..backends import Backend, Simulator
 from ..checks import as_generator
+from ..errors import LimitError
 from ..gaussian.state import GaussianState
 from ..sampling.base import Draw, Limits, thin
+from ..sampling.choice import is_graph
+from ..sampling.schedule import Request
 from ..sizes import check_sample_entries
+from ..types import Array
 from .estimator import Provenance
 from .reweighting import at_unit_weights
 
@@ -79,8 +83,31 @@ class Supply:
         """Whether `draw` gives the same shots again for the same seed, at no further cost."""
         return self.origin.reference or self.origin.ideal
 
-    def draw(self, state: GaussianState, shots: int, seed: int) -> Draw:
+    @property
+    def simulator(self) -> Simulator | None:
+        """The backend, if it is the exact simulator and takes fresh shots."""
+        exact = self.origin.ideal and not self.origin.reference
+        return self.backend if exact and isinstance(self.backend, Simulator) else None
+
+    def to_sample(
+        self, state: GaussianState, modes: Array, shots: int, scored: bool
+    ) -> GaussianState:
+        """The state, or its marginal on the measured modes where that is the better one to sample.
+
+        If the shots are `scored`, the other modes make the gradient quieter and cheaper.
+        """
+        if self.simulator is None or not 0 < len(modes) < state.modes:
+            return state
+        if scored or is_graph(state):
+            with suppress(LimitError):
+                self.simulator.sampler_for(state, shots, self.detector)
+                return state
+        return state.marginal(modes)
+
+    def draw(self, state: GaussianState, shots: int, seed: int, steps: bool = False) -> Draw:
         """Shots of a state in plain numbers; or, if they are reused, of its source."""
+        if self.simulator is not None:
+            return self.simulator.simulate(state, Request(shots, self.detector, seed, steps))
         check_sample_entries(self.rows(shots), state.modes)
         if not self.origin.reference:
             return next(self.backend.checked_draws([state], shots, self.detector, [seed]))

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse
 
+from ..errors import LimitError
 from ..numerics.rows import dense
 from ..types import Array, Table
 
@@ -26,6 +27,9 @@ class Draw(NamedTuple):
             other modes. The mean of `|field|²` is one more than the number of lost photons.
         noise: For mixed light, the standard complex normals `ε` whose displacement `√C ε` chose
             the pure state that the shot came from.
+        amplitudes: For classical light, the coherent state that the shot came from.
+        steps: For a loop soup, how often its walks used each entry of `B`, then of `C`, then of
+            `γ`. This table is always sparse, with `2m² + m` columns.
     """
 
     detected: Table
@@ -33,6 +37,8 @@ class Draw(NamedTuple):
     lost: Table = None
     fields: Table = None
     noise: Table = None
+    amplitudes: Table = None
+    steps: Table = None
 
     @classmethod
     def joined(cls, draws: Sequence["Draw"]) -> "Draw":
@@ -65,7 +71,9 @@ class Draw(NamedTuple):
         return self._replace(**{name: x[start:stop] for name, x in self.tables.items()})
 
     def dense(self) -> "Draw":
-        tables: dict[str, Table] = {name: dense(x) for name, x in self.tables.items()}
+        tables: dict[str, Table] = {
+            name: dense(x) for name, x in self.tables.items() if name != "steps"
+        }
         return self._replace(**tables)
 
     def outcomes(self, detector: str) -> Table:
@@ -83,7 +91,8 @@ class Sampler(Protocol):
     entries: int
     """About how many numbers a shot takes in memory."""
 
-    def draw(self, rng: np.random.Generator, shots: int) -> Draw: ...
+    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
+        """`steps` keeps what only a gradient in the source needs, and changes no shot."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +102,14 @@ class Limits:
     max_photons: float = 1e6
     max_table_modes: int = 22
     max_terms: float = 2**40
+
+    def check_photons(self, photons: float) -> None:
+        if not photons <= self.max_photons:
+            raise LimitError(
+                f"The state has {photons:.3g} mean photons a shot, past the photon limit of "
+                f"{self.max_photons:.3g}. Scale the matrix down with gbs.rescale, or raise the "
+                "limit with backend=gbs.backends.Simulator(max_photons=...)."
+            )
 
 
 def thin(counts: Table, transmission: Array, rng: np.random.Generator) -> Draw:

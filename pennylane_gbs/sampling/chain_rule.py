@@ -52,10 +52,11 @@ class ChainRule:
         self.later, self.loops = np.triu(pairs, 1)[: self.modes].astype(complex), loops + 0j
 
         pure = Bargmann(pairs, None, self.loops)
-        self.spread = np.ascontiguousarray(pure.inverse_factor)
-        self.centre = self.spread.T @ (self.spread @ pure.kernel.joined().loops)
+        kernel, drives = pure.kernel.joined()
+        self.spread = np.ascontiguousarray(pure.inverse_factor_of(kernel))
+        self.centre = self.spread.T @ (self.spread @ drives)
 
-    def draw(self, rng: np.random.Generator, shots: int) -> Draw:
+    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
         normals = rng.standard_normal((shots, len(self.centre)))
         uniforms = rng.random((shots, self.modes))
         # Not BLAS, whose own threads would contend with ours.

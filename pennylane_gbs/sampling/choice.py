@@ -1,16 +1,17 @@
 """Pick the fastest exact sampler for a state."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import LimitError
+from ..gaussian.forms import Bargmann
 from ..gaussian.state import GaussianState
+from ..numerics.phases import connected_blocks
 from ..types import Array
 from .base import Draw, Limits, Sampler
 from .chain_rule import ChainRule
+from .classical import ClassicalLight, is_classical
 from .click_table import ClickTable
-from .loop_soup import LoopSoup, has_removable_phases
+from .loop_soup import LoopSoup, has_removable_phases, is_plainly_non_negative
 
 _SCORE_SECONDS = (4e-3, 1e-6)
 """A table hides the counts. The exact click score that replaces them takes the first of these,
@@ -22,43 +23,54 @@ _SMALL_TABLE = 16
 
 def choose(state: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
     """The choice depends on the arguments alone, so that a seed fixes the samples."""
-    state.emitted.check()
     if detector == "pnr" or state.modes > limits.max_table_modes:
-        return _by_blocks(state, detector, shots, limits)
-    if state.modes <= _SMALL_TABLE and not _is_graph(state):
+        return _counting(state, detector, shots, limits)
+    if state.modes <= _SMALL_TABLE and not is_graph(state):
         return ClickTable(state)
     try:
-        counting = _by_blocks(state, "pnr", shots, limits)
+        counting = _counting(state, "pnr", shots, limits)
     except LimitError:
         return ClickTable(state)
     table = _SCORE_SECONDS[0] + _SCORE_SECONDS[1] * 2**state.modes
     return counting if shots * counting.seconds < table else ClickTable(state)
 
 
-def _is_graph(state: GaussianState) -> bool:
-    light = state.emitted
-    return light.is_matrix and not np.iscomplexobj(light.pairs) and light.pairs.min() >= 0
+def is_graph(state: GaussianState) -> bool:
+    """Whether the source is a non-negative matrix as it stands."""
+    light = state.emission
+    return isinstance(light, Bargmann) and light.is_matrix and is_plainly_non_negative(light)
 
 
-def _by_blocks(state: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
-    """One loop soup for all the independent blocks that allow it, and a sampler each otherwise."""
-    if _is_graph(state):
+def _counting(state: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
+    """A polynomial sampler for all of the light if there is one, and otherwise one a block."""
+    if is_graph(state):
         return LoopSoup(state, limits)
-    count, labels = connected_components(
-        scipy.sparse.csr_array(state.emitted.coupled), directed=False
-    )
-    easy, parts = np.zeros(state.modes, dtype=bool), []
-    for label in range(count):
+    if easy := _polynomial(state, limits):
+        return easy
+    labels = connected_blocks(state.emitted.coupled)
+    if not labels.any():
+        return _hard(state, detector, shots, limits)
+
+    soup, classical, parts = [], [], []
+    for label in range(labels.max() + 1):
         modes = np.flatnonzero(labels == label)
         block = state.restricted(modes)
-        if block.emitted.is_matrix and has_removable_phases(block.emitted.pairs):
-            easy[modes] = True
+        if has_removable_phases(block.emitted):
+            soup.append(modes)
+        elif is_classical(block.emitted):
+            classical.append(modes)
         else:
             parts.append((modes, _hard(block, detector, shots, limits)))
-    if easy.any():
-        modes = np.flatnonzero(easy)
-        parts.append((modes, LoopSoup(state.restricted(modes), limits)))
-    return parts[0][1] if len(parts) == 1 else Blocks(parts, state.modes)
+    for modes in (np.sort(np.concatenate(group)) for group in (soup, classical) if group):
+        block = state.restricted(modes)
+        parts.append((modes, _polynomial(block, limits) or LoopSoup(block, limits)))
+    return Blocks(parts, state)
+
+
+def _polynomial(state: GaussianState, limits: Limits) -> Sampler | None:
+    if classical := ClassicalLight.of(state, limits):
+        return classical
+    return LoopSoup(state, limits) if has_removable_phases(state.emitted) else None
 
 
 def _hard(block: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
@@ -73,12 +85,18 @@ def _hard(block: GaussianState, detector: str, shots: int, limits: Limits) -> Sa
 class Blocks:
     """Independent groups of modes, each with its own sampler."""
 
-    def __init__(self, parts: list[tuple[Array, Sampler]], modes: int) -> None:
-        self.parts, self.modes, self.entries = parts, modes, modes
+    def __init__(self, parts: list[tuple[Array, Sampler]], state: GaussianState) -> None:
+        self.parts, self.modes, self.entries = parts, state.modes, state.modes
+        thermal = state.emitted.thermal
+        self.mixed = np.zeros(state.modes, dtype=bool) if thermal is None else thermal.any(axis=0)
         self.seconds = sum(sampler.seconds for _, sampler in parts)
 
-    def draw(self, rng: np.random.Generator, shots: int) -> Draw:
-        draws = [sampler.draw(rng, shots).dense() for _, sampler in self.parts]
+    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
+        try:
+            draws = [sampler.draw(rng, shots).dense() for _, sampler in self.parts]
+        except LimitError as error:
+            vars(error).pop("finished", None)  # those rows are of one block only
+            raise
         resolved = all(draw.resolved for draw in draws)
         if not resolved:
             draws = [Draw(draw.outcomes("threshold"), resolved) for draw in draws]
@@ -88,4 +106,7 @@ class Blocks:
                 if name not in tables:
                     tables[name] = np.zeros((shots, self.modes), dtype=table.dtype)
                 tables[name][:, modes] = table
+        pairs = zip(self.parts, draws, strict=True)
+        if any(self.mixed[modes].any() and draw.noise is None for (modes, _), draw in pairs):
+            tables.pop("noise", None)  # it is of no use unless all mixed blocks have it
         return Draw(resolved=resolved, **tables)

@@ -44,7 +44,7 @@ class ClickTable:
         self.cumulative = _accumulate(table.ravel())
         self.bits = (inner - 1 - np.arange(self.modes, dtype=COUNT)) % self.modes
 
-    def draw(self, rng: np.random.Generator, shots: int) -> Draw:
+    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
         targets = rng.random(shots) * self.cumulative[-1]
         dark = np.searchsorted(self.cumulative, targets, side="right").astype(COUNT)
         return Draw(~dark[:, None] >> self.bits & 1, resolved=False)

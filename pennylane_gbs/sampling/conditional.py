@@ -9,6 +9,7 @@ The contraction can cancel in bright shots. That is caught at no cost: `P` at th
 heterodyne outcome must equal the amplitude that the previous mode chose.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,6 @@ from ..numerics.compiled import vectorised
 from ..numerics.taylor_table import MOST_PHOTONS, extend
 from ..types import Array
 
-TAIL = 1e-17
-"""A conditional is followed until the rest of it weighs less than this, and so rounds to zero."""
-
 TOLERANCE = 1e-8
 """The largest relative error in an amplitude, before the shot goes to `recurrence`."""
 
@@ -27,74 +25,116 @@ TABLE_ENTRIES = 2**17
 """Beyond this many sub-patterns, `sieve` is quicker."""
 
 _MOST_LEVELS = 4096
-_ROOTS = np.sqrt(np.arange(_MOST_LEVELS))
+_ROOTS = np.sqrt(np.arange(_MOST_LEVELS + 1))
+_INVERSES = 1 / np.maximum(np.arange(_MOST_LEVELS + 1), 1)
+_ROUNDING = (1e-14 / TOLERANCE) ** 2
+
+
+@vectorised
+def _contract_single(
+    target: Array, source: Array, size: int, degree: int, y: complex, slope: complex
+) -> None:
+    """`_contract_axis` for one photon, in one pass."""
+    rest, whole = np.uint64(size // 2), np.uint64(size)
+    for i in range(rest):
+        target[i] = y * source[i] + source[rest + i]
+    for power in range(np.uint64(1), np.uint64(degree + 1)):
+        to, at = power * rest, power * whole
+        for i in range(rest):
+            target[to + i] = y * source[at + i] + source[at + rest + i] + slope * source[at - whole + i]
+    to, at = np.uint64(degree + 1) * rest, np.uint64(degree) * whole
+    for i in range(rest):
+        target[to + i] = slope * source[at + i]
 
 
 @vectorised
 def _contract_axis(
     target: Array, source: Array, size: int, degree: int, count: int, y: complex, slope: complex
 ) -> None:
-    """Sum the slowest axis against `(y + slope·z)^j / j!`, j = count … 0, by Horner's rule.
+    """Sum the slowest axis against `(y + slope·z)^j / j!`, j = count … 0.
 
     Both arrays hold polynomials in z, as one block of entries a power.
     """
-    rest = size // (count + 1)
-    for i in range((degree + count + 1) * rest):
+    rest = np.uint64(size // (count + 1))
+    for i in range(np.uint64(degree + count + 1) * rest):
         target[i] = 0
-    for level in range(count + 1):
-        if level > 0:
-            a, b = y / (count + 1 - level), slope / (count + 1 - level)
-            step = np.uint64(rest)
-            for power in range(degree + level - 1, -1, -1):
-                for i in range(np.uint64(power * rest), np.uint64((power + 1) * rest)):
-                    target[i + step] += b * target[i]
-                    target[i] *= a
-        for power in range(degree + 1):
-            to, at = np.uint64(power * rest), np.uint64(power * size + level * rest)
-            for i in range(np.uint64(rest)):
-                target[to + i] += source[at + i]
+    shifted = 1 + 0j  # slope^raised / raised!
+    for raised in range(count + 1):
+        factor = shifted
+        for level in range(count - raised, -1, -1):
+            for power in range(degree + 1):
+                to = np.uint64(power + raised) * rest
+                at = np.uint64(power * size) + np.uint64(level) * rest
+                for i in range(rest):
+                    target[to + i] += factor * source[at + i]
+            factor *= y * _INVERSES[count - raised - level + 1]
+        shifted *= slope * _INVERSES[raised + 1]
+
+
+@vectorised
+def _contract(
+    target: Array, source: Array, size: int, degree: int, count: int, y: complex, slope: complex
+) -> None:
+    if count == 1:
+        _contract_single(target, source, size, degree, y, slope)
+    else:
+        _contract_axis(target, source, size, degree, count, y, slope)
+
+
+@vectorised
+def _norm(polynomial: Array, degree: int, y: complex, squeeze: complex, work: Array) -> float:
+    """`Σ_n |ψ_n|²`, as a Gaussian mean of `|polynomial|²` by Wick's theorem; 0 if that cancels."""
+    spread = 1 / (1 - squeeze.real**2 - squeeze.imag**2)
+    centre, pairing = (y + squeeze * y.conjugate()).conjugate() * spread, squeeze.conjugate() * spread
+    moments, scaled = work[0], work[1]  # the first over n!, the second times n!
+    moments[0], moments[1], scaled[0], factorial = 1, centre, polynomial[0], 1.0
+    for n in range(np.uint64(1), np.uint64(degree + 1)):
+        after = n + np.uint64(1)
+        moments[after] = (centre * moments[n] + pairing * moments[n - np.uint64(1)]) * _INVERSES[after]
+        factorial *= n
+        scaled[n] = polynomial[n] * factorial
+    total, bound, weight = 0.0, 0.0, 1.0
+    for k in range(np.uint64(degree + 1)):
+        coefficient, sizes = 0j, 0.0
+        for n in range(np.uint64(degree + 1) - k):
+            term = scaled[k + n] * moments[n]
+            coefficient += term
+            sizes += term.real**2 + term.imag**2
+        total += weight * (coefficient.real**2 + coefficient.imag**2)
+        bound += weight * sizes
+        weight *= spread * _INVERSES[k + np.uint64(1)]
+    return total * math.sqrt(spread) * math.exp((y * centre).real) if bound * _ROUNDING < total else 0.0
 
 
 @vectorised
 def choose(
-    polynomial: Array, degree: int, y: complex, squeeze: complex, uniform: float, work: tuple
+    polynomial: Array, degree: int, y: complex, squeeze: complex, uniform: float, work: Array
 ) -> tuple[int, complex]:
     """Draw a count from `polynomial(z) · exp(squeeze·z²/2 + y·z)`, with its Taylor coefficient.
 
-    The count is -1 if rounding, or the length of the tail, stands in the way.
+    The norm has a closed form, so no level past the one that is drawn is computed. The count is -1
+    if rounding, or the range of doubles, stands in the way.
     """
-    roots, gaussian, amplitudes, cumulative = work
-    ratio, scale = abs(squeeze), 0.0
-    for power in range(degree + 1):
-        scale = max(scale, abs(polynomial[power].real) + abs(polynomial[power].imag))
-    peak = degree + (y.real**2 + y.imag**2) / (1 + ratio) ** 2
-    total = bound = 0.0
-    level = faint = 0
+    norm = _norm(polynomial, degree, y, squeeze, work)
+    if not 1e-290 < norm < 1e290:
+        return -1, 0j
+    gaussian, left, bound, scale = work[0], uniform * norm, 0.0, 1.0
     gaussian[0], gaussian[1] = 1, y
-    while faint < 3:
-        if level + 1 == _MOST_LEVELS or not (scale > 1e-250 and total < 1e290):
-            return -1, 0j
+    for level in range(_MOST_LEVELS):
         if level > 1:
-            term = y * gaussian[level - 1] + squeeze * roots[level - 1] * gaussian[level - 2]
-            gaussian[level] = term * (1 / roots[level])
-        amplitude, sizes, raising = 0j, 0.0, 1 / scale
+            term = y * gaussian[level - 1] + squeeze * _ROOTS[level - 1] * gaussian[level - 2]
+            gaussian[level] = term * (_ROOTS[level] * _INVERSES[level])
+        amplitude, raising = 0j, 1.0
         for power in range(min(degree, level) + 1):
             term = polynomial[power] * raising * gaussian[level - power]
             amplitude += term
-            sizes += term.real**2 + term.imag**2
-            raising *= roots[level - power]
-        total += amplitude.real**2 + amplitude.imag**2
-        bound += sizes
-        amplitudes[level], cumulative[level] = amplitude, total
-        faint = faint + 1 if level > peak and sizes < TAIL * (1 - ratio) * total else 0
-        level += 1
-    if not bound * (1e-14 / TOLERANCE) ** 2 < total:
-        return -1, 0j
-    level = 0
-    while cumulative[level] <= uniform * total:
-        level += 1
-        scale /= roots[level]
-    return level, amplitudes[level] * scale
+            bound += term.real**2 + term.imag**2
+            raising *= _ROOTS[level - power]
+        left -= amplitude.real**2 + amplitude.imag**2
+        if left < 0:
+            return level if bound * _ROUNDING < norm else -1, amplitude * scale
+        scale *= _ROOTS[level + 1] * _INVERSES[level + 1]
+    return -1, 0j
 
 
 class Workspace(NamedTuple):
@@ -107,16 +147,15 @@ class Workspace(NamedTuple):
     lit: Array
     counts: Array
     loops: Array
-    levels: tuple[Array, Array, Array, Array]
+    levels: Array
 
     @classmethod
     def of(cls, pairs: Array, limit: float) -> "Workspace":
         size, modes = int(max(min(limit, TABLE_ENTRIES), 1)), len(pairs)
         front, back = np.empty((2, size), complex)
         lit, counts = np.empty((2, modes), np.int64)
-        gaussian, amplitudes = np.empty((2, _MOST_LEVELS), complex)
         table, couplings = np.empty(size, pairs.dtype), np.empty(modes, pairs.dtype)
-        levels = (_ROOTS, gaussian, amplitudes, np.empty(_MOST_LEVELS))
+        levels = np.empty((2, _MOST_LEVELS), complex)
         return cls(table, couplings, front, back, lit, counts, np.empty(modes, complex), levels)
 
 
@@ -126,7 +165,8 @@ def agrees(polynomial: Array, degree: int, field: complex, previous: complex) ->
     value = 0j
     for power in range(degree, -1, -1):
         value = value * field + polynomial[power]
-    return abs(value - previous) <= TOLERANCE * abs(previous)
+    error = (value - previous) * (1 / (abs(previous.real) + abs(previous.imag)))
+    return error.real**2 + error.imag**2 <= TOLERANCE**2 / 2
 
 
 @vectorised
@@ -156,9 +196,9 @@ def count(
                 slope = pairs[k, lit[axis]] + 0j
                 loops[axis] -= slope * fields[shot, k]
                 if axis == axes - 1:
-                    for i in range(size):
-                        front[i] = table[i]
-                _contract_axis(back, front, rest, degree, counts[axis], loops[axis], slope)
+                    _contract(back, table, rest, degree, counts[axis], loops[axis], slope)
+                else:
+                    _contract(back, front, rest, degree, counts[axis], loops[axis], slope)
                 front, back = back, front
                 rest, degree = rest // (counts[axis] + 1), degree + counts[axis]
             if not agrees(front, photons, fields[shot, k], previous):

@@ -1,149 +1,242 @@
-"""Photon counts of a non-negative matrix, in polynomial time.
+"""Photon counts of light with non-negative parts, in polynomial time.
 
-`log Z = Σ_k tr(A^2k) / 2k` is a sum over closed walks with non-negative weights, so the counts
-are those left by a Poisson process of loops (Le Jan, arXiv:math/0612112; applied to GBS in Ruge
-Lin's Gaussian-Loop-Sampling notes). Each loop is rooted at the highest vertex that it visits
-after an even number of steps, and consists of excursions from that root.
+With `M = [[C, B], [B, C]]` and `g = (γ, γ)`, `log Z = Σ_k tr(M^k) / 2k + Σ_k g·M^k g / 2` is a sum
+over closed and open walks on `2m` vertices. If their weights are non-negative, the counts are those
+left by a Poisson process of walks: each visit to `i` or `i + m` is a photon in mode `i` (Le Jan,
+arXiv:math/0612112; applied to GBS in Ruge Lin's Gaussian-Loop-Sampling notes). Each loop is rooted
+at the highest vertex that it visits, and consists of excursions from that root.
 """
 
 import numpy as np
 import scipy.sparse
 
-from ..errors import LimitError
+from ..gaussian.forms import Bargmann
 from ..gaussian.state import GaussianState
 from ..numerics.compiled import compiled, inlined
+from ..numerics.phases import levelled
 from ..types import Array
 from .base import COUNT, Draw, Limits, thin
 
 _PHASE_TOLERANCE = 1e-12
 _SPARSE_MODES = 100
+_GLANCE = 12
+
+
+def is_plainly_non_negative(light: Bargmann) -> bool:
+    """Whether that shows without a search for phases."""
+    parts = [part for part in light.parts if part is not None]
+    return all(not np.iscomplexobj(part) and part.min() >= 0 for part in parts)
+
+
+def has_removable_phases(light: Bargmann) -> bool:
+    """Whether a phase on each mode makes all parts non-negative, to within rounding."""
+    if is_plainly_non_negative(light):
+        return True
+    scale = max(np.abs(part).max() for part in light.parts if part is not None)
+    for modes in sorted({min(_GLANCE, light.modes), light.modes}):  # most light fails at a glance
+        pairs, thermal, loops = light.restricted(np.arange(modes)).parts
+        thermal = np.zeros((modes, modes)) if thermal is None else thermal
+        loops = np.zeros((modes, 1)) if loops is None else loops[:, None]
+        rows = [[thermal, pairs, loops], [pairs.conj(), thermal.conj(), loops.conj()]]
+        matrix = np.block([*rows, [loops.conj().T, loops.T, 0]])
+        if np.abs(levelled(matrix)[1] - np.abs(matrix)).max() > _PHASE_TOLERANCE * scale:
+            return False
+    return True
 
 
 class LoopSoup:
-    """The sampler for a pure state whose matrix passes `has_removable_phases`, and its loss."""
+    """The sampler for light that passes `has_removable_phases`, and its loss.
+
+    Row v of `walks` is the weight of all walks from each vertex to the v-th root through lower
+    vertices. Its last row is that of all open walks from each vertex. Phases drop out of moduli.
+    """
 
     def __init__(self, state: GaussianState, limits: Limits) -> None:
-        photons = state.emitted.mean_photons.sum()
-        if photons > limits.max_photons:
-            raise LimitError(
-                f"The state has {photons:.3g} mean photons a shot, past the photon limit of "
-                f"{limits.max_photons:.3g}. Scale the matrix down with gbs.rescale, or raise the "
-                "limit with backend=gbs.backends.Simulator(max_photons=...)."
-            )
-        matrix = np.abs(state.emitted.pairs)
-        # Row v: the weight of all walks from each vertex to the root v through lower vertices, in
-        # an even and in an odd number of steps. Diagonal phases drop out of the moduli.
-        self.even = np.abs(state.emitted.inverse_factor, order="C")
-        self.even /= self.even.diagonal().copy()[:, None]
-        self.odd = self.even @ matrix
-        self.returns = np.einsum("ij,ij->i", self.odd, matrix)
+        light, modes = state.emitted, state.modes
+        pairs = np.abs(light.pairs)
+        self.drives = (
+            np.zeros(2 * modes) if light.loops is None else np.tile(np.abs(light.loops), 2)
+        )
+        photons = (
+            self._set_up_pure(light, pairs) if light.pure else self._set_up_mixed(light, pairs)
+        )
+        limits.check_photons(photons)
         self.rates = np.cumsum(-np.log1p(-self.returns) / 2)
+        self.open_rates = np.cumsum(self.drives * self.walks[-1] / 2)
 
-        edges = np.flatnonzero(matrix > 0)
-        self.starts = np.searchsorted(edges, np.arange(len(matrix) + 1) * len(matrix))
-        self.neighbours = (edges % len(matrix)).astype(np.uint32)
-        self.strengths = matrix.ravel()[edges]
-        self.transmission = state.transmission
-        self.sparse = len(matrix) > _SPARSE_MODES + 4 * photons
-        self.entries = int(4 * photons) if self.sparse else len(matrix)
-        row = len(matrix) / (10 if self.sparse else 1)  # which also keeps a block small
-        self.seconds = 1e-9 * (100 + row + photons * (20 + 0.4 * len(edges) / len(matrix)))
+        self.modes, self.transmission = modes, state.transmission
+        self.sparse = modes > _SPARSE_MODES + 4 * photons
+        self.photons, self.entries = photons, int(4 * photons) if self.sparse else modes
+        row = modes / (10 if self.sparse else 1)  # which also keeps a block small
+        self.seconds = 1e-9 * (100 + row + photons * (20 + 0.2 * len(self.graph[1]) / modes))
 
-    def draw(self, rng: np.random.Generator, shots: int) -> Draw:
-        modes = len(self.rates)
-        ends = np.cumsum(rng.poisson(self.rates[-1], shots))
-        roots = np.searchsorted(self.rates, rng.random(ends[-1]) * self.rates[-1], side="right")
+    def _set_up_pure(self, light: Bargmann, pairs: Array) -> float:
+        """Walks alternate between the halves, so only the upper half has roots."""
+        photons, modes = light.mean_photons.sum(), light.modes
+        self.walks = np.zeros((modes + 1, 2 * modes))
+        odd, even = self.walks[:-1, :modes], self.walks[:-1, modes:]
+        np.abs(light.inverse_factor, out=even)
+        if light.loops is not None:
+            drives = self.drives[:modes]
+            self.walks[-1] = np.tile(even @ (drives + pairs @ drives) @ even, 2)
+        even /= even.diagonal().copy()[:, None]
+        np.matmul(even, pairs, out=odd)
+        self.returns = np.einsum("ij,ij->i", odd, pairs)
+        starts, neighbours, strengths = _adjacency(pairs)
+        self.graph = (
+            np.concatenate([starts, starts[1:] + starts[-1]]),
+            np.concatenate([neighbours + np.uint32(modes), neighbours]),
+            np.concatenate([strengths, strengths]),
+        )
+        return photons
+
+    def _set_up_mixed(self, light: Bargmann, pairs: Array) -> float:
+        thermal = np.abs(light.thermal)
+        matrix = np.block([[thermal, pairs], [pairs, thermal]])
+        inverse = light.inverse_factor_of(matrix.copy())
+        self.walks = np.vstack([inverse, inverse @ self.drives @ inverse])
+        photons = (np.vdot(inverse, inverse) - len(inverse) + self.walks[-1] @ self.walks[-1]) / 2
+        self.walks[:-1] /= inverse.diagonal()[:, None]
+        self.returns = np.einsum("ij,ij->i", self.walks[:-1], matrix)
+        self.graph = _adjacency(matrix)
+        return max(photons, 0)
+
+    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
+        ends, roots = _poisson_process(rng, self.rates, shots)
         loops = (ends, roots, rng.logseries(self.returns[roots]))
-        graph = (self.starts, self.neighbours, self.strengths)
-        walks = (self.even, self.odd, self.returns)
-        counts = np.zeros((1 if self.sparse else shots, modes), dtype=COUNT)
+        walks = (loops, _poisson_process(rng, self.open_rates, shots))
+        weights = (self.walks, self.returns, self.drives)
+        counts = np.zeros((1 if self.sparse else shots, self.modes), dtype=COUNT)
         entries, starts = np.empty((2, 0), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
+        trail, marks = np.empty(0, np.int64), np.zeros(shots + 1 if steps else 0, np.int64)
         shot = 0
         while shot < shots:
-            room = modes + (shots - shot) * (self.entries + 4) * self.sparse
+            room = self.modes + (shots - shot) * (self.entries + 4) * self.sparse
             full, entries = entries, np.empty((2, starts[shot] + room), dtype=COUNT)
             entries[:, : starts[shot]] = full[:, : starts[shot]]
-            shot = _walk(rng, loops, graph, walks, counts, (*entries, starts), shot, self.sparse)
+            tables = (counts, *entries, starts)
+            shot, trail = _walk(
+                rng, walks, self.graph, weights, tables, trail, marks, shot, self.sparse
+            )
         if self.sparse:
             values, columns = entries[:, : starts[-1]].copy()
-            counts = scipy.sparse.csr_array((values, columns, starts), shape=(shots, modes))
-        return Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
+            counts = scipy.sparse.csr_array((values, columns, starts), shape=(shots, self.modes))
+        draw = Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
+        if not steps:
+            return draw
+        shape = shots, self.modes * (2 * self.modes + 1)
+        table = scipy.sparse.csr_array((np.ones(marks[-1]), trail[: marks[-1]], marks), shape)
+        if self.photons > self.modes:
+            table.sum_duplicates()
+        return draw._replace(steps=table)
+
+
+def _adjacency(matrix: Array) -> tuple[Array, Array, Array]:
+    """Where each vertex's edges start, their far ends, and their weights."""
+    edges = np.flatnonzero(matrix)
+    starts = np.searchsorted(edges, np.arange(len(matrix) + 1) * len(matrix))
+    return starts, (edges % len(matrix)).astype(np.uint32), matrix.ravel()[edges]
+
+
+def _poisson_process(rng: np.random.Generator, rates: Array, shots: int) -> tuple[Array, Array]:
+    """Where each shot's events end, and the kind of each event. The rates are cumulative."""
+    if rates[-1] == 0:
+        return np.zeros(shots, np.int64), np.zeros(0, np.int64)
+    ends = np.cumsum(rng.poisson(rates[-1], shots))
+    return ends, np.searchsorted(rates, rng.random(ends[-1]) * rates[-1], side="right")
 
 
 @inlined
-def _step(graph: tuple, vertex: int, reach: Array, root: int, target: float) -> np.int64:
-    """The neighbour at which the running sum of `strength · reach[root]` passes `target`."""
+def _step(graph: tuple, vertex: int, walks: Array, row: int, target: float) -> np.int64:
+    """The neighbour at which the running sum of `strength · walks[row]` passes `target`."""
     starts, neighbours, strengths = graph
     first, edge = np.uint64(starts[vertex]), np.uint64(starts[vertex])
     while edge < np.uint64(starts[vertex + 1]):
-        target -= strengths[edge] * reach[root, neighbours[edge]]
+        target -= strengths[edge] * walks[row, neighbours[edge]]
         if target < 0:
             return np.int64(neighbours[edge])
         edge += np.uint64(1)
     edge -= np.uint64(1)  # rounding left a remainder, which goes to the last possible neighbour
-    while edge > first and reach[root, neighbours[edge]] == 0:
+    while edge > first and walks[row, neighbours[edge]] == 0:
         edge -= np.uint64(1)
     return np.int64(neighbours[edge])
+
+
+@inlined
+def _visit(tables: tuple, row: int, filled: int, vertex: int, sparse: bool) -> int:
+    """Leave a photon, and return how many sparse entries are in use."""
+    counts, _, columns, _ = tables
+    mode = vertex if vertex < counts.shape[1] else vertex - counts.shape[1]
+    if sparse and counts[row, mode] == 0:
+        columns[filled] = mode
+        filled += 1
+    counts[row, mode] += 1
+    return filled
+
+
+@compiled
+def _noted(trail: Array, marks: Array, shot: int, modes: int, start: int, end: int) -> Array:
+    """Add a step to the trail, as its column of `Draw.steps`. A start of -1 is an open end."""
+    if marks[shot + 1] == len(trail):
+        trail = np.concatenate((trail, np.empty(len(trail) + 1024, np.int64)))
+    block = 2 if start < 0 else (start < modes) == (end < modes)
+    trail[marks[shot + 1]] = (block * modes + max(start, 0) % modes) * modes + end % modes
+    marks[shot + 1] += 1
+    return trail
 
 
 @compiled
 def _walk(
     rng: np.random.Generator,
-    loops: tuple,
+    events: tuple,
     graph: tuple,
-    walks: tuple,
-    counts: Array,
-    compressed: tuple,
+    weights: tuple,
+    tables: tuple,
+    trail: Array,
+    marks: Array,
     first: int,
     sparse: bool,
-) -> int:
-    """Walk the loops of the shots from `first` on, and return the shot at which room ran out.
+) -> tuple[int, Array]:
+    """Walk the shots from `first` on. Return the shot at which room ran out, and the trail.
 
-    Dense shots go to `counts`. Sparse ones use its one row as scratch, and go to `compressed`.
+    Dense shots go to `counts`. Sparse ones use its one row as scratch, and go to the other tables.
     """
-    (ends, roots, excursions), (even, odd, returns) = loops, walks
-    values, columns, starts = compressed
-    loop, filled = ends[first - 1] if first else 0, np.int64(starts[first])
+    (ends, roots, excursions), (open_ends, origins) = events
+    (walks, returns, drives), (counts, values, columns, starts) = weights, tables
+    modes, filled, noting = counts.shape[1], np.int64(starts[first]), len(marks) > 0
     for shot in range(first, len(ends)):
         row = 0 if sparse else shot
-        if filled + counts.shape[1] > len(values):
-            return shot
-        while loop < ends[shot]:
-            root, left = roots[loop], excursions[loop]
-            vertex = root
+        if filled + modes > len(values):
+            return shot, trail
+        if noting:
+            marks[shot + 1] = marks[shot]
+
+        for loop in range(ends[shot - 1] if shot else 0, ends[shot]):
+            own, left = roots[loop], excursions[loop]
+            vertex = root = own + 2 * modes - len(returns)
             while left > 0:
-                total = returns[root] if vertex == root else even[root, vertex]
-                middle = _step(graph, vertex, odd, root, rng.random() * total)
-                vertex = _step(graph, middle, even, root, rng.random() * odd[root, middle])
-                for visited in (middle, vertex):
-                    if sparse and counts[row, visited] == 0:
-                        columns[filled] = visited
-                        filled += 1
-                    counts[row, visited] += 1
+                total = returns[own] if vertex == root else walks[own, vertex]
+                before, vertex = vertex, _step(graph, vertex, walks, own, rng.random() * total)
+                filled = _visit(tables, row, filled, vertex, sparse)
+                if noting:
+                    trail = _noted(trail, marks, shot, modes, before, vertex)
                 left -= vertex == root
-            loop += 1
+
+        for walk in range(open_ends[shot - 1] if shot else 0, open_ends[shot]):
+            outside = walk - walk - 1  # -1, but no literal, for which helpers would compile twice
+            before, vertex = outside, origins[walk]
+            while vertex != outside:
+                filled = _visit(tables, row, filled, vertex, sparse)
+                if noting:
+                    trail = _noted(trail, marks, shot, modes, before, vertex)
+                target = rng.random() * walks[-1, vertex] - drives[vertex]
+                stops = target < 0 or graph[0][vertex] == graph[0][vertex + 1]
+                before = vertex
+                vertex = outside if stops else _step(graph, vertex, walks, len(returns), target)
+            if noting:
+                trail = _noted(trail, marks, shot, modes, outside, before)
+
         for entry in range(starts[shot], filled):
             values[entry], counts[row, columns[entry]] = counts[row, columns[entry]], 0
         starts[shot + 1] = filled
-    return len(ends)
-
-
-def has_removable_phases(matrix: Array) -> bool:
-    """Whether a connected matrix is `D |A| D` for a diagonal `D` of phases, to within rounding."""
-    moduli, modes = np.abs(matrix), len(matrix)
-    # Fix the phases along the spanning tree of the largest entries, whose phases are best known.
-    phases, sides = np.ones(modes, dtype=complex), np.ones(modes, dtype=int)
-    best, parents = moduli[0].copy(), np.zeros(modes, dtype=int)
-    outside = np.arange(modes) > 0
-    for _ in range(modes - 1):
-        vertex = np.where(outside, best, -1).argmax()
-        parent, outside[vertex] = parents[vertex], False
-        phases[vertex] = matrix[parent, vertex] / moduli[parent, vertex] / phases[parent]
-        sides[vertex] = -sides[parent]
-        parents[moduli[vertex] > best] = vertex
-        best = np.maximum(best, moduli[vertex])
-    # One phase is still free, and the largest entry that closes an odd cycle settles it.
-    rest, turns = matrix / np.outer(phases, phases), (sides[:, None] + sides) // 2
-    odd = (moduli * np.abs(turns)).argmax()
-    rest = rest * np.exp(-1j * np.angle(rest.flat[odd]) * turns.flat[odd] * turns)
-    return bool(np.abs(rest - moduli).max() <= _PHASE_TOLERANCE * moduli.max())
+    return len(ends), trail

@@ -12,7 +12,10 @@ from ..numerics.fock_recurrence import (
     most_terms,
 )
 from ..types import Array
-from .conditional import TAIL
+
+TAIL = 1e-17
+"""A conditional is followed until the rest of it weighs less than this, and so rounds to zero."""
+
 
 
 def count(pairs: Array, shot: tuple, limit: float) -> bool:

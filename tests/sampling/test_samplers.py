@@ -106,7 +106,7 @@ def test_diagonal_phases_are_seen_through(seed, modes, density):
     matrix = np.triu(rng.random((modes, modes)) < density) + np.eye(modes, k=1)
     matrix = (matrix + matrix.T) * random_matrix(modes, "positive", 0.4, seed)
     phases = np.exp(2j * np.pi * rng.random(modes))
-    assert has_removable_phases(matrix * np.outer(phases, phases))
+    assert has_removable_phases(state_of(matrix * np.outer(phases, phases)).emitted)
 
 
 def test_the_choice_of_sampler():

@@ -1,0 +1,97 @@
+"""Photon counts of classical light, in polynomial time.
+
+If no quadrature is quieter than the vacuum, the light is a Gaussian mixture of coherent states
+(Glauber and Sudarshan). So draw the amplitudes, and then independent Poisson counts. This covers
+thermal, coherent and squashed light behind any interferometer.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from ..gaussian.forms import Form, Moments
+from ..gaussian.state import GaussianState
+from ..types import Array
+from .base import COUNT, Draw, Limits, thin
+
+_ROUNDING = 1e-12
+
+
+class ClassicalLight:
+    """The amplitudes are `centre + spread @ ε`, for standard normals `ε`."""
+
+    def __init__(self, centre: Array, spread: Array, state: GaussianState, limits: Limits) -> None:
+        limits.check_photons(
+            np.linalg.norm(centre).item() ** 2 + np.linalg.norm(spread).item() ** 2
+        )
+        self.centre, self.transmission = centre, state.transmission
+        # One row a normal, with the real and imaginary part of each amplitude side by side.
+        self.spread = np.ascontiguousarray(spread.T, dtype=complex).view(float)
+        self.entries = 4 * state.modes
+        self.seconds = 1e-9 * (30 * state.modes + 0.03 * self.spread.size)
+
+    @classmethod
+    def of(cls, state: GaussianState, limits: Limits) -> "ClassicalLight | None":
+        """None unless the light is classical, to within rounding."""
+        found = _mixture(state.emission)
+        return None if found is None else cls(*found, state, limits)
+
+    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
+        normals = rng.standard_normal((shots, len(self.spread)))
+        amplitudes = (normals @ self.spread).view(complex) + self.centre
+        counts = rng.poisson(amplitudes.real**2 + amplitudes.imag**2).astype(COUNT)
+        draw = Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
+        return draw._replace(amplitudes=amplitudes if steps else None)
+
+
+def is_classical(light: Form) -> bool:
+    return _mixture(light) is not None
+
+
+def _mixture(light: Form) -> tuple[Array, Array] | None:
+    """The mean amplitudes, and their spread."""
+    modes = light.modes
+
+    def as_amplitudes(quadratures: Array) -> Array:
+        return (quadratures[:modes] + 1j * quadratures[modes:]) / 2**0.5
+
+    if isinstance(light, Moments):
+        factor, mean = (
+            _factor(light.excess),
+            np.zeros(2 * modes) if light.mean is None else light.mean,
+        )
+        return None if factor is None else (as_amplitudes(mean), as_amplitudes(factor))
+
+    pairs, thermal, loops = light.parts
+    loops = np.zeros(modes) if loops is None else loops
+    if not pairs.any():  # no phase is special, so complex matrices of half the size will do
+        found = _resolved(light, np.zeros((modes, modes)) if thermal is None else thermal, loops)
+        return found and (found[0], np.hstack([found[1], 1j * found[1]]) / 2**0.5)
+    if thermal is None or (np.abs(pairs.diagonal()) > thermal.diagonal().real + _ROUNDING).any():
+        return None
+    drives = 2**0.5 * np.concatenate([loops.real, loops.imag])
+    found = _resolved(light, light.kernel.joined().matrix, drives)
+    return found and (as_amplitudes(found[0]), as_amplitudes(found[1]))
+
+
+def _resolved(light: Form, kernel: Array, drives: Array) -> tuple[Array, Array] | None:
+    """For `K = F F†`, the excess covariance is `F (I - F†F)⁻¹ F†`."""
+    factor = _factor(kernel)
+    if factor is None:
+        return None
+    if factor.size:
+        factor = factor @ light.bargmann.inverse_factor_of(factor.conj().T @ factor).conj().T
+    return drives + factor @ (factor.conj().T @ drives), factor
+
+
+def _factor(matrix: Array) -> Array | None:
+    """`F` of full rank with `F F† = matrix`, or None if the matrix has a negative eigenvalue."""
+    diagonal = matrix.diagonal().real
+    rounding = _ROUNDING * max(diagonal.max(), 1)
+    if diagonal.min() < -rounding:
+        return None
+    cholesky = scipy.linalg.get_lapack_funcs("pstrf", (matrix,))
+    packed, order, rank, _ = cholesky(matrix, tol=rounding / 10, lower=True)
+    rank = rank if diagonal.max() > rounding / 10 else 0
+    factor, rest = np.tril(packed[:, :rank])[np.argsort(order)], order[rank:] - 1
+    residual = matrix[np.ix_(rest, rest)] - factor[rest] @ factor[rest].conj().T
+    return factor if np.abs(residual).max(initial=0) <= rounding * 10 else None
