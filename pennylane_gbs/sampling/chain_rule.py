@@ -11,13 +11,14 @@ from ..errors import LimitError
 from ..gaussian.forms import Bargmann
 from ..gaussian.state import GaussianState
 from ..numerics import sieve
+from ..numerics.compiled import vectorised
 from ..numerics.fock_recurrence import most_terms
 from ..numerics.taylor_table import MOST_PHOTONS
 from ..types import Array
 from . import conditional, recurrence
 from .base import COUNT, Draw, Limits, thin
 from .conditional import Workspace
-from .work import forecast
+from .work import forecast, sufficient_limit
 
 _THINNING_SECONDS = 3e-5
 
@@ -38,9 +39,12 @@ class ChainRule:
             self.thinning, work = None, forecast(state, shots)
         else:
             state = lossless
+        self.state, self.shots = state, shots
         bright = work.photons > MOST_PHOTONS
         if work.terms > (most_terms(self.limit) if bright else self.limit):
-            raise self._refusal(f"{shots} shots would reach about {work.photons} photons")
+            raise self._refusal(
+                f"{shots} shots would reach about {work.photons} photons", work.photons
+            )
         self.seconds, self.heterodyned = work.seconds, state.transmission is not None
 
         # The last mode's photons cost nothing, so the brightest goes last.
@@ -59,13 +63,12 @@ class ChainRule:
     def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
         normals = rng.standard_normal((shots, len(self.centre)))
         uniforms = rng.random((shots, self.modes))
-        # Not BLAS, whose own threads would contend with ours.
-        x, p = np.split(self.centre + np.einsum("si,ij->sj", normals, self.spread), 2, axis=1)
-        fields = (x - 1j * p) / 2**0.5
-        drives = self.loops[: self.modes] + np.einsum("sj,kj->sk", fields, self.later)
+        fields = np.empty((shots, len(self.loops)), complex)
+        drives = np.empty((shots, self.modes), complex)
+        _heterodyne(normals, self.centre, self.spread, self.loops, self.later, fields, drives)
         ordered = np.zeros((shots, self.modes), dtype=COUNT)
 
-        arrays = (fields, np.ascontiguousarray(drives), uniforms, ordered)
+        arrays = (fields, drives, uniforms, ordered)
         shot, work = 0, conditional.Workspace.of(self.pairs, self.limit)
         while True:
             shot, mode, amplitude = conditional.count(self.pairs, *arrays, shot, work)
@@ -73,12 +76,15 @@ class ChainRule:
                 break
             # The same random numbers go on in other arithmetic. Nothing is redrawn.
             own = tuple(x[shot] for x in arrays)
-            if not (mode and self._by_sieve(own, mode, amplitude, work)):
-                self._by_recurrence(own)
+            try:
+                if not (mode and self._by_sieve(own, mode, amplitude, work)):
+                    self._by_recurrence(own)
+            except LimitError as error:
+                vars(error)["finished"] = self._detected(ordered[:shot], rng)
+                raise
             shot += 1
 
-        counts = ordered[:, np.argsort(self.order)]
-        draw = Draw(counts) if self.thinning is None else thin(counts, self.thinning, rng)
+        draw = self._detected(ordered, rng)
         if self.heterodyned:
             draw = draw._replace(fields=fields[:, self.modes : 2 * self.modes].copy())
         if rank := self.thermal_modes.shape[1]:
@@ -86,6 +92,10 @@ class ChainRule:
                 noise=np.einsum("sj,kj->sk", fields[:, -rank:], self.thermal_modes)
             )
         return draw
+
+    def _detected(self, ordered: Array, rng: np.random.Generator) -> Draw:
+        counts = ordered[:, np.argsort(self.order)]
+        return Draw(counts) if self.thinning is None else thin(counts, self.thinning, rng)
 
     def _by_sieve(self, shot: tuple, first: int, amplitude: complex, work: Workspace) -> bool:
         """Finish a shot from the mode `first` on. False if rounding gets in the way."""
@@ -95,7 +105,7 @@ class ChainRule:
             counts, slopes = result[lit], self.pairs[k, lit]
             photons = int(counts.sum())
             if (counts + 1.0).prod() > self.limit:
-                raise self._refusal(f"A shot passed {photons} photons")
+                raise self._refusal(f"A shot passed {photons} photons", photons)
             if photons > MOST_PHOTONS:
                 return False
             loops = drives[lit] - self.later[lit, : k + 1] @ fields[: k + 1]
@@ -111,15 +121,49 @@ class ChainRule:
 
     def _by_recurrence(self, shot: tuple) -> None:
         if not recurrence.count(self.pairs, shot, self.limit):
-            raise self._refusal(f"A bright shot passed {shot[-1].sum()} photons")
+            raise self._refusal(f"A bright shot passed {shot[-1].sum()} photons", shot[-1].sum())
 
-    def _refusal(self, cause: str) -> LimitError:
+    def _refusal(self, cause: str, photons: int) -> LimitError:
+        enough = max(sufficient_limit(self.state, self.shots, photons), 4 * self.limit)
+        remedy = "No value of max_terms would finish in useful time."
+        if enough < 1e30:
+            remedy = (
+                f"backend=gbs.backends.Simulator(max_terms={enough:.0e}) would very likely do, but "
+                "the time of a shot grows as the square root of its terms."
+            )
         return LimitError(
-            f"{cause} on {self.modes} modes, past the photon limit of the exact sampler for "
-            f"signed, complex, mixed and displaced states ({self.limit:.3g} terms a shot). Lower "
-            "the mean with gbs.rescale, use detector='threshold' on few modes, or raise the limit "
-            "with backend=gbs.backends.Simulator(max_terms=...)."
+            f"{cause} on {self.modes} modes, past the photon limit of the exact sampler for light "
+            f"that is neither classical nor non-negative ({self.limit:.3g} terms a shot). Lower "
+            f"the mean with gbs.rescale, or measure fewer wires. {remedy}"
         )
+
+
+@vectorised
+def _heterodyne(
+    normals: Array,
+    centre: Array,
+    spread: Array,
+    loops: Array,
+    later: Array,
+    fields: Array,
+    drives: Array,
+) -> None:
+    """Each mode's outcome, and its loop given the later ones. Not BLAS, whose threads linger."""
+    point, total = centre.copy(), len(loops)
+    for shot in range(len(normals)):
+        for j in range(np.uint64(len(point))):
+            point[j] = centre[j]
+        for i in range(np.uint64(len(point))):
+            normal = normals[shot, i]
+            for j in range(i + np.uint64(1)):
+                point[j] += normal * spread[i, j]
+        for j in range(total):
+            fields[shot, j] = complex(point[j], -point[total + j]) * 0.5**0.5
+        for k in range(len(later)):
+            drive = loops[k]
+            for j in range(np.uint64(k + 1), np.uint64(total)):
+                drive += later[k, j] * fields[shot, j]
+            drives[shot, k] = drive
 
 
 def _purify(state: GaussianState) -> tuple[Array, Array, Array]:

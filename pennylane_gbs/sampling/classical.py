@@ -66,7 +66,8 @@ def _mixture(light: Form) -> tuple[Array, Array] | None:
     if not pairs.any():  # no phase is special, so complex matrices of half the size will do
         found = _resolved(light, np.zeros((modes, modes)) if thermal is None else thermal, loops)
         return found and (found[0], np.hstack([found[1], 1j * found[1]]) / 2**0.5)
-    if thermal is None or (np.abs(pairs.diagonal()) > thermal.diagonal().real + _ROUNDING).any():
+    warmth = np.zeros(modes) if thermal is None else np.sqrt(np.abs(thermal.diagonal()))
+    if (np.abs(pairs) > np.outer(warmth, warmth) + 1e-9).any():  # most light fails at a glance
         return None
     drives = 2**0.5 * np.concatenate([loops.real, loops.imag])
     found = _resolved(light, light.kernel.joined().matrix, drives)

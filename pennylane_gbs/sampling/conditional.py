@@ -21,9 +21,10 @@ from ..types import Array
 TOLERANCE = 1e-8
 """The largest relative error in an amplitude, before the shot goes to `recurrence`."""
 
-TABLE_ENTRIES = 2**17
+TABLE_ENTRIES = 2**18
 """Beyond this many sub-patterns, `sieve` is quicker."""
 
+_PADDING = 72  # so that the rows do not compete for the same lines of the cache
 _MOST_LEVELS = 4096
 _ROOTS = np.sqrt(np.arange(_MOST_LEVELS + 1))
 _INVERSES = 1 / np.maximum(np.arange(_MOST_LEVELS + 1), 1)
@@ -36,15 +37,22 @@ def _contract_single(
 ) -> None:
     """`_contract_axis` for one photon, in one pass."""
     rest, whole = np.uint64(size // 2), np.uint64(size)
+    a, b, c, d = y.real, y.imag, slope.real, slope.imag
     for i in range(rest):
-        target[i] = y * source[i] + source[rest + i]
+        u, v = source[0, i], source[1, i]
+        target[0, i] = source[0, rest + i] + a * u - b * v
+        target[1, i] = source[1, rest + i] + a * v + b * u
     for power in range(np.uint64(1), np.uint64(degree + 1)):
         to, at = power * rest, power * whole
         for i in range(rest):
-            target[to + i] = y * source[at + i] + source[at + rest + i] + slope * source[at - whole + i]
+            u, v = source[0, at + i], source[1, at + i]
+            w, x = source[0, at - whole + i], source[1, at - whole + i]
+            target[0, to + i] = source[0, at + rest + i] + a * u - b * v + c * w - d * x
+            target[1, to + i] = source[1, at + rest + i] + a * v + b * u + c * x + d * w
     to, at = np.uint64(degree + 1) * rest, np.uint64(degree) * whole
     for i in range(rest):
-        target[to + i] = slope * source[at + i]
+        w, x = source[0, at + i], source[1, at + i]
+        target[0, to + i], target[1, to + i] = c * w - d * x, c * x + d * w
 
 
 @vectorised
@@ -53,20 +61,24 @@ def _contract_axis(
 ) -> None:
     """Sum the slowest axis against `(y + slope·z)^j / j!`, j = count … 0.
 
-    Both arrays hold polynomials in z, as one block of entries a power.
+    Both arrays hold polynomials in z, as one block of entries a power. Their two rows are the real
+    and the imaginary parts, which vectorise far better apart.
     """
     rest = np.uint64(size // (count + 1))
     for i in range(np.uint64(degree + count + 1) * rest):
-        target[i] = 0
+        target[0, i] = target[1, i] = 0
     shifted = 1 + 0j  # slope^raised / raised!
     for raised in range(count + 1):
         factor = shifted
         for level in range(count - raised, -1, -1):
+            a, b = factor.real, factor.imag
             for power in range(degree + 1):
                 to = np.uint64(power + raised) * rest
                 at = np.uint64(power * size) + np.uint64(level) * rest
                 for i in range(rest):
-                    target[to + i] += factor * source[at + i]
+                    u, v = source[0, at + i], source[1, at + i]
+                    target[0, to + i] += a * u - b * v
+                    target[1, to + i] += a * v + b * u
             factor *= y * _INVERSES[count - raised - level + 1]
         shifted *= slope * _INVERSES[raised + 1]
 
@@ -85,12 +97,17 @@ def _contract(
 def _norm(polynomial: Array, degree: int, y: complex, squeeze: complex, work: Array) -> float:
     """`Σ_n |ψ_n|²`, as a Gaussian mean of `|polynomial|²` by Wick's theorem; 0 if that cancels."""
     spread = 1 / (1 - squeeze.real**2 - squeeze.imag**2)
-    centre, pairing = (y + squeeze * y.conjugate()).conjugate() * spread, squeeze.conjugate() * spread
+    centre, pairing = (
+        (y + squeeze * y.conjugate()).conjugate() * spread,
+        squeeze.conjugate() * spread,
+    )
     moments, scaled = work[0], work[1]  # the first over n!, the second times n!
     moments[0], moments[1], scaled[0], factorial = 1, centre, polynomial[0], 1.0
     for n in range(np.uint64(1), np.uint64(degree + 1)):
         after = n + np.uint64(1)
-        moments[after] = (centre * moments[n] + pairing * moments[n - np.uint64(1)]) * _INVERSES[after]
+        moments[after] = (centre * moments[n] + pairing * moments[n - np.uint64(1)]) * _INVERSES[
+            after
+        ]
         factorial *= n
         scaled[n] = polynomial[n] * factorial
     total, bound, weight = 0.0, 0.0, 1.0
@@ -103,7 +120,11 @@ def _norm(polynomial: Array, degree: int, y: complex, squeeze: complex, work: Ar
         total += weight * (coefficient.real**2 + coefficient.imag**2)
         bound += weight * sizes
         weight *= spread * _INVERSES[k + np.uint64(1)]
-    return total * math.sqrt(spread) * math.exp((y * centre).real) if bound * _ROUNDING < total else 0.0
+    return (
+        total * math.sqrt(spread) * math.exp((y * centre).real)
+        if bound * _ROUNDING < total
+        else 0.0
+    )
 
 
 @vectorised
@@ -142,8 +163,8 @@ class Workspace(NamedTuple):
 
     table: Array
     couplings: Array
-    front: Array
-    back: Array
+    planes: tuple[Array, ...]
+    polynomial: Array
     lit: Array
     counts: Array
     loops: Array
@@ -152,11 +173,20 @@ class Workspace(NamedTuple):
     @classmethod
     def of(cls, pairs: Array, limit: float) -> "Workspace":
         size, modes = int(max(min(limit, TABLE_ENTRIES), 1)), len(pairs)
-        front, back = np.empty((2, size), complex)
+        planes = tuple(np.empty((2, size + _PADDING * (k + 1))) for k in range(3))
         lit, counts = np.empty((2, modes), np.int64)
         table, couplings = np.empty(size, pairs.dtype), np.empty(modes, pairs.dtype)
         levels = np.empty((2, _MOST_LEVELS), complex)
-        return cls(table, couplings, front, back, lit, counts, np.empty(modes, complex), levels)
+        return cls(
+            table,
+            couplings,
+            planes,
+            np.empty(MOST_PHOTONS + 1, complex),
+            lit,
+            counts,
+            np.empty(modes, complex),
+            levels,
+        )
 
 
 @vectorised
@@ -185,28 +215,30 @@ def count(
     got in the way, the mode is 0.
     """
     shots, modes = result.shape
-    table, couplings, front, back, lit, counts, loops, levels = work
-    table[0] = 1
+    table, couplings, (split, front, back), polynomial, lit, counts, loops, levels = work
+    table[0], split[0, 0], split[1, 0] = 1, 1, 0
     for shot in range(first, shots):
         axes = photons = first - first  # not literals, for which helpers would compile twice
         size, previous = axes + 1, 1 + 0j
         for k in range(modes):
-            front[0], rest, degree = 1, size, first - first
+            front[0, 0], front[1, 0], rest, degree = 1, 0, size, first - first
             for axis in range(axes - 1, -1, -1):
                 slope = pairs[k, lit[axis]] + 0j
                 loops[axis] -= slope * fields[shot, k]
                 if axis == axes - 1:
-                    _contract(back, table, rest, degree, counts[axis], loops[axis], slope)
+                    _contract(back, split, rest, degree, counts[axis], loops[axis], slope)
                 else:
                     _contract(back, front, rest, degree, counts[axis], loops[axis], slope)
                 front, back = back, front
                 rest, degree = rest // (counts[axis] + 1), degree + counts[axis]
-            if not agrees(front, photons, fields[shot, k], previous):
+            for power in range(photons + 1):
+                polynomial[power] = complex(front[0, power], front[1, power])
+            if not agrees(polynomial, photons, fields[shot, k], previous):
                 return shot, 0, 0j
 
             squeeze = pairs[k, k] + 0j
             n, previous = choose(
-                front, photons, drives[shot, k], squeeze, uniforms[shot, k], levels
+                polynomial, photons, drives[shot, k], squeeze, uniforms[shot, k], levels
             )
             if n < 0:
                 return shot, 0, 0j
@@ -221,5 +253,7 @@ def count(
             for axis in range(axes + 1):
                 couplings[axis] = pairs[k, lit[axis]]
             extend(table, size, couplings, 0 * couplings[0], counts, axes)
+            for i in range(np.uint64(size), np.uint64(size * (n + 1))):
+                split[0, i], split[1, i] = table[i].real, table[i].imag
             axes, photons, size = axes + 1, photons + n, size * (n + 1)
     return shots, 0, 0j

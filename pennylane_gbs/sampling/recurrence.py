@@ -17,7 +17,6 @@ TAIL = 1e-17
 """A conditional is followed until the rest of it weighs less than this, and so rounds to zero."""
 
 
-
 def count(pairs: Array, shot: tuple, limit: float) -> bool:
     """Fill in the counts of one shot. False if that is past the limit."""
     fields, drives, uniforms, result = shot

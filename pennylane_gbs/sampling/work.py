@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gaussian.state import GaussianState
+from ..numerics.taylor_table import MOST_PHOTONS
 from ..types import Array
 
 _MOST_PHOTONS = 4000
@@ -38,14 +39,22 @@ def forecast(state: GaussianState, shots: int) -> Forecast:
     return Forecast(float(f"{seconds:.2g}"), len(totals) - 1, brightest)
 
 
+def sufficient_limit(state: GaussianState, shots: int, seen: int) -> float:
+    """The terms that hardly one such run in a thousand passes, given a shot with `seen` photons."""
+    photons = max(forecast(state, 1000 * shots).photons, 1.25 * seen + 4)
+    logs = state.modes * np.log1p(photons / state.modes)  # the most, when they spread evenly
+    return float(np.exp(min(2 * logs if photons > MOST_PHOTONS else logs, 600)) * 2)
+
+
 def total_photons(excess: Array, mean: Array | None, tail: float, most: int) -> Array:
     """The distribution of the total photon number, up to where less than `tail` is left.
 
     At most `most` entries are computed, from the normally ordered covariance and the mean.
     """
-    values, vectors = np.linalg.eigh(excess)
-    mean = np.zeros(len(values)) if mean is None else mean
-    ratios, drives = values / (1 + values), (mean @ vectors / (1 + values)) ** 2
+    values, shifts = np.linalg.eigvalsh(excess), 0.0
+    if mean is not None and mean.any():
+        shifts = mean @ np.linalg.eigh(excess)[1]
+    ratios, drives = values / (1 + values), (shifts / (1 + values)) ** 2
     totals, loops = np.zeros(most), np.zeros(most)
     totals[0] = np.exp(-(np.log1p(values) + drives * (1 + values)).sum() / 2)
     n, left, powers = 0, 1 - totals[0], np.ones(len(values))

@@ -124,4 +124,4 @@ def test_slow_sampling_shows_progress(monkeypatch, capsys):
     draw(GRAPH, 60_000, backend=Simulator(progress=False))
     assert capsys.readouterr().err == ""
     draw(GRAPH, 60_000)
-    assert "Sampling" in capsys.readouterr().err
+    assert "s of one core" in capsys.readouterr().err

@@ -1,4 +1,5 @@
 import _thread
+import re
 import threading
 
 import networkx as nx
@@ -222,6 +223,23 @@ def test_limits_refuse_and_can_be_moved():
         draw(gbs.rescale(random_matrix(60, "signed", 1), mean_photons=60), 1000)
     with pytest.raises(gbs.LimitError, match="max_terms"):
         draw(random_matrix(8, "signed", 0.7), 1000, backend=gbs.backends.Simulator(max_terms=10))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_refusal_in_mid_run_keeps_the_shots_and_names_a_limit_that_does(threads, monkeypatch):
+    forecast = chain_rule.forecast  # a forecast that is far too hopeful
+    monkeypatch.setattr(chain_rule, "forecast", lambda *args: forecast(*args)._replace(terms=1))
+    matrix = gbs.rescale(random_matrix(10, "signed", 1), mean_photons=3)
+
+    def run(limit):
+        return draw(matrix, 5000, backend=gbs.backends.Simulator(max_terms=limit, threads=threads))
+
+    with pytest.raises(gbs.LimitError, match="biased subset") as caught:
+        run(3000)
+    kept = caught.value.biased_samples
+    whole = run(float(re.search(r"max_terms=([^)]+)", str(caught.value))[1]))
+    assert 0 < len(kept) < 5000 and kept.shape[1] == 10
+    assert threads > 1 or np.array_equal(kept, whole[: len(kept)])
 
 
 @pytest.mark.parametrize("threads", [1, 2])
