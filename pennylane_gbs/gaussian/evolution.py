@@ -10,6 +10,7 @@ from autograd.tracer import getval, isbox
 
 from ..autodiff.tracing import join, place
 from ..checks import as_array, as_transmission, as_weights
+from ..errors import warn
 from ..numerics.congruence import Maps, apply_all, apply_one
 from ..programs.gates import Gate
 from ..types import Array, Tensor
@@ -71,26 +72,32 @@ def evolved(light: Moments, gates: Sequence[Gate]) -> Moments:
 
     Gates on few modes are gathered into runs, and each run takes one compiled sweep.
     """
-    run: list[Gate] = []
+    run, gains = list[Gate](), [1.0]
     with np.errstate(over="ignore", invalid="ignore"):  # the check of the result names overflow
         for gate in gates:
             if gate.name == "Discard":
-                light, run = _swept(light, run).marginal(np.arange(gate.modes.min())), []
+                light, run = _swept(light, run, gains).marginal(np.arange(gate.modes.min())), []
                 continue
             if gate.name in LOCAL or 4 * gate.modes.size <= light.modes:
                 run.append(gate)
                 continue
-            light, run, channel = _swept(light, run), [], _channel([gate])
+            light, run, channel = _swept(light, run, gains), [], _channel([gate])
+            gains.append(np.abs(getval(channel.transform)).max())
             noise = None if channel.noise is None else channel.noise[0]
             rows = _rows(gate.modes, light.modes)[0]
             parts = apply_one(light.excess, light.mean, rows, channel.transform[0], noise)
             light = Moments(*parts, light.pure and channel.unitary)
-        light = _swept(light, run)
+        light = _swept(light, run, gains)
         light.with_parts([getval(part) for part in light.parts]).check()
+    if 1e-16 * max(gains) ** 4 > 1e-6 * (1 + np.abs(getval(light.excess)).max()):
+        warn(
+            f"A gate stretches the light {max(gains):.0f}-fold, and most of that is undone later. "
+            "Rounding may then spoil the result. Keep such squeezing below r = 5."
+        )
     return light
 
 
-def _swept(light: Moments, gates: Sequence[Gate]) -> Moments:
+def _swept(light: Moments, gates: Sequence[Gate], gains: list[float]) -> Moments:
     if not gates:
         return light
     groups: dict[object, list[Gate]] = defaultdict(list)
@@ -106,6 +113,7 @@ def _swept(light: Moments, gates: Sequence[Gate]) -> Moments:
     for key, group in groups.items():
         transform, noise, shift, unitary = _channel(group)
         rows = _rows(np.concatenate([gate.modes for gate in group]), light.modes)
+        gains.append(np.abs(getval(transform)).max())
         orthogonal = unitary and noise is None and shift is None
         stacks.append(Maps(np.array(turns[key]), rows, transform, noise, shift, orthogonal))
         pure = pure and unitary

@@ -81,6 +81,7 @@ def check_amplitude(values: Tensor, name: str) -> None:
     """Refuse to differentiate the square root of 0."""
     if isbox(values) and not getval(values).all():
         raise ValueError(
-            f"A trained {name} is exactly 0, and what follows it depends on its square root, whose "
-            f"derivative is infinite there. Keep each {name} positive, or put it after the gates."
+            f"A trained {name} is exactly 0, where the state depends on its square root and so has "
+            f"no derivative. Keep each {name} positive; only gbs.Loss and gbs.WAW after all other "
+            "gates can be trained at 0."
         )

@@ -17,32 +17,34 @@ from ..errors import warn
 from ..gaussian.forms import Bargmann, Moments
 from ..gaussian.state import GaussianState
 from ..programs.gates import Gate
-from ..types import Tensor
+from ..types import Array, Tensor
 
 
-def visible(gate: Gate) -> Gate:
+def visible(gate: Gate, shots: int) -> Gate:
     """The gate, with only such derivatives as samples can see."""
     if gate.name in ("Loss", "ThermalLoss"):
-        _check_transmission(gate.params[0], f"{gate.name}: ")
+        _check_transmission(gate.params[0], f"{gate.name}: ", shots)
     if gate.name in ("Thermal", "ThermalLoss"):
         warmth = gate.params[-1]
         if isbox(warmth) and not np.all(getval(warmth)):
             raise ValueError(
                 f"{gate.name}: samples say nothing about the derivative at mean_photons of exactly "
-                "0. Start above it, or use shots=None."
+                "0. Start well above it, or use shots=None."
             )
+        if isbox(warmth):
+            _check_distance(getval(warmth), f"{gate.name}: mean_photons", shots)
     if gate.name == "Covariance" and isbox(gate.params[0]):
-        check_base(GaussianState(Moments(gate.params[0])))
+        check_base(GaussianState(Moments(gate.params[0])), shots)
     if gate.name == "Interferometer" and isbox(gate.params[0]):
-        return gate._replace(params=(_along_unitaries(gate.params[0]),))
+        return gate._replace(params=(_along_unitaries(gate.params[0], shots),))
     return gate
 
 
-def check_base(base: GaussianState) -> None:
+def check_base(base: GaussianState, shots: int) -> None:
     """The same for a trained state."""
     for values, is_loss in base.filters:
         if is_loss:
-            _check_transmission(values, "")
+            _check_transmission(values, "", shots)
     if isinstance(base.source, Moments) and isbox(base.source.excess):
         thermal = base.detached.source.bargmann.thermal
         if thermal is None or np.linalg.eigvalsh(thermal)[0] < 1e-6:
@@ -54,21 +56,36 @@ def check_base(base: GaussianState) -> None:
             )
 
 
-def _check_transmission(values: Tensor, prefix: str) -> None:
+def _check_transmission(values: Tensor, prefix: str, shots: int) -> None:
     if isbox(values) and np.isin(getval(values), (0, 1)).any():
         raise ValueError(
             f"{prefix}Samples say nothing about the derivative at a transmission of exactly 0 or "
-            "1. Start strictly between them, or use shots=None."
+            "1. Start well between them, or use shots=None."
+        )
+    if isbox(values):
+        _check_distance(
+            np.minimum(getval(values), 1 - getval(values)), f"{prefix}transmission", shots
         )
 
 
-def _along_unitaries(matrix: Tensor) -> Tensor:
+def _check_distance(distances: Array, name: str, shots: int) -> None:
+    """Just inside a boundary, the estimate is right only through outcomes that hardly ever come."""
+    if np.min(distances, initial=1) < min(0.01, 5 / shots):
+        warn(
+            f"{name} is within {np.min(distances):.1g} of its boundary. Its gradient then rests on "
+            f"outcomes that {shots} shots rarely hold, and is far off in most runs. Move away from "
+            "the boundary, take more shots, or use shots=None."
+        )
+
+
+def _along_unitaries(matrix: Tensor, shots: int) -> Tensor:
     """The same matrix, held to lose nothing of the inputs of which it now loses nothing."""
     numbers = getval(matrix)
     if not np.isfinite(numbers).all():
         return matrix
     gains, vectors = np.linalg.eigh(numbers.conj().T @ numbers)
     lossless = np.abs(gains - 1) < (2e-5 if is_single(numbers) else 2e-7)
+    _check_distance(1 - gains[~lossless & (gains < 1)], "Interferometer: the loss of matrix", shots)
     order = derivative_order(matrix)
     if not lossless.any() or gains[-1] > 1 + 2e-5 or (order > 1 and not lossless.all()):
         return matrix

@@ -32,7 +32,7 @@ class Circuit:
         with qml.QueuingManager.stop_recording():
             steps = steps_of(tape, self.parameters)
             keep_phases = any(isinstance(mp, StateMP) for mp in tape.measurements)
-            self.preparation = Preparation(steps, columns, bool(self.shots), keep_phases)
+            self.preparation = Preparation(steps, columns, self.shots.total_shots or 0, keep_phases)
             self.modes, self.gate_slots = self.preparation.modes, len(self.parameters.slots)
 
             named = (plain_label(wire) for mp in tape.measurements for wire in mp.wires)

@@ -18,7 +18,7 @@ from pennylane.operation import Operation
 from ..autodiff.tracing import derivative_order
 from ..checks import check_choice
 from ..errors import warn
-from ..gaussian.moments import click_means, photon_means
+from ..gaussian.moments import click_means, photon_covariance, photon_means
 from ..gaussian.state import GaussianState
 from ..sampling.base import Draw
 from ..types import Array, Tensor
@@ -104,6 +104,8 @@ def shares(
         # A centred first derivative needs no ⟨n⟩, and a real machine has no trusted one.
         normalised = not centred or (order > 1 and origin.ideal)
         logs = log_likelihood(state, draw, detector, normalised, origin.max_terms)
+    if state.trains_source and not origin.ideal:
+        _check_model(state.detached, draw)
     ratios = anp.exp(logs - getval(logs))
     if not centred:
         return ratios / count
@@ -118,6 +120,22 @@ def _approximate(state: GaussianState, clicks: Array, name: str) -> Tensor:
     means = click_means(state.detached) if name == "x-<x>" else photon_means(state.detached)
     scores = np.maximum(means * (clicks - 1), clicks - means) if name == "max" else clicks - means
     return log_power(scores, state.tilt.detected)
+
+
+def _check_model(state: GaussianState, draw: Draw) -> None:
+    """The score in the source is that of the model, so the shots have to follow it."""
+    if draw.resolved:
+        means, variances = photon_means(state), photon_covariance(state).diagonal()
+    else:
+        means = click_means(state)
+        variances = means * (1 - means)
+    excess = np.abs(draw.detected.mean(axis=0) - means) * draw.shots
+    if (excess > 6 * np.sqrt(np.abs(variances) * draw.shots) + 10).any():
+        warn(
+            "The machine's shots have other means than the model, so this gradient in the gates or "
+            "the matrix is biased. Use diff_method='parameter-shift' or 'finite-diff', which need "
+            "no model."
+        )
 
 
 def _check_derivative(

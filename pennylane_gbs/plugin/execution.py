@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate, pairwise, repeat
+from itertools import accumulate, pairwise
 from typing import Any
 
 import autograd.numpy as anp
@@ -135,7 +135,7 @@ class _Run:
         state = self.circuit.state(params)
         if not self.circuit.origin.ideal:
             self.supply.backend.accept_gates(
-                *settings_of(self.circuit.preparation.gates(params)[0])
+                *settings_of(self.circuit.preparation.settings(params))
             )
         return self._narrowed(state)
 
@@ -182,16 +182,25 @@ class _Run:
             # Under jit a seed without shots is constant, so SPSA also draws on the parameters.
             entropy = [seed, zlib.crc32(request[2])]
             states, matrix = self.shifting.plan(self.circuit, params, live, entropy)
-            states = [self._narrowed(state) for state in states] if self.sizes else states
-            with self.supply.attempt():
-                draws = (
-                    self.supply.draw_batch(states, self.total, seed) if self.sizes else repeat(None)
-                )
-                results = [
-                    self._results_of(*run, params) for run in zip(states, draws, strict=False)
-                ]
+            results = self._shifted_results(states, seed, params)
             self._jacobians = {request: matrix @ np.reshape(results, (len(states), size))}
         return self._jacobians[request]
+
+    def _shifted_results(self, states: list[GaussianState], seed: int, params: list[Array]) -> list:
+        if not self.sizes:
+            return [self._results_of(state, None, params) for state in states]
+        try:
+            with self.supply.attempt():
+                draws = self.supply.draw_batch(
+                    [self._narrowed(x) for x in states], self.total, seed
+                )
+                return [self._results_of(*run, params) for run in zip(states, draws, strict=True)]
+        except ValueError as error:
+            error.args = (
+                f"A shifted circuit of the gradient failed. {error} Gates that have to move "
+                "together, as on the two halves of an X8, can share a parameter in gbs.from_sf.",
+            )
+            raise
 
     def _streamed(self, job: Any, *params: Tensor) -> Tensor:
         """No shots are kept: the backward pass draws each span again from its seed."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..checks import as_tensor, real_tensor
-from ..frameworks import shape_of
+from ..frameworks import is_complex, shape_of
 from ..numerics.mesh import layer_sizes
 from .operations import GaussianGate, Layer, unbatched
 from .wires import as_wires
@@ -46,6 +46,10 @@ class Displacement(Layer):
     """
 
     def __init__(self, a: Any, phi: Any, wires: Any) -> None:
+        if is_complex(as_tensor(a, "Displacement: a")):
+            raise ValueError(
+                "Displacement: a must be real. For a complex α, give abs(α), angle(α)."
+            )
         super().__init__(wires, a=a, phi=phi)
 
 

@@ -45,7 +45,7 @@ def metric_tensor(qnode: Any) -> Callable:
 
     def metric(*args: Any, **kwargs: Any) -> Any:
         steps, parameters = read(*args, **kwargs)
-        preparation = Preparation(steps, Columns(None), sampled=False)
+        preparation = Preparation(steps, Columns(None), shots=0)
         params = [np.asarray(detach(tensor), dtype=float) for tensor in parameters.tensors]
         gates, tail = preparation.gates(params)
         if sum(gate.name == "WAW" for gate in gates + tail) != 1 or tail[:1] == []:

@@ -58,12 +58,12 @@ class Preparation:
     after them, which can be applied to the machine's shots in software.
 
     Args:
-        sampled: Whether derivatives will come from shots, which cannot give them all.
+        shots: How many shots derivatives will come from, which cannot give them all; or 0.
         keep_phases: Whether rotations just before the detectors matter. No count can see them.
     """
 
     def __init__(
-        self, steps: list[Step], columns: Columns, sampled: bool, keep_phases: bool = False
+        self, steps: list[Step], columns: Columns, shots: int, keep_phases: bool = False
     ) -> None:
         if not steps:
             raise DeviceError(
@@ -86,7 +86,7 @@ class Preparation:
         # A base is on wires of its own, so it can be prepared and weighted before all else.
         self._bases = [pair for pair in located if _has_base(pair[0])]
         self._steps = self._bases + [pair for pair in located if not _has_base(pair[0])]
-        self._sampled, self._keep_phases = sampled, keep_phases
+        self._shots, self._keep_phases = shots, keep_phases
         self._checked: dict[int, tuple[list, GaussianState]] = {}
 
     @property
@@ -110,8 +110,8 @@ class Preparation:
                 raise ValueError("A program that discards light has no adjoint.")
             gates += inverted(own) if inverse else own
         gates = without_idle_resets(gates) + discarding(self.modes, self._total)
-        if self._sampled and checked:
-            gates = [boundaries.visible(gate) for gate in gates]
+        if self._shots and checked:
+            gates = [boundaries.visible(gate, self._shots) for gate in gates]
         body, trailing = split_trailing(
             gates, FILTERS + (() if self._keep_phases else ("Rotation",))
         )
@@ -121,6 +121,12 @@ class Preparation:
         filters = [gate for gate in trailing if gate.name in FILTERS]
         first = next((k for k, gate in enumerate(filters) if gate.name == "WAW"), 0)
         return body + filters[:first], filters[first:]
+
+    def settings(self, params: Sequence[Tensor]) -> list[Gate]:
+        """The machine's gates, after those that are known to have made its bases."""
+        bases = (step.op.hyperparameters.get("base") for step, _ in self._bases)
+        earlier = [gate for base in bases if base is not None for gate in base.settings or ()]
+        return earlier + self.gates(params)[0]
 
     def machine(self, params: Sequence[Tensor], gates: list[Gate]) -> GaussianState:
         """The bases, after the machine's gates."""
@@ -132,8 +138,8 @@ class Preparation:
         state = step.op.hyperparameters.get("base")
         if state is not None:
             state = state.with_traced(values_at(step.places[1:], params))
-            if self._sampled:
-                boundaries.check_base(state)
+            if self._shots:
+                boundaries.check_base(state, self._shots)
             return state
         parts = [params[k] for k in step.places[1]]
         known = self._checked.get(id(step))

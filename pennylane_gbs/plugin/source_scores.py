@@ -107,7 +107,9 @@ def check_possible(possible: Array) -> None:
     if not possible.all():
         raise ValueError(
             f"The model cannot produce {np.sum(~possible)} of the {len(possible)} shots, so it has "
-            "no score for them. If the machine loses photons, say so with gbs.Loss."
+            "no score for them. For recorded or measured clicks, give the machine's own loss with "
+            "gbs.Loss. For gates on a machine that differs from the model, use "
+            "diff_method='parameter-shift' or 'finite-diff'."
         )
 
 

@@ -115,4 +115,4 @@ def as_modes(values: Sequence[Any]) -> tuple[int, ...]:
 def check_count(statements: float) -> None:
     """Refuse loops and definitions that would expand without end."""
     if statements > MOST_STATEMENTS:
-        raise LimitError(f"it expands past the limit of {MOST_STATEMENTS:,} operations")
+        raise LimitError(f"The program expands past the limit of {MOST_STATEMENTS:,} operations.")

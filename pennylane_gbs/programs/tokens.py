@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from ..errors import LimitError
 from .formulas import array_of, call, parameter
 
 T = TypeVar("T")
@@ -166,5 +167,6 @@ def at(place: Callable[[], str]) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, IndexError, RecursionError) as error:
-        kind = type(error) if type(error).__name__ == "LimitError" else ValueError
-        raise kind(f"{place()}: {str(error).rstrip('.')}.") from None
+        if isinstance(error, LimitError):
+            raise
+        raise ValueError(f"{place()}: {str(error).rstrip('.')}.") from None

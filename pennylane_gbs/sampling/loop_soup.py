@@ -14,7 +14,7 @@ from ..gaussian.forms import Bargmann
 from ..gaussian.state import GaussianState
 from ..numerics.compiled import compiled, inlined
 from ..numerics.phases import levelled
-from ..types import Array
+from ..types import Array, Table
 from .base import COUNT, Draw, Limits, thin
 
 _PHASE_TOLERANCE = 1e-12
@@ -104,23 +104,13 @@ class LoopSoup:
     def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
         ends, roots = _poisson_process(rng, self.rates, shots)
         loops = (ends, roots, rng.logseries(self.returns[roots]))
-        walks = (loops, _poisson_process(rng, self.open_rates, shots))
-        weights = (self.walks, self.returns, self.drives)
-        counts = np.zeros((1 if self.sparse else shots, self.modes), dtype=COUNT)
-        entries, starts = np.empty((2, 0), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
-        trail, marks = np.empty(0, np.int64), np.zeros(shots + 1 if steps else 0, np.int64)
-        shot = 0
-        while shot < shots:
-            room = self.modes + (shots - shot) * (self.entries + 4) * self.sparse
-            full, entries = entries, np.empty((2, starts[shot] + room), dtype=COUNT)
-            entries[:, : starts[shot]] = full[:, : starts[shot]]
-            tables = (counts, *entries, starts)
-            shot, trail = _walk(
-                rng, walks, self.graph, weights, tables, trail, marks, shot, self.sparse
-            )
-        if self.sparse:
-            values, columns = entries[:, : starts[-1]].copy()
-            counts = scipy.sparse.csr_array((values, columns, starts), shape=(shots, self.modes))
+        events = (loops, _poisson_process(rng, self.open_rates, shots))
+        start, marks = rng.bit_generator.state, np.zeros(shots + 1 if steps else 0, np.int64)
+        trail = np.empty(int(2 * shots * self.photons) + 64 if steps else 0, np.int64)
+        counts = self._walked(rng, events, trail, marks)
+        if steps and marks[-1] > len(trail):  # the same walks again, with room for all their steps
+            rng.bit_generator.state, trail = start, np.empty(marks[-1], np.int64)
+            self._walked(rng, events, trail, marks)
         draw = Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
         if not steps:
             return draw
@@ -129,6 +119,22 @@ class LoopSoup:
         if self.photons > self.modes:
             table.sum_duplicates()
         return draw._replace(steps=table)
+
+    def _walked(self, rng: np.random.Generator, events: tuple, trail: Array, marks: Array) -> Table:
+        shots, weights = len(events[0][0]), (self.walks, self.returns, self.drives)
+        counts = np.zeros((1 if self.sparse else shots, self.modes), dtype=COUNT)
+        entries, starts = np.empty((2, 0), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
+        shot = 0
+        while shot < shots:
+            room = self.modes + (shots - shot) * (self.entries + 4) * self.sparse
+            full, entries = entries, np.empty((2, starts[shot] + room), dtype=COUNT)
+            entries[:, : starts[shot]] = full[:, : starts[shot]]
+            tables = (counts, *entries, starts)
+            shot = _walk(rng, events, self.graph, weights, tables, trail, marks, shot, self.sparse)
+        if not self.sparse:
+            return counts
+        values, columns = entries[:, : starts[-1]].copy()
+        return scipy.sparse.csr_array((values, columns, starts), shape=(shots, self.modes))
 
 
 def _adjacency(matrix: Array) -> tuple[Array, Array, Array]:
@@ -174,15 +180,13 @@ def _visit(tables: tuple, row: int, filled: int, vertex: int, sparse: bool) -> i
     return filled
 
 
-@compiled
-def _noted(trail: Array, marks: Array, shot: int, modes: int, start: int, end: int) -> Array:
+@inlined
+def _note(trail: Array, marks: Array, shot: int, modes: int, start: int, end: int) -> None:
     """Add a step to the trail, as its column of `Draw.steps`. A start of -1 is an open end."""
-    if marks[shot + 1] == len(trail):
-        trail = np.concatenate((trail, np.empty(len(trail) + 1024, np.int64)))
-    block = 2 if start < 0 else (start < modes) == (end < modes)
-    trail[marks[shot + 1]] = (block * modes + max(start, 0) % modes) * modes + end % modes
+    if marks[shot + 1] < len(trail):
+        block = 2 if start < 0 else (start < modes) == (end < modes)
+        trail[marks[shot + 1]] = (block * modes + max(start, 0) % modes) * modes + end % modes
     marks[shot + 1] += 1
-    return trail
 
 
 @compiled
@@ -196,8 +200,8 @@ def _walk(
     marks: Array,
     first: int,
     sparse: bool,
-) -> tuple[int, Array]:
-    """Walk the shots from `first` on. Return the shot at which room ran out, and the trail.
+) -> int:
+    """Walk the shots from `first` on, and return the shot at which room ran out.
 
     Dense shots go to `counts`. Sparse ones use its one row as scratch, and go to the other tables.
     """
@@ -207,7 +211,7 @@ def _walk(
     for shot in range(first, len(ends)):
         row = 0 if sparse else shot
         if filled + modes > len(values):
-            return shot, trail
+            return shot
         if noting:
             marks[shot + 1] = marks[shot]
 
@@ -219,7 +223,7 @@ def _walk(
                 before, vertex = vertex, _step(graph, vertex, walks, own, rng.random() * total)
                 filled = _visit(tables, row, filled, vertex, sparse)
                 if noting:
-                    trail = _noted(trail, marks, shot, modes, before, vertex)
+                    _note(trail, marks, shot, modes, before, vertex)
                 left -= vertex == root
 
         for walk in range(open_ends[shot - 1] if shot else 0, open_ends[shot]):
@@ -228,15 +232,15 @@ def _walk(
             while vertex != outside:
                 filled = _visit(tables, row, filled, vertex, sparse)
                 if noting:
-                    trail = _noted(trail, marks, shot, modes, before, vertex)
+                    _note(trail, marks, shot, modes, before, vertex)
                 target = rng.random() * walks[-1, vertex] - drives[vertex]
                 stops = target < 0 or graph[0][vertex] == graph[0][vertex + 1]
                 before = vertex
                 vertex = outside if stops else _step(graph, vertex, walks, len(returns), target)
             if noting:
-                trail = _noted(trail, marks, shot, modes, outside, before)
+                _note(trail, marks, shot, modes, outside, before)
 
         for entry in range(starts[shot], filled):
             values[entry], counts[row, columns[entry]] = counts[row, columns[entry]], 0
         starts[shot + 1] = filled
-    return len(ends), trail
+    return len(ends)

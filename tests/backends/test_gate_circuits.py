@@ -48,6 +48,15 @@ def test_gate_gradients_from_the_outcomes_alone(lab, detector):
     assert systems.derivative("jit", again, POINT) == pytest.approx(found[0])
 
 
+def test_a_machine_that_differs_from_the_model_is_noticed():
+    class Lossy(Lab):
+        def sample(self, state, shots, **options):
+            return super().sample(state.lossy(0.6), shots, **options)
+
+    with pytest.warns(gbs.AccuracyWarning, match="biased.*parameter-shift"):
+        qml.grad(qnode(everything, clicks, 5000, backend=Lossy()))(trainable(POINT))
+
+
 def test_the_x8_runs_what_it_can_be_set_to():
     unitary, phases = unitary_group.rvs(4, random_state=1), np.exp(1j * np.arange(4))
 
@@ -108,6 +117,16 @@ class TestOldShots:
         qnode(self.gates, clicks, 10, backend=backend)(0.3, np.ones(3))
         with pytest.raises(ValueError, match="gates have changed"):
             qnode(self.gates, clicks, 10, backend=backend)(0.31, np.ones(3))
+        based = qnode(
+            lambda state: [("WAW", (np.ones(3), state), range(3))],
+            clicks,
+            10,
+            backend=self.recorded(),
+        )
+        first, second = (optics.state_of(self.gates(theta, None)[:3], 3) for theta in (0.3, 0.31))
+        based(first)
+        with pytest.raises(ValueError, match="gates have changed"):
+            based(second)
         swapped = qnode(lambda *x: self.gates(*x)[::-1], clicks, 10, backend=self.recorded())
         with pytest.raises(ValueError, match="a gate follows these weights"):
             swapped(0.3, np.full(3, 0.5))

@@ -284,6 +284,18 @@ class TestWithShots:
         with pytest.raises(ValueError, match=words):
             qml.grad(circuit)(trainable(value))
 
+    @pytest.mark.parametrize(
+        "gate",
+        [
+            lambda x: ("Loss", (1 - x,), [0]),
+            lambda x: ("ThermalLoss", (0.5, x), [0]),
+            lambda x: ("Interferometer", ((1 - x) * np.eye(1),), [0]),
+        ],
+    )
+    def test_just_inside_a_boundary(self, gate):
+        with pytest.warns(gbs.AccuracyWarning, match="far off in most runs"):
+            qml.grad(qnode(lambda x: [*machine(POINT), gate(x)], cost, 1000))(trainable(1e-4))
+
     @pytest.mark.parametrize("name", ["Squeezing", "Displacement", "Beamsplitter"])
     def test_second_derivatives_that_no_shot_can_see(self, name):
         wires = [0, 1] if name == "Beamsplitter" else [1]

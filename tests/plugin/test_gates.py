@@ -279,6 +279,14 @@ def test_pennylanes_unitary_has_its_documented_meaning():
     assert [0.5, 0.5j] @ circuit().mean().reshape(2, 3) == pytest.approx(unitary[:, 0])
 
 
+def test_squeezing_that_is_undone_at_the_cost_of_all_digits():
+    assert state_of([("Squeezing", (9, 0.3), [0])], 1).mean_photons == pytest.approx(
+        np.sinh(9) ** 2
+    )
+    with pytest.warns(gbs.AccuracyWarning, match="Rounding"):
+        state_of([("Squeezing", (9, 0.3), [0]), ("Squeezing", (-9, 0.3), [0])], 1)
+
+
 def test_rounded_matrices_are_accepted():
     unitary, matrix = unitary_group.rvs(5, random_state=1), optics.random_symplectic(5, 1)
     single = unitary.astype(np.complex64), matrix.astype(np.float32)

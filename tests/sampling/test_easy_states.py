@@ -42,7 +42,7 @@ KINDS = {
     "turned soup": (
         LoopSoup,
         lambda x: [
-            ("Displacement", (x[2], 0), [1]),
+            ("Displacement", (x[2:5], 0), ALL),
             *pairs(x),
             ("Loss", (x[3],), [0, 2]),
             ("Interferometer", (np.diag(np.exp([1j, 2j, -0.5j])),), ALL),
