@@ -6,6 +6,9 @@ from . import backends, plot
 from ._version import __version__
 from .errors import AccuracyWarning, LimitError
 from .files.dimacs import read_dimacs
+from .files.samples import read_samples
+from .files.statistics import Statistics
+from .gaussian.counting import count_distribution
 from .gaussian.likelihood import log_prob
 from .gaussian.moments import fisher
 from .gaussian.scaling import project, rescale
@@ -22,24 +25,42 @@ from .plugin.gates import (
     TwoModeSqueezing,
 )
 from .plugin.gradient import score_grad
+from .plugin.measurements import covariances, cvar, means, mmd
 from .plugin.metric import metric_tensor
 from .plugin.observables import Clicks, Cost, Ising, Photons
-from .plugin.operations import WAW, Loss
+from .plugin.operations import WAW, DarkCounts, Loss
 from .plugin.program import from_sf
 from .programs.strawberry import strawberryfields as _strawberryfields
 from .sizes import limits
 from .solvers.cliques import find_clique
 from .solvers.ising import solve_ising
+from .storage import load, save
+from .training.calibration import calibrate
 from .training.costs import kl_cost, nll_cost
 from .training.fitting import fit
+from .training.learning import learn
 from .training.loop import train
 from .training.parametrizations import SubgradientOptimizer, exp_weights, project_weights
+from .training.validation import validate
 
 __all__ = [
     "AccuracyWarning",
     "Beamsplitter",
     "Clicks",
     "Cost",
+    "Statistics",
+    "calibrate",
+    "validate",
+    "count_distribution",
+    "DarkCounts",
+    "covariances",
+    "cvar",
+    "means",
+    "mmd",
+    "learn",
+    "load",
+    "save",
+    "read_samples",
     "Displacement",
     "GaussianState",
     "GaussianTransform",

@@ -159,6 +159,20 @@ def as_transmission(value: Any, name: str = "transmission") -> Array:
     return transmission
 
 
+def as_rates(value: Any, modes: int, name: str = "dark_counts") -> Array:
+    """Mean numbers of dark counts, from one for all modes or one for each."""
+    rates = as_array(value, name, real=True)
+    if rates.ndim:
+        check_length(rates.shape, modes, name)
+    if not 0 <= rates.min() <= rates.max() <= 1e6:
+        worst = rates.min() if rates.min() < 0 else rates.max()
+        raise ValueError(
+            f"{name} must lie between 0 and 1e6, but got {worst:.6g}. Give the mean number of dark "
+            "counts in one shot."
+        )
+    return rates * np.ones(modes)
+
+
 def as_count(value: Any, name: str, *, least: int = 1) -> int:
     """A whole number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

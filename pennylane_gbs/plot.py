@@ -8,20 +8,20 @@ import numpy as np
 from .checks import as_array, as_weights, check_length
 from .solvers.cliques import as_adjacency
 
-__all__ = ["graph", "history", "weights"]
+__all__ = ["graph", "history", "validation", "weights"]
 
 _PLAIN, _MARKED, _FAINT = "#4477aa", "#ee6677", "#cccccc"
 _MOST_LABELS = 40
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Any, *grid: int) -> Any:
     if ax is not None:
         return ax
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("gbs.plot needs matplotlib. Install it, or the extra [plot].") from error
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(*grid, layout="constrained")[1]
 
 
 def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
@@ -103,3 +103,45 @@ def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
     ax.set(xlabel="Mode", ylabel="Weight")
     ax.locator_params(axis="x", integer=True)
     return ax
+
+
+def validation(result: Any, *, ax: Any = None) -> Any:
+    """Data against model: the means, the covariances, the law of the total, and the z-scores.
+
+    Args:
+        result: The result of `validate`.
+        ax: Four axes, which are returned. By default, those of a new figure.
+
+    >>> pair = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
+    >>> axes = gbs.plot.validation(gbs.validate([[0, 0], [1, 1], [0, 0], [2, 2]], pair))
+    >>> [ax.get_title() for ax in axes]
+    ['Means', 'Covariances', 'Totals', 'z-scores']
+    """
+    axes = np.ravel(_axes(ax, 2, 2))
+    if len(axes) != 4:
+        raise ValueError(f"ax must hold 4 axes, but has {len(axes)}. Use plt.subplots(2, 2).")
+    data, model, pairs = result.data, result.model, np.triu_indices(len(result.means), 1)
+    for own, title in zip(axes, ("Means", "Covariances", "Totals", "z-scores"), strict=True):
+        own.set_title(title)
+    points = [(model.means, data.means)]
+    if data.covariances is not None:
+        points.append((model.covariances[pairs], data.covariances[pairs]))
+    for own, (predicted, measured) in zip(axes, points, strict=False):
+        own.plot(predicted, measured, ".", color=_PLAIN, rasterized=len(predicted) > 2000)
+        own.axline((model.means[0] if own is axes[0] else 0,) * 2, slope=1, color=_MARKED, lw=1)
+        own.set(xlabel="Model", ylabel="Data")
+    if data.totals is not None:
+        shown = max(
+            len(data.totals), np.flatnonzero(model.totals * data.shots > 0.5).max(initial=0)
+        )
+        axes[2].plot(data.totals, ".", color=_PLAIN, label="Data")
+        axes[2].plot(model.totals[: shown + 1], color=_MARKED, lw=1, label="Model")
+        axes[2].set(xlabel="Total", ylabel="Share of shots")
+        axes[2].legend()
+    z = np.concatenate(list(result.scores.values()))
+    reach = max(4, np.abs(z[np.isfinite(z)]).max(initial=0))
+    grid = np.linspace(-reach, reach, 1001)
+    axes[3].hist(z.clip(-reach, reach), grid[::40], density=True, color=_PLAIN)
+    axes[3].plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color=_MARKED, lw=1)
+    axes[3].set(xlabel="z", ylabel="Density")
+    return axes

@@ -23,9 +23,9 @@ class Recorded(Backend):
     the settings at which the shots were taken, and cannot change.
 
     Args:
-        samples: Shape (shots, modes), in any form that `fit` takes; or the `sf.Result` of a
-            time-multiplexed program, whose time bins become the modes. Column k is mode k of the
-            base, whatever its wire.
+        samples: Shape (shots, modes), in any form that `read_samples` lists; or the
+            `sf.Result` of a time-multiplexed program, whose time bins become the modes. Column k
+            is mode k of the base, whatever its wire.
         detector: What took the shots. By default they are counts, unless they are all 0 or 1 and
             are booleans or the device has threshold detectors.
     """

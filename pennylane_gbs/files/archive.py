@@ -32,8 +32,13 @@ def save(path: Path, kind: str, version: int, data: Any) -> None:
         Path(temporary).unlink(missing_ok=True)
 
 
-def load(path: Path, kind: str, version: int, fields: tuple[str, ...]) -> dict[str, Any]:
-    """The dictionary with these `fields` in a file of this kind, up to this version."""
+def load(
+    path: Path, kind: str, version: int, fields: tuple[str, ...], added: dict | None = None
+) -> dict[str, Any]:
+    """The dictionary with these `fields` in a file of this kind, up to this version.
+
+    `added` has the values of fields that older versions lack.
+    """
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
@@ -41,6 +46,7 @@ def load(path: Path, kind: str, version: int, fields: tuple[str, ...]) -> dict[s
                 raise KeyError(kind)
             if header["version"] <= version:
                 data = _decode(header["data"], archive)
+                data = {**(added or {}), **data} if header["version"] < version else data
                 return {name: data[name] for name in fields}
     except (PermissionError, IsADirectoryError):
         raise

@@ -1,28 +1,94 @@
 """Tables of detector outcomes, in the forms that users keep them."""
 
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from ..checks import DETECTORS, check_choice, is_graph
 from ..frameworks import detach, framework_of, is_abstract
+from ..sizes import check_sample_entries
 from ..types import Array
+from .tables import blocks_of
+from .text import lines_of, opened
 
 _LARGEST = 2**31 - 1
+_WIDE_ENTRIES = 2**27
+"""Tables of up to this size have the type int64, in which arithmetic does not overflow."""
+
+
+def read_samples(
+    path: str | os.PathLike, *, header: bool | None = None, index: bool | None = None
+) -> Array:
+    """The shots in a file: `.npy`, `.npz`, or text with one shot a line. It may be compressed.
+
+    Text is numbers between commas, semicolons, tabs or spaces, or strings of digits such as
+    `01101`. Titles, a header, an index column, empty lines and `#` comments are left out. Where
+    the file could be read in two ways, the error names the line.
+
+    Whatever takes samples takes such a path too, and also arrays of shape (shots, modes) or
+    (shots, 1, modes), sparse and structured arrays, data frames, lists of digit strings, the dict
+    of `qml.counts`, and results of Strawberry Fields.
+
+    Args:
+        path: The file.
+        header: Whether the text has a header, if that is not evident.
+        index: Whether its first column numbers the shots, if that is not evident.
+
+    Returns:
+        Shape (shots, modes), in int64. Beyond 2²⁷ entries (1 GB) it has the smallest signed type
+        that holds the counts; convert parts of it before you multiply them.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "shots.csv")
+    ...     _ = path.write_text("left;right\\n0;2\\n1;1\\n")
+    ...     gbs.read_samples(path)
+    array([[0, 2],
+           [1, 1]])
+    """
+    name = str(path)
+    with opened(Path(path)) as stream:
+        if stream.peek(8).startswith((b"\x93NUMPY", b"PK\x03\x04")):
+            return as_samples(_from_numpy(stream, name), None, name=name)
+        return _joined(blocks_of(lines_of(stream), name, header, index), name)
 
 
 def as_samples(
     samples: Any, modes: int | None, detector: str = "pnr", name: str = "samples"
 ) -> Array:
-    """An integer array of shape (rows, modes). A faulty table is refused by row.
+    """An integer array of shape (rows, modes), from any form that `read_samples` lists.
 
-    One outcome on its own counts as one row. With `modes=None`, any common width will do.
+    One outcome on its own counts as one row. With `modes=None`, any common width will do. A faulty
+    table is refused by row.
     """
+    remedy = "Pass samples > 0, or use detector='pnr'"
     check_choice(detector, DETECTORS, "detector")
+    return _checked(samples, modes, name, remedy if detector == "threshold" else None)
+
+
+def as_bits(samples: Any) -> Array:
+    """A table of zeros and ones."""
+    remedy = "Binarise the data first: samples > 0 for counts or ±1, samples > 127 for grey levels"
+    return _checked(samples, None, "samples", remedy, any_fault=True)
+
+
+def _checked(
+    samples: Any, modes: int | None, name: str, to_clicks: str | None, any_fault: bool = False
+) -> Array:
     table = _dense(samples, modes, name)
     if table.ndim == 1 and table.size:
         table = table[None]
+    if table.ndim == 3 and table.shape[1] == 1:
+        table = table[:, 0]
     if table.ndim != 2 or table.size == 0:
         raise ValueError(
             f"{name} must be a table of shape (shots, modes) with at least one row, but has "
@@ -30,15 +96,69 @@ def as_samples(
         )
     if modes is not None and table.shape[1] != modes:
         raise _wrong_width(name, 0, table.shape[1], modes)
+    top = _check_counts(table, name, to_clicks if any_fault else None)
+    if to_clicks and top > 1:
+        _refuse(table > 1, table, name, "is not a click, which is 0 or 1", to_clicks)
+    if top == 255 and len(table) > 2 and not (table % 255).any():
+        raise ValueError(
+            f"{name} holds only 0 and 255, which looks like clicks stored as grey levels. Pass "
+            "samples > 0, and use detector='threshold'."
+        )
+    fresh = isinstance(samples, str | os.PathLike)
+    return table.astype(_type_for(top, table.size), copy=not fresh)
+
+
+def _type_for(top: int, entries: float) -> Any:
+    return np.int64 if entries <= _WIDE_ENTRIES else np.min_scalar_type(-top - 1)
+
+
+def _check_counts(
+    table: Array, name: str, remedy: str | None = None, lines: Sequence[int] = ()
+) -> int:
+    """The largest count."""
+
+    def refuse(faulty: Array, cause: str, advice: str) -> None:
+        _refuse(faulty, table, name, cause, advice, lines)
+
     if table.dtype.kind == "f":
-        _refuse(~np.isfinite(table), table, name, "is missing or infinite", "Drop such rows")
-        _refuse(table != np.rint(table), table, name, "is fractional", "Give whole numbers")
-    _refuse(table < 0, table, name, "is negative", "Drop rows that mark a failed shot")
-    _refuse(table > _LARGEST, table, name, "is too large for a photon count", "Drop such rows")
-    if detector == "threshold":
-        remedy = "Pass samples > 0, or use detector='pnr'"
-        _refuse(table > 1, table, name, "is not a click, which is 0 or 1", remedy)
-    return table.astype(np.int64)
+        refuse(~np.isfinite(table), "is missing or infinite", "Drop such rows")
+        refuse(table != np.rint(table), "is fractional", remedy or "Give whole numbers")
+    if table.min() < 0:
+        refuse(table < 0, "is negative", remedy or "Drop rows that mark a failed shot")
+    top = int(table.max())
+    if top > _LARGEST:
+        refuse(table > _LARGEST, "is too large for a photon count", "Drop such rows")
+    return top
+
+
+def _joined(blocks: Iterable[tuple[Array, list[int]]], name: str) -> Array:
+    """Blocks wait in their smallest type, so that the peak is at most twice the result."""
+    parts, top = [], 0
+    for block, lines in blocks:
+        top = max(top, _check_counts(block, name, lines=lines))
+        parts.append(block.astype(_type_for(top, np.inf)))
+    return np.concatenate(parts, dtype=_type_for(top, sum(part.size for part in parts)))
+
+
+def _from_numpy(stream: Any, name: str) -> Array:
+    try:
+        found = np.load(stream, allow_pickle=False)
+        if isinstance(found, np.ndarray):
+            return found
+        if "indptr" in found and "format" in found:
+            stream.seek(0)
+            return scipy.sparse.load_npz(stream)
+        if len(found) == 1 or "samples" in found:
+            return np.asarray(found["samples" if "samples" in found else found.files[0]])
+    except (ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"{name} is damaged, or holds Python objects, which are never unpickled ({error}). "
+            "Save an array of numbers with numpy.save."
+        ) from None
+    raise ValueError(
+        f"{name} holds the arrays {found.files[:10]}, and none is named 'samples'. Pass the right "
+        "one, as in numpy.load(path)[name]; export a spreadsheet as CSV."
+    )
 
 
 def check_same_order(samples: Any, base: Any) -> None:
@@ -55,30 +175,66 @@ def check_same_order(samples: Any, base: Any) -> None:
 def _dense(samples: Any, modes: int | None, name: str) -> Array:
     if type(samples).__module__.startswith("strawberryfields"):
         samples = samples.data if hasattr(samples, "n_samples") else samples.samples
+    if isinstance(samples, str) and re.fullmatch("[0-9]+", samples) and not os.path.exists(samples):
+        samples = [samples]
+    if isinstance(samples, str | os.PathLike):
+        return read_samples(samples)
     if scipy.sparse.issparse(samples):
         samples = samples.toarray()
-    if isinstance(samples, dict) or is_abstract(samples):
-        kind = "a dict of counts" if isinstance(samples, dict) else "traced by jax"
-        raise ValueError(f"{name} is {kind}. Pass a fixed table of shots, as qml.sample gives.")
+    if type(samples).__name__ == "Statistics":
+        raise ValueError(f"{name} must be shots here, but is Statistics. Pass the table of shots.")
+    if isinstance(samples, Mapping):
+        return _repeated(samples, modes, name)
+    if is_abstract(samples):
+        raise ValueError(f"{name} is traced by jax. Pass a fixed table, as qml.sample gives.")
     if framework_of(samples):
         samples = detach(samples)
     if np.ma.isMaskedArray(samples):
         samples = np.ma.filled(samples.astype(float), np.nan)
+    if isinstance(samples, list | tuple) and samples and all(map(_is_lone_string, samples)):
+        samples = [row[0] for row in samples]
     if isinstance(samples, list | tuple) and samples and np.ndim(samples[0]):
         width = len(samples[0]) if modes is None else modes
         for index, row in enumerate(samples):
             if np.size(row) != width:
                 raise _wrong_width(name, index, np.size(row), width)
     table = np.asarray(samples)
+    if table.dtype.names:
+        table = structured_to_unstructured(table)
     if table.dtype.kind in "biuf":
         return table
+    if table.ndim == 1 and all(isinstance(cell, str | bytes) for cell in table):
+        strings = [cell.strip() for cell in table.astype(str).tolist()]
+        if strings and all(re.fullmatch("[0-9]+", cell) for cell in strings):
+            return _dense([list(map(int, cell)) for cell in strings], modes, name)
+    if table.ndim == 2 and all(map(_is_lone_string, table)):
+        return _dense(table[:, 0], modes, name)
     numbers = np.empty(table.shape)
     for place, value in np.ndenumerate(table.astype(object)):
         try:
-            numbers[place] = np.nan if isinstance(value, str | bytes) else float(value)
+            numbers[place] = float(value)
         except (TypeError, ValueError):
             numbers[place] = np.nan
     return numbers
+
+
+def _is_lone_string(row: Any) -> bool:
+    """Whether a row is one cell with a string of bits, as `csv.reader` gives for such lines."""
+    single = isinstance(row, list | tuple | np.ndarray) and np.shape(row) == (1,)
+    return single and isinstance(row[0], str) and bool(re.fullmatch("[01]{2,}", row[0]))
+
+
+def _repeated(counts: Mapping, modes: int | None, name: str) -> Array:
+    times = list(counts.values())
+    whole = all(isinstance(np.asarray(n)[()], Integral) and n >= 0 for n in times)
+    if not whole or not all(isinstance(key, str | tuple) for key in counts):
+        raise ValueError(
+            f"{name} is a dict, but not of counts. Map each outcome, a bit string or a tuple, to a "
+            "whole number of shots, as qml.counts does."
+        )
+    rows = _dense(list(counts), modes, name)
+    check_sample_entries(int(sum(times)), rows.shape[-1])
+    return np.repeat(rows, np.array(times, dtype=int), axis=0)
 
 
 def _wrong_width(name: str, row: int, width: int, modes: int) -> ValueError:
@@ -88,9 +244,14 @@ def _wrong_width(name: str, row: int, width: int, modes: int) -> ValueError:
     )
 
 
-def _refuse(faulty: Array, table: Array, name: str, cause: str, remedy: str) -> None:
+def _refuse(
+    faulty: Array, table: Array, name: str, cause: str, remedy: str, lines: Sequence[int] = ()
+) -> None:
     if faulty.any():
         row, column = np.argwhere(faulty)[0]
+        if lines:
+            place = f"{name}, line {lines[row]}: mode {column}"
+            raise ValueError(f"{place} {cause} ({table[row, column]}). {remedy}.")
         raise ValueError(
             f"{name}: row {row}, column {column} {cause} ({table[row, column]}); "
             f"{faulty.any(axis=1).sum()} of {len(table)} rows are affected. {remedy}."

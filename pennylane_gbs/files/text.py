@@ -1,14 +1,17 @@
-"""Read a text file however it was saved."""
+"""Read a file however it was saved."""
 
 import bz2
 import codecs
 import gzip
+import io
 import lzma
-import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-_COMPRESSION = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -17,19 +20,35 @@ _MARKS = {
 }
 
 
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """The bytes of a file that may be compressed, as a stream that can `peek`."""
+    with path.expanduser().open("rb") as raw:
+        module = next(
+            (m for magic, m in _COMPRESSION.items() if raw.peek(8).startswith(magic)), None
+        )
+        if module is None:
+            yield raw
+            return
+        try:
+            with module.open(raw) as unpacked:
+                yield unpacked
+        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+            raise ValueError(f"{path} is a damaged archive ({error}). Fetch it again.") from None
+
+
+def lines_of(stream: Any) -> Iterator[str]:
+    """The lines of a stream in which only comments and titles hold more than ASCII."""
+    start = stream.peek(64)[:64]
+    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and start.count(0) > len(start) // 3:  # UTF-16 with no mark
+        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+    with io.TextIOWrapper(stream, encoding, errors="replace") as text:
+        for line in text:
+            yield line.rstrip("\n").strip("\ufeff\x1a\x00").replace("\xa0", " ")
+
+
 def read_lines(path: Path) -> list[str]:
-    """The lines of a file, perhaps compressed, in which only comments hold more than ASCII."""
-    data = path.expanduser().read_bytes()
-    for magic, module in _COMPRESSION.items():
-        if data.startswith(magic):
-            try:
-                data = module.decompress(data)
-            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(
-                    f"{path} is a damaged archive ({error}). Fetch it again."
-                ) from None
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:64].count(0) > len(data[:64]) // 3:  # UTF-16 with no mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    lines = re.split(r"\r\n|\r|\n", data.decode(encoding, errors="replace"))
-    return [line.strip("\ufeff\x1a\x00").replace("\xa0", " ").rstrip() for line in lines]
+    """All lines of a text file, without their trailing space."""
+    with opened(path) as stream:
+        return [line.rstrip() for line in lines_of(stream)] or [""]

@@ -1,14 +1,17 @@
 """Whole distributions on a few modes, differentiable. The first mode is the leading digit."""
 
+from collections.abc import Sequence
+
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 from scipy.special import gammaln
 
-from ..autodiff.tracing import gather, with_value
+from ..autodiff.tracing import gather, scatter, with_value
 from ..errors import LimitError
 from ..numerics.hafnian import TERM_LIMIT, hafnians
 from ..numerics.kernel import LoopMatrix
+from ..numerics.rows import distinct_rows
 from ..numerics.subsets import moebius, subset_table
 from ..numerics.subsets_compiled import click_weights
 from ..numerics.torontonian import bordered
@@ -25,8 +28,34 @@ PHOTON_TABLE_LIMIT = 250
 _REMEDY = "Measure fewer wires, or set shots to estimate it from samples."
 
 
-def click_distribution(state: GaussianState, modes: Array) -> Tensor:
-    """The probability of every click pattern on `modes`."""
+def all_patterns(levels: int, wires: int) -> Array:
+    return np.indices((levels,) * wires, dtype=np.int16).reshape(wires, -1).T
+
+
+def click_totals(state: GaussianState, groups: Sequence[Array], noise: Tensor = None) -> Tensor:
+    """The joint law of the clicks in disjoint groups, flattened."""
+    modes = np.concatenate(groups)
+    if len(modes) > TABLE_LIMIT:
+        raise LimitError(
+            f"The exact law of clicks on {len(modes)} wires is past the limit of {TABLE_LIMIT}. "
+            "Set shots, or use gbs.count_distribution, which estimates it at any size."
+        )
+    index = np.zeros(1, dtype=int)
+    for group in groups:
+        index = np.add.outer(index * (len(group) + 1), all_patterns(2, len(group)).sum(axis=1))
+    return scatter(click_distribution(state, modes, noise), index.ravel(), index.max() + 1)
+
+
+def click_distribution(state: GaussianState, modes: Array, noise: Tensor = None) -> Tensor:
+    """The probability of every click pattern on `modes`, with `noise` mean dark counts a mode."""
+    table = _clicks_of_light(state, modes)
+    for column, mode in enumerate(modes if noise is not None else ()):
+        halves = anp.reshape(table, (2**column, 2, -1))
+        table = anp.ravel(halves + anp.expm1(-noise[mode]) * halves[:, :1] * np.array([[1], [-1]]))
+    return table
+
+
+def _clicks_of_light(state: GaussianState, modes: Array) -> Tensor:
     if len(modes) > TABLE_LIMIT:
         raise LimitError(
             f"The exact distribution of {len(modes)} detectors has 2^{len(modes)} entries; the "
@@ -45,7 +74,9 @@ def click_distribution(state: GaussianState, modes: Array) -> Tensor:
     return with_value(table, exact if np.isfinite(exact).all() else np.maximum(getval(table), 0))
 
 
-def pattern_distribution(state: GaussianState, modes: Array, patterns: Array) -> Tensor:
+def pattern_distribution(
+    state: GaussianState, modes: Array, patterns: Array, noise: Tensor = None
+) -> Tensor:
     """The probability of each row of photon counts on `modes`."""
     kernel, weights, log_vacuum = detected(state, modes)
     pure_form = amplitudes(state) if len(modes) == state.modes else None
@@ -74,4 +105,22 @@ def pattern_distribution(state: GaussianState, modes: Array, patterns: Array) ->
         powers = anp.stack([ratio[column] ** n if n else 1.0 for n in range(counts.max() + 1)])
         table = table * gather(powers * np.exp(-gammaln(np.arange(len(powers)) + 1)), counts)
     table = table * anp.exp(log_vacuum)
-    return with_value(table, np.maximum(getval(table), 0))
+    table = with_value(table, np.maximum(getval(table), 0))
+    return table if noise is None else _with_dark_counts(patterns, table, noise[modes])
+
+
+def _with_dark_counts(patterns: Array, table: Tensor, rates: Tensor) -> Tensor:
+    """The probabilities of `patterns` once Poisson counts with these means are added.
+
+    With each pattern, all those with fewer counts have to be listed.
+    """
+    for column, counts in enumerate(patterns.T):
+        rate, lowered = rates[column], patterns.copy()
+        lowered[:, column] = np.maximum(counts - 1, 0)
+        names = distinct_rows(np.vstack([patterns, lowered]).astype(np.int64))[1]
+        below = np.argsort(names[: len(counts)])[names[len(counts) :]]
+        table = term = table * anp.exp(-rate)
+        for added in range(1, counts.max() + 1):
+            term = gather(term, below) * (counts >= added) * rate / added
+            table = table + term
+    return table

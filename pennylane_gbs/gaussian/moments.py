@@ -8,7 +8,7 @@ from autograd import elementwise_grad
 from autograd.tracer import getval
 
 from ..autodiff.lift import lift
-from ..autodiff.tracing import gather
+from ..autodiff.tracing import gather, scatter, submatrix
 from ..numerics.kernel import Sector, eliminate
 from ..types import Array, Tensor
 from .bases import weighted_base
@@ -37,17 +37,24 @@ def photon_covariance(state: GaussianState) -> Tensor:
     ) * _bunching(state)
 
 
-def log_generating(state: GaussianState, modes: Array, factors: Tensor) -> Tensor:
-    """`log E[Π_a factors[a] ^ n[modes[a]]]` for each column of `modes`, repeats allowed."""
-    steps = []
+def log_generating(
+    state: GaussianState, modes: Array, factors: Tensor, noise: Tensor = None
+) -> Tensor:
+    """`log E[Π_a factors[a] ^ n[modes[a]]]` for each column of `modes`, repeats allowed.
+
+    Here and below, `noise` is the mean number of dark counts on each mode, or None.
+    """
+    steps, total = [], 0.0
     for a in range(len(modes)):
-        step = gather(state.tilt.detected, modes[a]) * (factors[a] - 1)
+        step = factors[a] - 1
         for b in range(a):
             repeated = modes[a] == modes[b]
             step = step * (1 + repeated * (factors[b] - 1)) if repeated.any() else step
-        steps += [step] * state.moment_kernel.width
+        steps += [gather(state.tilt.detected, modes[a]) * step] * state.moment_kernel.width
+        if noise is not None:
+            total = total + gather(noise, modes[a]) * step
 
-    rows, total = state.moment_kernel.rows(modes), 0.0
+    rows = state.moment_kernel.rows(modes)
     for matrix, loops in state.moment_kernel.sectors:
         entries = gather(anp.ravel(matrix), rows[:, None] * len(matrix) + rows)
         sector = Sector(entries, None if loops is None else gather(loops, rows))
@@ -57,28 +64,55 @@ def log_generating(state: GaussianState, modes: Array, factors: Tensor) -> Tenso
     return total
 
 
-def click_means(state: GaussianState) -> Tensor:
+def click_means(state: GaussianState, noise: Tensor = None) -> Tensor:
     """The probability that each detector clicks."""
-    return -anp.expm1(log_generating(state, np.arange(state.modes)[None], [0.0]))
+    return -anp.expm1(log_generating(state, np.arange(state.modes)[None], [0.0], noise))
 
 
-def product_moments(state: GaussianState, dark: Array, counted: Array) -> Tensor:
+def outcome_means(state: GaussianState, detector: str, noise: Tensor = None) -> Tensor:
+    """The mean of what each detector reports."""
+    if detector == "threshold":
+        return click_means(state, noise)
+    return photon_means(state) if noise is None else photon_means(state) + noise
+
+
+def outcome_covariance(
+    state: GaussianState, modes: Array, detector: str, noise: Tensor = None
+) -> Tensor:
+    """The covariance of what the detectors on these modes report."""
+    if detector == "pnr":
+        matrix = photon_covariance(state)
+        return submatrix(matrix if noise is None else matrix + anp.diag(noise), modes)
+    size, (first, second) = len(modes), np.triu_indices(len(modes), 1)
+    alone = log_generating(state, modes[None], [0.0], noise)
+    apart = gather(alone, first) + gather(alone, second)
+    together = log_generating(state, modes[np.stack([first, second])], [0.0, 0.0], noise)
+    larger = anp.where(getval(together) > getval(apart), together, apart)  # against overflow
+    pairs = anp.exp(larger) * (anp.expm1(together - larger) - anp.expm1(apart - larger))
+    upper = anp.reshape(scatter(pairs, first * size + second, size**2), (size, size))
+    return upper + anp.transpose(upper) - anp.diag(anp.exp(alone) * anp.expm1(alone))
+
+
+def product_moments(
+    state: GaussianState, dark: Array, counted: Array, noise: Tensor = None
+) -> Tensor:
     """`E[Π_a [n[dark[a]] = 0] · Π_b n[counted[b]]]` for each column, less its value in vacuum.
 
     Leaving out the vacuum's share keeps the digits of weak light.
     """
     if len(counted) == 0:
-        return anp.expm1(log_generating(state, dark, [0.0] * len(dark)))
+        return anp.expm1(log_generating(state, dark, [0.0] * len(dark), noise))
     if len(dark) == 0 and len(counted) <= 2:
-        means = photon_means(state)
+        means = outcome_means(state, "pnr", noise)
         if len(counted) == 1:
             return gather(means, counted[0])
-        second = photon_covariance(state) + anp.outer(means, means)
+        second = outcome_covariance(state, np.arange(state.modes), "pnr", noise)
+        second = second + anp.outer(means, means)
         return gather(anp.ravel(second), counted[0] * state.modes + counted[1])
 
     def generating(*factors: Tensor) -> Tensor:
         modes = np.concatenate([dark, counted])
-        return anp.exp(log_generating(state, modes, [0.0] * len(dark) + list(factors)))
+        return anp.exp(log_generating(state, modes, [0.0] * len(dark) + list(factors), noise))
 
     derivative = generating
     for position in range(len(counted)):

@@ -9,19 +9,27 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.lift import lift
-from ..autodiff.tracing import scatter
+from ..autodiff.tracing import gather, scatter
 from ..errors import LimitError
 from ..frameworks import detach, is_live
 from ..gaussian.bases import side_by_side
-from ..gaussian.distributions import click_distribution, pattern_distribution
+from ..gaussian.distributions import (
+    all_patterns,
+    click_distribution,
+    click_totals,
+    pattern_distribution,
+)
 from ..gaussian.forms import Moments
-from ..gaussian.moments import product_moments
+from ..gaussian.moments import outcome_covariance, outcome_means, product_moments
 from ..gaussian.state import GaussianState
+from ..gaussian.totals import total_law
 from ..types import Array, Tensor
 from .circuit import Circuit
+from .discrepancy import from_strings
 from .expressions import Expression
 from .polynomial import Polynomial, Terms, by_degree, multiply
 from .readout import Measurement
+from .shortfall import shortfall
 
 WORK_LIMIT = 3e8
 """Arithmetic steps in the terms of a closed form beyond second degree, which are never refused."""
@@ -30,29 +38,36 @@ PATTERN_LIMIT = 300_000
 """Patterns of counts in an enumeration."""
 
 
-def exact_statistics(circuit: Circuit, state: GaussianState, params: Sequence[Tensor]) -> Tensor:
-    """The results of all measurements, joined in one vector."""
+def exact_statistics(
+    circuit: Circuit, state: GaussianState, params: Sequence[Tensor], seed: int
+) -> Tensor:
+    """The results of all measurements, joined in one vector. `seed` draws the strings of an MMD."""
     circuit.check_observables(params)
     state = side_by_side([(state.check(), np.arange(circuit.modes))], circuit.modes + circuit.idle)
 
+    noise = circuit.dark_counts(params)
     results: dict[int, Tensor] = {}
     closed: dict[int, tuple[Tensor, int]] = {}
     polynomials: list[Polynomial] = []
     for index, measurement in enumerate(circuit.measurements):
         if not measurement.is_statistic:
             continue
-        if measurement.expression is None:
-            results[index] = _probs(state, measurement, circuit.detector)
+        if measurement.kind == "cvar":
+            reason = LimitError("it has no closed form")
+            results[index] = _enumerated(state, noise, measurement, params, reason)
+            continue
+        if measurement.expression is None or measurement.kind == "totals":
+            results[index] = _table(state, noise, measurement, circuit.detector, [seed, index])
             continue
         try:
             vacuum, powers = _closed_form(state, measurement.expression, measurement.kind, params)
         except LimitError as reason:
-            results[index] = _enumerated(state, measurement, params, reason)
+            results[index] = _enumerated(state, noise, measurement, params, reason)
         else:
             closed[index] = vacuum, len(polynomials)
             polynomials += powers
 
-    means = _means(state, polynomials)
+    means = _means(state, noise, polynomials)
     for index, (vacuum, at) in closed.items():
         variance = circuit.measurements[index].kind == "var"
         results[index] = means[at + 1] - means[at] ** 2 if variance else vacuum + means[at]
@@ -82,7 +97,7 @@ def _closed_form(
     return vacuum, powers
 
 
-def _means(state: GaussianState, polynomials: list[Polynomial]) -> Tensor:
+def _means(state: GaussianState, noise: Tensor, polynomials: list[Polynomial]) -> Tensor:
     """The mean of each polynomial less its value in vacuum. Like degrees are evaluated at once."""
     owners = defaultdict(list)
     for owner, polynomial in enumerate(polynomials):
@@ -91,58 +106,72 @@ def _means(state: GaussianState, polynomials: list[Polynomial]) -> Tensor:
     means = np.zeros(len(polynomials))
     for terms in by_degree([terms for polynomial in polynomials for terms in polynomial]):
         if any(terms.degree):
-            shares = terms.coefficients * product_moments(state, terms.dark, terms.counted)
+            shares = terms.coefficients * product_moments(state, terms.dark, terms.counted, noise)
             means = means + scatter(shares, np.concatenate(owners[terms.degree]), len(means))
     return means
 
 
-def _all_patterns(levels: int, wires: int) -> Array:
-    return np.indices((levels,) * wires, dtype=np.int16).reshape(wires, -1).T
-
-
-def _probs(state: GaussianState, measurement: Measurement, detector: str) -> Tensor:
-    columns = measurement.columns
+def _table(
+    state: GaussianState, noise: Tensor, measurement: Measurement, detector: str, seed: list[int]
+) -> Tensor:
+    """The results that are not moments of one observable."""
+    kind, columns = measurement.kind, measurement.columns
+    if kind == "means":
+        return gather(outcome_means(state, detector, noise), columns)
+    if kind == "covariances":
+        return outcome_covariance(state, columns, detector, noise)
+    if kind == "mmd":
+        noise, rng = np.zeros(state.modes) if noise is None else noise, np.random.default_rng(seed)
+        return from_strings(state, noise, columns, rng, **measurement.process.options)
+    if kind == "totals" and measurement.sees_counts:
+        dark = 0.0 if noise is None else anp.sum(noise[columns])
+        return total_law(state.moments.marginal(columns), dark, measurement.levels)
+    if kind == "totals":
+        return click_totals(state, [columns], noise)
     if detector == "threshold":
-        return click_distribution(state, columns)
+        return click_distribution(state, columns, noise)
     if measurement.shape[0] > 10 * PATTERN_LIMIT:
         raise LimitError(
             f"Exact qml.probs has {measurement.shape[0]:.2g} entries, past the limit of "
             f"{10 * PATTERN_LIMIT:.0e}. Lower the cutoff, measure fewer wires, or set shots."
         )
-    patterns = _all_patterns(measurement.levels, len(columns)).astype(np.int64)
-    return pattern_distribution(state, columns, patterns)
+    patterns = all_patterns(measurement.levels, len(columns)).astype(np.int64)
+    return pattern_distribution(state, columns, patterns, noise)
 
 
 def _enumerated(
-    state: GaussianState, measurement: Measurement, params: Sequence[Tensor], reason: LimitError
+    state: GaussianState,
+    noise: Tensor,
+    measurement: Measurement,
+    params: Sequence[Tensor],
+    reason: LimitError,
 ) -> Tensor:
-    """A mean or variance as a sum over outcomes."""
+    """A statistic of one observable, as a sum over outcomes."""
     columns, expression = measurement.columns, measurement.expression
     assert expression is not None
     position = np.zeros(state.modes, dtype=int)
     position[columns] = np.arange(len(columns))
 
-    def summands(patterns: Array, probabilities: Tensor) -> Tensor:
+    def summed(patterns: Array, probabilities: Tensor) -> tuple[Tensor, Array]:
+        """The statistic, and the size of each outcome's term."""
         values = expression.values(lambda wanted: patterns[:, position[wanted]], params)
         if measurement.kind == "var":
             values = (values - anp.dot(probabilities, values)) ** 2
-        return probabilities * values
+        alpha = measurement.process.options["alpha"] if measurement.kind == "cvar" else 1
+        return shortfall(values, probabilities, alpha), np.abs(getval(probabilities * values))
 
     try:
         if not measurement.sees_counts:
-            probabilities = click_distribution(state, columns)
-            return anp.sum(summands(_all_patterns(2, len(columns)), probabilities))
+            probabilities = click_distribution(state, columns, noise)
+            return summed(all_patterns(2, len(columns)), probabilities)[0]
         photons = _reach(state, columns)
         while True:  # until the outermost shells, and all that lies beyond them, round to nothing
             patterns = _up_to(photons, len(columns))
-            probabilities = pattern_distribution(state, columns, patterns)
-            terms = summands(patterns, probabilities)
-            sizes, outer = np.abs(getval(terms)), patterns.sum(axis=1) > photons - 2
-            if (
-                getval(probabilities).sum() > 1 - 1e-12
-                and sizes[outer].sum() <= 1e-12 * sizes.sum()
-            ):
-                return anp.sum(terms)
+            probabilities = pattern_distribution(state, columns, patterns, noise)
+            result, sizes = summed(patterns, probabilities)
+            outer = sizes[patterns.sum(axis=1) > photons - 2].sum()
+            if getval(probabilities).sum() > 1 - 1e-12 and outer <= 1e-12 * sizes.sum():
+                return result
             photons += 2 + photons // 4
     except LimitError as error:
         raise LimitError(

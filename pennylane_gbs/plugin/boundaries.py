@@ -153,3 +153,17 @@ def _moves(
     live = [k for k, x in enumerate(params) if isbox(x)]
     gradients = linearise(combination, [getval(x) for x in params], live)[0](1.0)
     return max(np.abs(gradient).max(initial=0) for gradient in gradients) > 1e-9
+
+
+def check_dark_counts(rates: Tensor, shots: int) -> None:
+    """The score of dark counts comes from the shots that hold one."""
+    if isbox(rates) and not getval(rates).all():
+        raise ValueError(
+            "DarkCounts: a trained rate is exactly 0, where shots say nothing of its derivative. "
+            "Start it above 0, or use shots=None."
+        )
+    if isbox(rates) and getval(rates).min() * shots < 3:
+        warn(
+            f"A trained rate of dark counts gives fewer than 3 of them in {shots} shots, so its "
+            "gradient is mostly noise. Take more shots, or use shots=None."
+        )

@@ -33,7 +33,13 @@ class Circuit:
             steps = steps_of(tape, self.parameters)
             keep_phases = any(isinstance(mp, StateMP) for mp in tape.measurements)
             self.preparation = Preparation(steps, columns, self.shots.total_shots or 0, keep_phases)
-            self.modes, self.gate_slots = self.preparation.modes, len(self.parameters.slots)
+            self.modes, detectors = self.preparation.modes, self.preparation.detector_slots
+            self.gate_slots = [k for k in range(len(self.parameters.slots)) if k not in detectors]
+            if keep_phases and detectors:
+                raise DeviceError(
+                    "qml.state() cannot hold gbs.DarkCounts, which belong to the detectors and not "
+                    "to the light. Leave them out of this circuit."
+                )
 
             named = (plain_label(wire) for mp in tape.measurements for wire in mp.wires)
             everything = wires or list(dict.fromkeys([*columns.index, *named]))
@@ -58,10 +64,15 @@ class Circuit:
         state = machine.applied(tail)
         return state if self.origin.ideal else state.folded
 
+    def dark_counts(self, params: Sequence[Tensor]) -> Tensor:
+        """Their mean on each column, or None."""
+        return self.preparation.dark_counts(params, self.modes + self.idle)
+
     def check_observables(self, params: Sequence[Tensor]) -> None:
         for slot, value in zip(self.parameters.slots, params, strict=True):
             if slot.name in ("h", "J", "A coefficient") and not np.isfinite(getval(value)).all():
                 as_array(getval(value), slot.name)
+        self.dark_counts([getval(value) for value in params])
 
 
 def steps_of(tape: Any, parameters: Parameters) -> list[Step]:

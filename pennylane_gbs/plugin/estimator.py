@@ -15,7 +15,7 @@ import numpy as np
 from autograd.tracer import getval, isbox
 from pennylane.operation import Operation
 
-from ..autodiff.tracing import derivative_order
+from ..autodiff.tracing import derivative_order, times
 from ..checks import check_choice
 from ..errors import warn
 from ..gaussian.moments import click_means, photon_covariance, photon_means
@@ -82,10 +82,21 @@ class Provenance(NamedTuple):
 
 
 def shares(
-    state: GaussianState, draw: Draw, detector: str, origin: Provenance, estimator: Estimator
+    state: GaussianState,
+    draw: Draw,
+    detector: str,
+    origin: Provenance,
+    estimator: Estimator,
+    rates: Tensor = None,
 ) -> Tensor:
-    """The share `ω_i` of each shot."""
-    count, order = draw.shots, derivative_order(*state.traced)
+    """The share `ω_i` of each shot. `rates` are the means of its dark counts."""
+    count, order = draw.shots, derivative_order(*state.traced, rates)
+    logs = (
+        times(draw.dark, anp.log(rates + (getval(rates) == 0))) - anp.sum(rates)
+        if isbox(rates)
+        else 0.0
+    )
+    draw = draw._replace(dark=None)
     if order:
         _check_derivative(state, detector, origin, estimator, order)
     if estimator.click_score != "auto" and detector == "threshold":
@@ -93,17 +104,18 @@ def shares(
     if state.trains_source or not draw.resolved:
         draw = draw.dense()
     if origin.reference:
-        return reweighted(state, draw)
+        omega = reweighted(state, draw) * anp.exp(logs - getval(logs))
+        return omega / anp.sum(omega) if isbox(logs) else omega
     if not order:
         return np.full(count, 1 / count)
 
     centred = estimator.centres(count)
-    if estimator.click_score in APPROXIMATIONS:
-        logs = _approximate(state, draw.detected, estimator.click_score)
-    else:
+    if state.traced and estimator.click_score in APPROXIMATIONS:
+        logs = logs + _approximate(state, draw.detected, estimator.click_score)
+    elif state.traced:
         # A centred first derivative needs no ⟨n⟩, and a real machine has no trusted one.
         normalised = not centred or (order > 1 and origin.ideal)
-        logs = log_likelihood(state, draw, detector, normalised, origin.max_terms)
+        logs = logs + log_likelihood(state, draw, detector, normalised, origin.max_terms)
     if state.trains_source and not origin.ideal:
         _check_model(state.detached, draw)
     ratios = anp.exp(logs - getval(logs))

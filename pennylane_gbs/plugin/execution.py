@@ -81,7 +81,7 @@ class _Run:
         self.shifting = gradient if isinstance(gradient, Shifting) else None
         self.tensors, self._jacobians = tensors, dict[tuple, Array]()
         # The gates' parameters whose derivative may be asked of the shots' score.
-        live = (k for k in range(circuit.gate_slots) if circuit.request or is_live(tensors[k]))
+        live = (k for k in circuit.gate_slots if circuit.request or is_live(tensors[k]))
         self.scored = [] if self.shifting else list(live)
         self.statistics = [m for m in circuit.measurements if m.is_statistic]
         self.sizes = list(circuit.shots)
@@ -94,13 +94,12 @@ class _Run:
 
     def results(self) -> list[list[Any]]:
         """One row a shot count, one cell a measurement."""
-        if self.shifting and any(map(is_live, self.tensors[: self.circuit.gate_slots])):
+        if self.shifting and any(is_live(self.tensors[k]) for k in self.circuit.gate_slots):
             self.shifting.check(self.circuit, [np.ones(np.shape(x)) for x in self.tensors])
         if not self.sizes:
-            seed = self.supply.next_seed() if self.shifting else 0
-            rows = self._lifted(partial(self._statistics, None, seed), self.tensors)
             return self._interleave(
-                rows, lambda _, state: exact_state(self.circuit, state.columns, self.tensors)
+                self._exact(),
+                lambda _, state: exact_state(self.circuit, state.columns, self.tensors),
             )
         if not self.statistics and leading_framework(self.tensors) == "jax":
             from ..autodiff import to_jax
@@ -113,8 +112,9 @@ class _Run:
         state, simulator = self._to_sample(params), self.supply.simulator
         seed = self.supply.next_seed()
         steps = self._keeps_steps(state)
-        only_statistics = self.statistics == self.circuit.measurements and not self.shifting
-        if simulator and only_statistics and self.total * state.modes > STREAMING_ENTRIES:
+        averages = all(m.is_average for m in self.circuit.measurements) and not self.shifting
+        streams = averages and not self.circuit.preparation.detector_slots
+        if simulator and streams and self.total * state.modes > STREAMING_ENTRIES:
             job = simulator.job_for(state, Request(self.total, self.circuit.detector, seed, steps))
             return self._lifted(partial(self._streamed, job), self.tensors)
 
@@ -128,6 +128,23 @@ class _Run:
 
         rows = self._lifted(partial(self._statistics, draw, seed), self.tensors)
         return self._interleave(rows, outcome)
+
+    def _exact(self) -> list[list[Any]]:
+        """The statistics without shots. An MMD needs a new seed at each call, also under jit."""
+        strings = any(m.kind == "mmd" for m in self.statistics)
+        if strings and (any(map(is_abstract, self.tensors)) or is_compiling()):
+            from ..autodiff import to_jax
+
+            def statistics(*args: Tensor) -> Tensor:
+                return self._statistics(None, packing.unpack(getval(args[-1]), 0)[0], *args[:-1])
+
+            def fresh(*_: Array) -> Array:
+                return packing.pack(self.supply.next_seed(), None)
+
+            packed = to_jax.at_run_time(fresh, self.tensors, (packing.HEADER,))
+            return self._lifted(statistics, [*self.tensors, packed])
+        seed = self.supply.next_seed() if self.shifting or strings else 0
+        return self._lifted(partial(self._statistics, None, seed), self.tensors)
 
     def _to_sample(self, params: Sequence[Array]) -> GaussianState:
         """The state to sample, once all that can be refused has been."""
@@ -147,10 +164,13 @@ class _Run:
         narrowed = bool(self.scored) and sampled.modes < self.circuit.modes
         return narrowed or self.circuit.preparation.may_train_source(self.scored)
 
-    def _results_of(self, state: GaussianState, draw: Draw | None, params: Sequence) -> Tensor:
+    def _results_of(
+        self, state: GaussianState, draw: Draw | None, seed: int, params: Sequence
+    ) -> Tensor:
         """All statistics as one vector: exact, or from these shots."""
         if draw is None:
-            return exact_statistics(self.circuit, state, params)
+            return exact_statistics(self.circuit, state, params, seed)
+        draw = sampled.with_dark_counts(self.circuit, draw, seed, params)
         parts = (draw.part(*span) for span in self.bins)
         summaries = (
             sampled.summarise(self.circuit, state, x, self.estimator, params) for x in parts
@@ -159,17 +179,17 @@ class _Run:
 
     def _statistics(self, draw: Draw | None, seed: int, *params: Tensor) -> Tensor:
         """The same, with the derivative that was asked for."""
-        live = [k for k in range(self.circuit.gate_slots) if isbox(params[k])]
+        live = [k for k in self.circuit.gate_slots if isbox(params[k])]
         if self.shifting is None or not live:
-            return self._results_of(self.circuit.state(params), draw, params)
+            return self._results_of(self.circuit.state(params), draw, seed, params)
         if derivative_order(*params) > 1:
             raise ValueError(
                 f"diff_method={self.shifting.method!r} gives first derivatives only. Use the "
                 "default diff_method for higher ones."
             )
         numbers = [getval(x) for x in params]
-        own = [*numbers[: self.circuit.gate_slots], *params[self.circuit.gate_slots :]]
-        value = self._results_of(self.circuit.state(numbers), draw, own)
+        own = [numbers[k] if k in live else x for k, x in enumerate(params)]
+        value = self._results_of(self.circuit.state(numbers), draw, seed, own)
         jacobian = partial(self._shifted_jacobian, numbers, live, seed, len(value))
         return with_jacobian(value, jacobian, *(params[k] for k in live))
 
@@ -188,13 +208,15 @@ class _Run:
 
     def _shifted_results(self, states: list[GaussianState], seed: int, params: list[Array]) -> list:
         if not self.sizes:
-            return [self._results_of(state, None, params) for state in states]
+            return [self._results_of(state, None, seed, params) for state in states]
         try:
             with self.supply.attempt():
                 draws = self.supply.draw_batch(
                     [self._narrowed(x) for x in states], self.total, seed
                 )
-                return [self._results_of(*run, params) for run in zip(states, draws, strict=True)]
+                return [
+                    self._results_of(*run, seed, params) for run in zip(states, draws, strict=True)
+                ]
         except ValueError as error:
             error.args = (
                 f"A shifted circuit of the gradient failed. {error} Gates that have to move "
@@ -222,7 +244,7 @@ class _Run:
     def _sample(
         self, draw: Draw, seed: int, index: int, measurement: Measurement, params: Sequence[Array]
     ) -> Array:
-        part = draw.part(*self.bins[index])
+        part = sampled.with_dark_counts(self.circuit, draw, seed, params).part(*self.bins[index])
         read = sampled.observed(self.circuit, part, self.sizes[index], seed + index, params)
         return sampled.sample(measurement, read, params)
 

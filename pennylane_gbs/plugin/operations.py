@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from pennylane.operation import Operation
 
 from ..checks import as_array, as_tensor, check_length, check_square, real_tensor
@@ -168,3 +169,50 @@ class Loss(Layer):
 
     def __init__(self, transmission: Any, wires: Any) -> None:
         super().__init__(wires, transmission=transmission)
+
+
+class DarkCounts(Layer):
+    r"""Counts that the detectors add on their own, after all other gates on their wires.
+
+    Each detector adds :math:`n` with probability :math:`e^{-d} d^n / n!`, so a threshold detector
+    clicks in the dark with probability :math:`1 - e^{-d}`. They are added in software, also to the
+    shots of a real machine.
+
+    Args:
+        rate: The mean :math:`d` in a shot: one number, or shape (wires,).
+        wires: The detectors.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def counts(rate):
+    ...     gbs.Displacement(1, 0, wires=0)
+    ...     gbs.DarkCounts(rate, wires=[0, 1])
+    ...     return gbs.means([0, 1])
+    >>> counts(0.01).round(3)
+    array([1.01, 0.01])
+    """
+
+    num_params = 1
+
+    def __init__(self, rate: Any, wires: Any) -> None:
+        super().__init__(wires, rate=rate)
+
+
+class Prepare(GaussianGate):
+    """A state on untouched wires, as `WAW` prepares its base, but with no weights."""
+
+    has_base = True
+
+    def __init__(self, state: GaussianState, wires: Any) -> None:
+        self._hyperparameters = {"base": state}
+        super().__init__(np.ones(state.modes), *state.traced, wires=as_wires(wires, "Prepare"))
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return tuple(len(shape_of(array)) for array in self.data)
+
+    @classmethod
+    def _unflatten(cls, data: Sequence[Tensor], metadata: tuple) -> "Prepare":
+        return cls(dict(metadata[1])["base"].with_traced(data[1:]), metadata[0])
+
+    def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
+        return []

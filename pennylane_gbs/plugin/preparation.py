@@ -11,7 +11,8 @@ import pennylane as qml
 from autograd.tracer import getval, isbox
 from pennylane.exceptions import DeviceError
 
-from ..autodiff.tracing import with_value
+from ..autodiff.tracing import place, with_value
+from ..checks import as_rates
 from ..gaussian.bases import of_matrix, side_by_side
 from ..gaussian.evolution import (
     FILTERS,
@@ -24,7 +25,7 @@ from ..gaussian.state import GaussianState
 from ..programs.gates import Gate, inverted
 from ..types import Array, Tensor
 from . import boundaries
-from .operations import WAW, GaussianGate
+from .operations import DarkCounts, GaussianGate
 from .parameters import Parameters, Place, values_at
 from .pennylane_gates import PennyLaneGate, is_pennylanes
 from .wires import Columns
@@ -83,6 +84,8 @@ class Preparation:
                 self._total += step.op.ancillas
             located.append((step, modes))
         _check_untouched(located, self._total)
+        self._detectors = _detectors_among(located, self._total)
+        located = [pair for pair in located if not isinstance(pair[0].op, DarkCounts)]
         # A base is on wires of its own, so it can be prepared and weighted before all else.
         self._bases = [pair for pair in located if _has_base(pair[0])]
         self._steps = self._bases + [pair for pair in located if not _has_base(pair[0])]
@@ -93,6 +96,22 @@ class Preparation:
     def base_slots(self) -> set[int]:
         """The parameters that belong to a base."""
         return {k for step, _ in self._bases for place in step.places[1:] for k in place}
+
+    @property
+    def detector_slots(self) -> set[int]:
+        """The parameters that are dark counts."""
+        return {step.places[0][0] for step, _ in self._detectors}
+
+    def dark_counts(self, params: Sequence[Tensor], modes: int) -> Tensor:
+        """The mean dark counts on each of so many modes, or None if no gate adds any."""
+        total = None
+        for step, own in self._detectors:
+            rates = values_at(step.places, params)[0] * np.ones(len(own))
+            as_rates(getval(rates), len(own), "DarkCounts: rate")
+            if self._shots:
+                boundaries.check_dark_counts(rates, self._shots)
+            total = place(rates, (own,), (modes,)) + (0.0 if total is None else total)
+        return total
 
     def may_train_source(self, live: Collection[int]) -> bool:
         """Whether these parameters can move more than weights and loss."""
@@ -166,7 +185,24 @@ def settings_of(gates: Sequence[Gate]) -> tuple[bytes, bool]:
 
 
 def _has_base(step: Step) -> bool:
-    return isinstance(step.op, WAW) and step.op.has_base
+    return getattr(step.op, "has_base", False)
+
+
+def _detectors_among(located: list[tuple[Step, Array]], modes: int) -> list[tuple[Step, Array]]:
+    found = [pair for pair in located if isinstance(pair[0].op, DarkCounts)]
+    ended = np.zeros(modes, dtype=bool)
+    for step, own in located if found else ():
+        if isinstance(step.op, DarkCounts):
+            ended[own] = True
+            if step.inverse:
+                raise DeviceError("gbs.DarkCounts has no adjoint. Apply it outside of qml.adjoint.")
+        elif ended[own].any():
+            raise DeviceError(
+                f"{step.op.name} follows gbs.DarkCounts, or a program with dark_counts, on the "
+                f"wire {step.op.wires[int(ended[own].argmax())]!r}. Dark counts arise in the "
+                "detectors, so put them last."
+            )
+    return found
 
 
 def _check_untouched(located: list[tuple[Step, Array]], modes: int) -> None:

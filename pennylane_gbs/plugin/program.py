@@ -13,14 +13,15 @@ from ..programs.optics import Optics
 from ..programs.reading import read_program
 from ..types import Array, Tensor
 from .identity import Opaque
-from .operations import GaussianGate, unbatched
+from .operations import DarkCounts, GaussianGate, unbatched
 from .wires import as_wires
 
 
 def from_sf(program: Any) -> Callable[..., Any]:
     """A template that applies a program's gates, with its free parameters given by name.
 
-    The program is read once, here. Its final measurements are left to the QNode.
+    The program is read once, here. Its final measurements are left to the QNode, but their
+    `dark_counts` become `DarkCounts`.
 
     Args:
         program: All that `GaussianState.from_program` takes.
@@ -41,7 +42,6 @@ def from_sf(program: Any) -> Callable[..., Any]:
     1.1752
     """
     optics = read_program(program)
-    optics.refuse_dark_counts()
     held = Opaque(optics)
 
     def template(
@@ -53,7 +53,10 @@ def from_sf(program: Any) -> Callable[..., Any]:
         _check_names(optics, set(values))
         names = tuple(sorted(values))
         wires = range(optics.outputs) if wires is None else wires
-        return Program(*(values[name] for name in names), wires=wires, optics=held, names=names)
+        gates = Program(*(values[name] for name in names), wires=wires, optics=held, names=names)
+        if optics.dark_counts.any():
+            DarkCounts(optics.dark_counts, gates.wires)
+        return gates
 
     return template
 

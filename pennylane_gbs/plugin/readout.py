@@ -21,6 +21,7 @@ from ..errors import LimitError
 from ..frameworks import detach, is_abstract, is_complex
 from ..types import Array, Tensor
 from . import expressions
+from .measurements import Statistic
 from .observables import Clicks, Cost, Ising, Photons
 from .parameters import Parameters
 from .pennylane_gates import is_pennylanes
@@ -40,7 +41,7 @@ _ZERO = expressions.Total(np.zeros(0, dtype=int))
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """`levels` is the number of outcomes a wire in `probs`; `process` is PennyLane's own object."""
+    """`levels` counts the outcomes of a wire or of a total; `process` is PennyLane's own object."""
 
     kind: str
     columns: Array
@@ -52,10 +53,19 @@ class Measurement:
     @property
     def is_statistic(self) -> bool:
         """Whether the result is a differentiable number or array."""
-        return self.kind in ("expval", "var", "probs")
+        return self.kind not in ("sample", "counts", "state")
+
+    @property
+    def is_average(self) -> bool:
+        """Whether it can be merged from the results of parts of the shots."""
+        return self.kind in ("expval", "var", "probs", "totals", "means")
 
     @property
     def shape(self) -> tuple[int, ...]:
+        if isinstance(self.process, Statistic):
+            return self.process.shape(num_device_wires=len(self.columns))
+        if self.kind == "totals":
+            return (self.levels,)
         return (self.levels ** len(self.columns),) if self.kind == "probs" else ()
 
 
@@ -78,11 +88,11 @@ class Readout:
         """The most wires whose outcomes a measurement needs as a dense table."""
 
     def read(self, mp: Any) -> Measurement:
-        kind = _KINDS.get(type(mp))
+        kind = mp.kind if isinstance(mp, Statistic) else _KINDS.get(type(mp))
         if kind is None or mp.mv is not None or (mp.obs is None and kind in ("expval", "var")):
             raise DeviceError(
                 f"The measurement {mp} is not supported. Use qml.expval, qml.var, qml.probs, "
-                "qml.sample, qml.counts or qml.state."
+                "qml.sample, qml.counts, qml.state, or one of gbs.means, covariances, mmd and cvar."
             )
         if kind in ("sample", "counts") and not self._shots:
             raise DeviceError(f"qml.{kind} needs shots. Set them with qml.qnode(dev, shots=1000).")
@@ -92,10 +102,24 @@ class Readout:
                 "exact GaussianState of all wires, so use it with shots=None."
             )
         if kind == "probs" and mp.obs is not None:
-            raise DeviceError("qml.probs takes no observable on gbs.waw. Give it wires instead.")
+            kind = "totals"
+            if not isinstance(mp.obs, Photons | Clicks):
+                raise DeviceError(
+                    f"qml.probs takes no observable but gbs.Photons or gbs.Clicks, and got "
+                    f"{mp.obs.name}. Give it wires instead."
+                )
+        if kind in ("mmd", "covariances") and min(self._shots, default=3) < 3:
+            raise DeviceError(f"gbs.{kind} compares shots in pairs. Take at least 3.")
         columns, self._sees_counts = self._columns.locate(mp.wires or self._everything), False
         expression = None if mp.obs is None else self._expression(mp.obs)
         levels = self._levels(len(columns)) if kind == "probs" else 0
+        if kind == "totals":
+            levels = self._levels(1) if isinstance(mp.obs, Photons) else len(columns) + 1
+        if kind == "mmd" and mp.options["data"].columns != len(columns):
+            raise DeviceError(
+                f"gbs.mmd: samples has {mp.options['data'].columns} columns, but {len(columns)} "
+                "wires are measured. Give one row a sample, and name one wire a column in wires=."
+            )
         if getattr(mp, "all_outcomes", False):
             if self._detector == "pnr" or mp.obs is not None:
                 raise DeviceError(

@@ -9,16 +9,18 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
-from ..autodiff.tracing import derivative_order, scatter, with_value
+from ..autodiff.tracing import derivative_order, scatter, times, with_value
 from ..gaussian.state import GaussianState
 from ..numerics.rows import dense, distinct_rows
 from ..sampling.base import Draw
 from ..types import Array, Table, Tensor
 from .boundaries import check_second_derivatives, moves_zero_entries
 from .circuit import Circuit
+from .discrepancy import from_shots
 from .estimator import Estimator, shares
 from .expressions import Read
 from .readout import Measurement
+from .shortfall import shortfall
 from .source_scores import check_affordable
 
 
@@ -38,6 +40,20 @@ def _reader(table: Table, circuit: Circuit) -> Read:
         return table if whole else by_column()[:, places[columns]]
 
     return read
+
+
+def sampled_modes(circuit: Circuit, draw: Draw) -> Array:
+    """The mode of each column of the shots."""
+    return circuit.measured if draw.detected.shape[1] < circuit.modes else np.arange(circuit.modes)
+
+
+def with_dark_counts(circuit: Circuit, draw: Draw, seed: int, params: Sequence[Tensor]) -> Draw:
+    """The shots, and the dark counts that go with this seed."""
+    rates = circuit.dark_counts([getval(x) for x in params])
+    if rates is None:
+        return draw
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, 1)))
+    return draw._replace(dark=rng.poisson(rates[sampled_modes(circuit, draw)], draw.detected.shape))
 
 
 def summarise(
@@ -64,19 +80,37 @@ def summarise(
         elif draw.steps is not None and moves_zero_entries(state_at, params, state):
             check_affordable(state, draw, circuit.detector)
             draw = draw._replace(steps=None)
-    omega = shares(state, draw, circuit.detector, origin, estimator)
+    rates = circuit.dark_counts(params)
+    rates = None if rates is None else rates[sampled_modes(circuit, draw)]
+    omega = shares(state, draw, circuit.detector, origin, estimator, rates)
+    fresh = not origin.reference and estimator.centres(len(omega) - 1)
     read, parts = _reader(draw.outcomes(circuit.detector), circuit), []
     for measurement in circuit.measurements:
         if measurement.kind == "probs":
             parts.append(_histogram(dense(read(measurement.columns)), omega, measurement.levels))
+        elif measurement.kind == "means":
+            parts.append(times(read(measurement.columns).T, omega))
+        elif measurement.kind in ("covariances", "mmd"):
+            outcomes, options = dense(read(measurement.columns)), measurement.process.options
+            paired = _paired(omega, fresh, origin.reference)
+            if measurement.kind == "mmd":
+                value = from_shots(outcomes, omega, paired, options["data"], options["bandwidth"])
+            else:
+                value = _covariance(outcomes, omega, paired)
+            parts.append(anp.ravel(value))
         elif measurement.is_statistic and measurement.expression is not None:
             values = measurement.expression.values(read, params)
+            if measurement.kind == "totals":
+                parts.append(_histogram(values.astype(int)[:, None], omega, measurement.levels))
+                continue
+            if measurement.kind == "cvar":
+                parts.append(anp.ravel(shortfall(values, omega, **measurement.process.options)))
+                continue
             mean = _average(values, omega)
             if not origin.reference:  # without the rounding of 1/N, so that a constant is exact
                 mean = with_value(mean, getval(values).mean())
             parts.append(anp.ravel(mean))
             if measurement.kind == "var":
-                fresh = not origin.reference and estimator.centres(len(omega) - 1)
                 parts.append(anp.ravel(_variance(values - getval(mean), omega, fresh)))
     return anp.concatenate(parts)
 
@@ -92,11 +126,29 @@ def _histogram(outcomes: Array, omega: Tensor, levels: int) -> Tensor:
     return scatter(omega, np.where((outcomes < levels).all(axis=1), index, size), size + 1)[:size]
 
 
+def _in_pairs(omega: Tensor) -> Tensor:
+    """Centred shares for a sum over pairs, where each shot's baseline holds its partner too."""
+    count = len(omega)
+    return 1 / count + (omega - 1 / count) * (count - 1) / (count - 2)
+
+
+def _paired(omega: Tensor, centred: bool, reweighted: bool) -> Tensor:
+    """Factors whose products weigh the pairs of different shots."""
+    own_pairs = anp.sum(omega**2) if reweighted else 1 / len(omega)
+    return (_in_pairs(omega) if centred else omega) / anp.sqrt(1 - own_pairs)
+
+
+def _covariance(outcomes: Array, omega: Tensor, paired: Tensor) -> Tensor:
+    deviations = outcomes - getval(omega) @ outcomes
+    mean = anp.dot(paired, deviations)
+    return anp.dot(deviations.T * (omega + paired**2), deviations) - anp.outer(mean, mean)
+
+
 def _variance(deviations: Tensor, omega: Tensor, unbias: bool) -> Tensor:
     """The plain sample variance, as in PennyLane. Its gradient is unbiased for the true one."""
     count = len(omega)
     if unbias:
-        omega = 1 / count + (omega - 1 / count) * (count - 1) / (count - 2)
+        omega = _in_pairs(omega)
     variance = _average(deviations**2, omega) - _average(deviations, omega) ** 2
     return with_value(variance * count / (count - 1), getval(variance)) if unbias else variance
 

@@ -177,6 +177,8 @@ def _degree(circuit: Circuit, params: Sequence[Array]) -> int:
             if measurement.kind == "expval" and measurement.expression is not None:
                 polynomial = by_degree(measurement.expression.polynomial(params))
                 degrees += [terms.degree for terms in polynomial]
+            elif measurement.kind == "means" and circuit.detector == "pnr":
+                continue
             elif measurement.is_statistic:
                 degrees.append((1, 0))
         except LimitError:

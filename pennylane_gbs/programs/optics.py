@@ -97,7 +97,7 @@ class Optics:
         if self.dark_counts.any():
             raise ValueError(
                 "program has MeasureFock with dark_counts, which belong to the detectors and not "
-                "to the light. Leave them out."
+                "to the light. Leave them out, or use gbs.from_sf, which applies gbs.DarkCounts."
             )
 
     def _check_statements(self) -> None:

@@ -28,6 +28,7 @@ class Draw(NamedTuple):
         noise: For mixed light, the standard complex normals `ε` whose displacement `√C ε` chose
             the pure state that the shot came from.
         amplitudes: For classical light, the coherent state that the shot came from.
+        dark: Dark counts, which the detectors add to `detected`.
         steps: For a loop soup, how often its walks used each entry of `B`, then of `C`, then of
             `γ`. This table is always sparse, with `2m² + m` columns.
     """
@@ -39,6 +40,7 @@ class Draw(NamedTuple):
     noise: Table = None
     amplitudes: Table = None
     steps: Table = None
+    dark: Table = None
 
     @classmethod
     def joined(cls, draws: Sequence["Draw"]) -> "Draw":
@@ -78,8 +80,9 @@ class Draw(NamedTuple):
 
     def outcomes(self, detector: str) -> Table:
         """What a detector of this kind reports."""
-        clipped = detector == "threshold" and self.resolved
-        return (self.detected > 0).astype(COUNT) if clipped else self.detected
+        counts = self.detected if self.dark is None else dense(self.detected) + self.dark
+        clipped = detector == "threshold" and (self.resolved or self.dark is not None)
+        return (counts > 0).astype(COUNT) if clipped else counts
 
 
 class Sampler(Protocol):

@@ -12,7 +12,8 @@ from ..files import archive
 from ..plugin.supply import Supply
 from ..types import Array
 
-VERSION = 1
+VERSION = 2
+"""Format 1 lacks `best` and `validation`."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Checkpoint:
     memory: dict[str, Any]
     generator: np.random.Generator
     streams: list[tuple[int, int, dict]]
+    best: tuple[list[Array], float] | None
+    validation: Array
 
     def save(self, path: Path) -> None:
         try:
@@ -38,7 +41,8 @@ class Checkpoint:
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
-        return cls(**archive.load(path, "checkpoint", VERSION, tuple(f.name for f in fields(cls))))
+        names, added = tuple(f.name for f in fields(cls)), {"best": None, "validation": np.zeros(0)}
+        return cls(**archive.load(path, "checkpoint", VERSION, names, added))
 
     def restore(self, optimizer: Any, params: list[Array], path: Path) -> None:
         """Put the saved state into `optimizer`, except for settings that the user has changed."""

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_count
+from ..checks import as_count, check_length
 from ..errors import warn
 from ..files.samples import as_samples, check_same_order
+from ..files.statistics import Statistics, as_statistics
 from ..gaussian.bases import fixed_state
 from ..gaussian.state import GaussianState
 from ..gaussian.support import can_occur
 from ..types import Array
 from .newton import Problem, scaled_eigh
 from .parametrizations import as_features
+from .validation import warn_of_missing_doubles
 
 _UNBOUNDED = 30
 """A standard error of `log w` beyond which the data set no bound on a weight."""
@@ -81,20 +83,29 @@ def fit(
     rows each raise an `AccuracyWarning` and are listed in the result.
 
     Args:
-        samples: Shape (rows, modes): lists, arrays, sparse arrays, a data frame, or a Strawberry
-            Fields data set.
+        samples: Shape (rows, modes), in any form that `read_samples` lists; or `Statistics`.
         base: A symmetric matrix, a graph or a `GaussianState`, physical or not.
         detector: "pnr" for counts, "threshold" for clicks.
         features: Shape (modes, d), to fit `theta` in `weights = exp(-features @ theta)`.
         max_iterations: The most Newton steps.
     """
     state, most = fixed_state(base).absorbed, as_count(max_iterations, "max_iterations")
-    check_same_order(samples, base)
-    rows = as_samples(samples, state.modes, detector)
     features = None if features is None else as_features(features, state.modes)
-    possible = can_occur(rows, state, detector)
-    _report_impossible(possible)
-    means, count = rows.sum(axis=0, where=possible[:, None]) / possible.sum(), int(possible.sum())
+    if isinstance(samples, Statistics):
+        means, count = as_statistics(samples, detector, "samples").means, samples.shots
+        check_length(means.shape, state.modes, "samples.means")
+        if np.isnan(means).any():
+            raise ValueError(
+                "samples lacks the mean of a mode, but fit needs them all. Measure it."
+            )
+        possible, only_bits = np.ones(0, dtype=bool), False
+    else:
+        check_same_order(samples, base)
+        rows = as_samples(samples, state.modes, detector)
+        possible, only_bits = can_occur(rows, state, detector), rows.max() == 1
+        _report_impossible(possible)
+        count = int(possible.sum())
+        means = rows.sum(axis=0, where=possible[:, None]) / count
     if not means.any():
         raise ValueError(
             "samples holds no photon that the model explains, so there is nothing to fit."
@@ -126,6 +137,8 @@ def fit(
         *(np.flatnonzero(flags).tolist() for flags in (means == 0, np.isinf(stderr), ~possible)),
     )
     _report(result, features is None)
+    if only_bits and detector == "pnr":
+        warn_of_missing_doubles(result.state, count)
     return result
 
 

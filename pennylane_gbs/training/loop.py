@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +32,19 @@ class TrainResult:
         history: The cost at the start of each step.
         optimizer: The run's own copy of the optimizer, with what it has accumulated.
         stopped: Whether a stopping rule ended the run.
+        best_params: The parameters with the lowest cost so far, or with the lowest validation cost
+            if there is one. None before the first.
+        best_cost: That cost. With shots, the lowest of many noisy costs is too low on average.
+        validation: The value of `validate` after every `validate_every` steps.
     """
 
     params: Any
     history: Array
     optimizer: Any
     stopped: bool = False
+    best_params: Any = None
+    best_cost: float = np.inf
+    validation: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def steps(self) -> int:
@@ -64,6 +71,8 @@ def train(
     seed: Any = None,
     progress: bool = True,
     step_options: dict[str, Any] | None = None,
+    validate: Callable[..., Any] | None = None,
+    validate_every: int = 1,
 ) -> TrainResult:
     """Minimise `cost(params)` with a PennyLane optimizer.
 
@@ -85,6 +94,17 @@ def train(
         seed: For optimizers that draw random numbers, such as SPSA. Devices have their own.
         progress: Whether to show a progress bar.
         step_options: Keywords for the optimizer's `step_and_cost`, such as `metric_tensor_fn`.
+        validate: A cost on held-out data, which is never differentiated. `best_params` and
+            `patience` then go by it.
+        validate_every: Steps between its calls.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def cost(r):
+    ...     gbs.Squeezing(r, 0, wires=0)
+    ...     return qml.expval((gbs.Photons(0) - 2 * qml.Identity(0)) ** 2)
+    >>> result = gbs.train(cost, 1.0, optimizer=qml.AdamOptimizer(0.05), steps=100, progress=False)
+    >>> print(f"{result.history[0]:.2f} → {result.best_cost:.2f}")
+    6.96 → 3.67
     """
     if not hasattr(optimizer, "step_and_cost") or isinstance(optimizer, type):
         raise ValueError(
@@ -98,20 +118,22 @@ def train(
         )
     steps, every = as_count(steps, "steps", least=0), as_count(checkpoint_every, "checkpoint_every")
     patience = None if patience is None else as_count(patience, "patience")
-    run = _Run(cost, params, copy.deepcopy(optimizer), as_generator(seed), checkpoint)
+    period = as_count(validate_every, "validate_every") if validate else 1
+    run = _Run(cost, params, copy.deepcopy(optimizer), as_generator(seed), checkpoint, not validate)
     options = dict(step_options or {})
     if isinstance(optimizer, qml.QNGOptimizer) and isinstance(cost, qml.QNode):
         options.setdefault("metric_tensor_fn", metric_tensor(cost))
 
     def stops(result: TrainResult) -> bool:
-        stale = patience and result.steps and result.steps - 1 - result.history.argmin() >= patience
+        costs = result.validation if validate else result.history
+        stale = patience and len(costs) and period * (len(costs) - 1 - costs.argmin()) >= patience
         return bool(stale or (result.steps and stop and stop(result)))
 
     bar = tqdm(total=steps, initial=len(run.history), desc="Training", disable=not progress)
     try:
         with bar, watching(run.streams.notice):
             while not (stopped := stops(run.result())) and len(run.history) < steps:
-                run.step(project, options)
+                run.step(project, options, None if (len(run.history) + 1) % period else validate)
                 bar.set_postfix(cost=f"{run.history[-1]:.4g}", refresh=False)
                 bar.update()
                 if callback:
@@ -158,7 +180,7 @@ class _Run:
     """The changing state of `train`, and the last consistent copy of it."""
 
     def __init__(
-        self, cost: Callable, params: Any, optimizer: Any, generator: Any, path: Any
+        self, cost: Callable, params: Any, optimizer: Any, generator: Any, path: Any, by_cost: bool
     ) -> None:
         self.several = isinstance(params, tuple)
         given = params if self.several else (params,)
@@ -171,33 +193,43 @@ class _Run:
             )
         self.cost, self.optimizer, self.generator = cost, optimizer, generator
         self.history, self.streams, self.settings = np.zeros(0), Streams([]), settings_of(optimizer)
+        self.by_cost, self.validation = by_cost, np.zeros(0)
+        self.best: tuple[list[Array], float] | None = None
         self.path = None if path is None else Path(path).expanduser()
         self.unwritten: Checkpoint | None = None
         if self.path and self.path.exists():
             saved = Checkpoint.load(self.path)
             saved.restore(optimizer, self.params, self.path)
             self.params, self.history, self.generator = saved.params, saved.history, saved.generator
-            self.streams = Streams(saved.streams)
+            self.streams, self.validation = Streams(saved.streams), saved.validation
+            self.best = saved.best
         elif self.path:  # a path that cannot be written fails before any shot is spent
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self.commit(write=True)
 
-    def arguments(self) -> list[Any]:
+    def arguments(self, params: list[Array]) -> list[Any]:
         return [
             qml.numpy.array(np.array(x, complex if wide else None), requires_grad=flag)
-            for x, flag, wide in zip(self.params, self.trainable, self.complex, strict=True)
+            for x, flag, wide in zip(params, self.trainable, self.complex, strict=True)
         ]
 
     def result(self) -> TrainResult:
-        args = self.arguments()
-        params = tuple(args) if self.several else args[0]
-        return TrainResult(params, self.history.copy(), self.optimizer)
+        def as_given(params: list[Array]) -> Any:
+            return tuple(self.arguments(params)) if self.several else self.arguments(params)[0]
 
-    def step(self, project: Callable | None, options: dict[str, Any]) -> None:
+        best, lowest = (as_given(self.best[0]), self.best[1]) if self.best else (None, np.inf)
+        history, validation = self.history.copy(), self.validation.copy()
+        return TrainResult(
+            as_given(self.params), history, self.optimizer, False, best, lowest, validation
+        )
+
+    def step(
+        self, project: Callable | None, options: dict[str, Any], validate: Callable | None
+    ) -> None:
         optimizer = copy.deepcopy(self.optimizer)  # a step that fails must leave no trace
         random = isinstance(optimizer, qml.SPSAOptimizer)
         with legacy_random.lend(self.generator) if random else nullcontext():
-            params, value = _step(optimizer, self.cost, self.arguments(), options)
+            params, value = _step(optimizer, self.cost, self.arguments(self.params), options)
         for name, values in (("cost", [value]), ("gradient", params)):
             if not all(np.isfinite(x).all() for x in values):
                 raise FloatingPointError(
@@ -211,6 +243,13 @@ class _Run:
             if [x.shape for x in params] != [np.shape(x) for x in self.params]:
                 raise ValueError("project must return arrays of the shapes that it was given.")
         history = np.append(self.history, np.asarray(value).item())
+        candidate = (self.params, float(history[-1])) if self.by_cost else None
+        if validate:
+            with watching(lambda _: None):  # its devices are no part of the run
+                score = as_array(validate(*self.arguments(params)), "The result of validate").item()
+            candidate, self.validation = (params, score), np.append(self.validation, score)
+        if candidate and (self.best is None or candidate[1] < self.best[1]):
+            self.best = candidate
         self.params, self.history, self.optimizer = params, history, optimizer
 
     def commit(self, write: bool) -> None:
@@ -218,7 +257,15 @@ class _Run:
             memory, generator = copy.deepcopy((vars(self.optimizer), self.generator))
             name, streams = type(self.optimizer).__name__, self.streams.positions()
             self.unwritten = Checkpoint(
-                self.params, self.history, name, self.settings, memory, generator, streams
+                self.params,
+                self.history,
+                name,
+                self.settings,
+                memory,
+                generator,
+                streams,
+                self.best,
+                self.validation,
             )
             if write:
                 self.write()

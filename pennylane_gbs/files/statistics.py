@@ -1,0 +1,97 @@
+"""What an experiment publishes in place of its shots."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..checks import DETECTORS, as_count, as_symmetric, check_choice, real_tensor
+from ..frameworks import detach
+from ..types import Array
+from .samples import as_samples
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Statistics:
+    """The moments of an experiment's counts or clicks. NaN marks an entry that was not measured.
+
+    Attributes:
+        shots: How many shots they come from, which sets their standard errors.
+        means: Shape (modes,).
+        covariances: Shape (modes, modes), or None. One triangle is enough.
+        totals: The share of shots with 0, 1, 2, … counts in all, or None.
+
+    >>> gbs.Statistics.from_samples([[0, 0], [1, 1], [2, 0], [1, 1]]).totals
+    array([0.25, 0.  , 0.75])
+    """
+
+    shots: int
+    means: Array
+    covariances: Array | None = None
+    totals: Array | None = None
+
+    def __post_init__(self) -> None:
+        whole = isinstance(self.shots, float) and self.shots % 1 == 0
+        shots = as_count(int(self.shots) if whole else self.shots, "shots", least=2)
+        means = _measured(self.means, "means", 1)
+        covariances = totals = None
+        if self.covariances is not None:
+            covariances = _measured(self.covariances, "covariances", 2)
+            if covariances.shape != (len(means),) * 2:
+                raise ValueError(
+                    f"covariances must have the shape {(len(means),) * 2}, but has "
+                    f"{covariances.shape}. Give one row and one column for each of the means."
+                )
+            covariances = np.where(np.isnan(covariances), covariances.T, covariances)
+            as_symmetric(np.nan_to_num(covariances), "covariances")
+        if self.totals is not None:
+            totals = _measured(self.totals, "totals", 1)
+            if np.nansum(totals) > 1.01:
+                raise ValueError(
+                    f"totals sums to {np.nansum(totals):.6g}, but must be shares of the shots. "
+                    "Divide it by their number."
+                )
+        vars(self).update(shots=shots, means=means, covariances=covariances, totals=totals)
+
+    @classmethod
+    def from_samples(cls, samples: Any) -> "Statistics":
+        """All statistics of some shots, in any form that `read_samples` lists."""
+        return _of_rows(as_samples(samples, None))
+
+    def __repr__(self) -> str:
+        return f"<Statistics: {self.shots:,} shots on {len(self.means)} modes>"
+
+
+def _measured(value: Any, name: str, rank: int) -> Array:
+    array = np.array(detach(real_tensor(value, name)), dtype=float)
+    if array.ndim != rank or np.isnan(array).all():
+        raise ValueError(
+            f"{name} must have {rank} axes and hold a number, but has the shape {array.shape}. "
+            "Give an array, with NaN for what was not measured."
+        )
+    if np.isinf(array).any() or ((array if rank == 1 else array.diagonal()) < 0).any():
+        raise ValueError(f"{name} has an infinite or negative entry. Mark missing ones with NaN.")
+    return array
+
+
+def _of_rows(rows: Array) -> Statistics:
+    shots = as_count(len(rows), "The number of samples", least=2)
+    means, products = rows.mean(axis=0), 0.0
+    for block in np.array_split(rows, 1 + rows.size // 2**22):
+        deviations = block - means
+        products = products + deviations.T @ deviations
+    totals = np.bincount(rows.sum(axis=1)) / shots
+    return Statistics(shots, means, np.asarray(products) / (shots - 1), totals)
+
+
+def as_statistics(data: Any, detector: str, name: str = "data") -> Statistics:
+    """From shots, or from statistics that suit the detector."""
+    check_choice(detector, DETECTORS, "detector")
+    if not isinstance(data, Statistics):
+        return _of_rows(as_samples(data, None, detector, name))
+    if detector == "threshold" and np.nanmax(data.means) > 1:
+        raise ValueError(
+            f"{name} has a mean of {np.nanmax(data.means):.4g}, which no click can have. Use "
+            "detector='pnr' for photon counts."
+        )
+    return data

@@ -1,0 +1,134 @@
+"""`save` and `load`: states and results in the package's archive, with no pickle."""
+
+import inspect
+import os
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from .files import archive
+from .files.statistics import Statistics
+from .gaussian.bases import fixed_state
+from .gaussian.counting import CountDistribution
+from .gaussian.filters import Filter
+from .gaussian.forms import Bargmann, Moments
+from .gaussian.state import GaussianState
+from .programs.gates import Gate
+from .solvers.cliques import CliqueResult
+from .solvers.ising import IsingResult
+from .training.calibration import Calibration
+from .training.fitting import FitResult
+from .training.learning import LearnResult
+from .training.loop import TrainResult
+from .training.parametrizations import SubgradientOptimizer
+from .training.validation import Validation
+
+_KIND, _VERSION = "state or result", 1
+_THINGS: tuple[type, ...] = (
+    GaussianState,
+    TrainResult,
+    FitResult,
+    LearnResult,
+    Calibration,
+    Validation,
+    Statistics,
+    CountDistribution,
+    CliqueResult,
+    IsingResult,
+)
+_RECORDS = {kind.__name__: kind for kind in (*_THINGS, Bargmann, Moments, Filter, Gate)}
+_OPTIMIZERS = {name: getattr(qml, name) for name in dir(qml) if name.endswith("Optimizer")}
+_OPTIMIZERS["SubgradientOptimizer"] = SubgradientOptimizer
+
+
+def save(thing: Any, path: str | os.PathLike) -> None:
+    """Write a state or a result to a file, which a crash leaves either old or new, never mixed.
+
+    Args:
+        thing: A `GaussianState`, or the result of `train`, `fit`, `learn`, `calibrate` or a solver.
+        path: The file, which is replaced if it exists. It is a NumPy `.npz` archive, by any name.
+
+    >>> import pathlib, tempfile
+    >>> state = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]]).lossy(0.8)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gbs.save(state, pathlib.Path(folder, "pair.npz"))
+    ...     gbs.load(pathlib.Path(folder, "pair.npz")) == state
+    True
+    """
+    if not isinstance(thing, _THINGS):
+        raise ValueError(
+            f"thing must be a GaussianState or a result of this package, but is a "
+            f"{type(thing).__name__}. The order is gbs.save(thing, path); arrays go to numpy.save."
+        )
+    path = Path(path).expanduser()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        archive.save(path, _KIND, _VERSION, {"thing": _plain(thing)})
+    except TypeError as error:
+        raise ValueError(
+            f"thing cannot be saved: {error}. Labels, and the attributes of an optimizer, have to "
+            "be numbers, text, arrays or tuples of those."
+        ) from None
+
+
+def load(path: str | os.PathLike) -> Any:
+    """The state or result that `save` wrote, in this or any earlier release.
+
+    No code in the file is run. So an optimizer of your own class comes back as a namespace of its
+    attributes; PennyLane's come back as they were.
+
+    Args:
+        path: The file.
+
+    >>> import pathlib, tempfile
+    >>> result = gbs.find_clique(nx.complete_graph(3), seed=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gbs.save(result, pathlib.Path(folder, "clique.npz"))
+    ...     gbs.load(pathlib.Path(folder, "clique.npz")).nodes
+    [0, 1, 2]
+    """
+    path = Path(path).expanduser()
+    stored = archive.load(path, _KIND, _VERSION, ("thing",))["thing"]
+    try:
+        return _restored(stored)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
+
+
+def _plain(value: Any) -> Any:
+    """Every dict in the outcome has a `type`, and the `fields` to make one from."""
+    name = type(value).__name__
+    if isinstance(value, GaussianState):
+        value = fixed_state(value, "thing")
+    if _RECORDS.get(name) is type(value):
+        names = inspect.signature(type(value)).parameters
+        content = {key: getattr(value, key) for key in names}
+    elif isinstance(value, qml.numpy.tensor):
+        content = {"input_array": np.asarray(value), "requires_grad": value.requires_grad}
+    elif isinstance(value, dict):
+        name, content = "dict", value
+    elif hasattr(value, "step_and_cost") or isinstance(value, SimpleNamespace):
+        name, content = name if _OPTIMIZERS.get(name) is type(value) else "namespace", vars(value)
+    elif isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    else:
+        return value
+    return {"type": name, "fields": {key: _plain(x) for key, x in content.items()}}
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_restored, value))
+    if not isinstance(value, dict):
+        return value
+    name, content = value["type"], {key: _restored(x) for key, x in value["fields"].items()}
+    if name == "dict":
+        return content
+    if name in _OPTIMIZERS:
+        optimizer = object.__new__(_OPTIMIZERS[name])
+        vars(optimizer).update(content)
+        return optimizer
+    return (_RECORDS | {"tensor": qml.numpy.tensor, "namespace": SimpleNamespace})[name](**content)
