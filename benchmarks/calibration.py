@@ -52,7 +52,9 @@ def main():
     arguments = np.sinh(r) ** 2, np.sinh(2 * r) / 2, transfer, 20_000, 100
     probs, errors = grouped_click_probabilities(*arguments)
     theirs = best(lambda: grouped_click_probabilities(*arguments), 1)
-    theirs *= (errors[probs.argmax()] / 10 / probs.max() / 0.01) ** 2  # 100 groups; scaled to 1%
+    theirs *= (
+        errors[probs.argmax()] / 10 / probs.max() / 0.01
+    ) ** 2  # it gives the scatter of 100 groups
     print(
         f"\nClick law at 144 modes: {ours:.2f} s to {law.stderr.max() / law.probs.max():.1%}; "
         f"The Walrus {theirs:.2f} s to 1%; they differ by {abs(probs - law.probs).max():.1g}."

@@ -33,6 +33,7 @@ from .plugin.program import from_sf
 from .programs.strawberry import strawberryfields as _strawberryfields
 from .sizes import limits
 from .solvers.cliques import find_clique
+from .solvers.densest import densest_subgraph
 from .solvers.ising import solve_ising
 from .storage import load, save
 from .training.calibration import calibrate
@@ -48,6 +49,7 @@ __all__ = [
     "Beamsplitter",
     "Clicks",
     "Cost",
+    "densest_subgraph",
     "Statistics",
     "calibrate",
     "validate",

@@ -18,6 +18,7 @@ from .gaussian.forms import Bargmann, Moments
 from .gaussian.state import GaussianState
 from .programs.gates import Gate
 from .solvers.cliques import CliqueResult
+from .solvers.densest import SubgraphResult
 from .solvers.ising import IsingResult
 from .training.calibration import Calibration
 from .training.fitting import FitResult
@@ -38,6 +39,7 @@ _THINGS: tuple[type, ...] = (
     CountDistribution,
     CliqueResult,
     IsingResult,
+    SubgraphResult,
 )
 _RECORDS = {kind.__name__: kind for kind in (*_THINGS, Bargmann, Moments, Filter, Gate)}
 _OPTIMIZERS = {name: getattr(qml, name) for name in dir(qml) if name.endswith("Optimizer")}

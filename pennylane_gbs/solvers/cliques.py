@@ -1,19 +1,22 @@
 """`find_clique`: the variational Ising solver on the clique problem."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from numbers import Integral, Real
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from ..checks import as_count, as_generator, as_symmetric, check_choice
+from ..checks import as_count, as_generator, as_symmetric, check_choice, check_length
+from ..frameworks import detach, framework_of
 from ..numerics.rows import distinct_rows
 from ..sizes import check_modes
 from ..types import Array
 from . import methods
+from .clique_record import CliqueRecord
 from .machine import Machine, Trained
-from .polish import Polisher
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,17 +29,23 @@ class CliqueResult(Trained):
         raw_size: The largest clique among the shots of the search, before any polish.
         success: At each step, the share of cliques among the shots with as many clicks as the asked
             size (or as `nodes`). It is 0 at a step with no such shot.
+        weight: The total weight of `nodes`; without weights, their number.
+        raw_weight: That of the heaviest clique among the shots of the search.
     """
 
     nodes: list
     found: bool
     raw_size: int
     success: Array
+    weight: float = 0
+    raw_weight: float = 0
 
     def __repr__(self) -> str:
         missed = "" if self.found else "none of the asked size found; "
+        weight = "" if self.weight == len(self.nodes) else f" of weight {self.weight:.6g}"
         return (
-            f"<CliqueResult: {missed}{len(self.nodes)} nodes (raw samples {self.raw_size}), in "
+            f"<CliqueResult: {missed}{len(self.nodes)} nodes{weight} "
+            f"(raw samples {self.raw_weight:.6g}), in "
             f"{self.share:.0%} of shots at {self.squeezing:.1f} dB>"
         )
 
@@ -55,6 +64,7 @@ def find_clique(
     restarts: int | None = None,
     max_photons: float = 200,
     progress: bool = True,
+    weight: Any = None,
 ) -> CliqueResult:
     """Search for a clique, and train the weights of the graph's own matrix to emit it.
 
@@ -65,6 +75,15 @@ def find_clique(
         size: The size to look for. By default, as large as possible.
         seed, device, polish, base, method, shots, steps, restarts, max_photons, progress: As in
             `solve_ising`. "paper" uses `c_V = 2K`, `c_E = 1` and `K` mean clicks.
+        weight: To look for the heaviest clique: the name of a node attribute, or one non-negative
+            number a node, in their order. It does not go with `size` or "paper".
+
+    >>> graph = nx.Graph([(0, 1), (1, 2), (0, 2), (2, 3)])
+    >>> gbs.find_clique(graph, seed=0).nodes
+    [0, 1, 2]
+    >>> heaviest = gbs.find_clique(graph, weight=[1, 1, 1, 5], seed=0)
+    >>> heaviest.nodes, heaviest.weight
+    ([2, 3], 6)
     """
     adjacency, labels = as_adjacency(graph)
     check_choice(method, ("elite", "paper"), "method")
@@ -72,19 +91,18 @@ def find_clique(
         raise ValueError(
             f"size is {size}, but the graph has {len(labels)} vertices. Ask for fewer."
         )
+    if weight is not None and (size is not None or method == "paper"):
+        raise ValueError("weight does not go with size or method='paper'. Drop one of them.")
+    values = [1] * len(labels) if weight is None else _vertex_weights(graph, labels, weight)
     steps, rng = as_count(steps, "steps"), as_generator(seed)
-    restarts = (
-        methods.default_restarts(len(labels), polish)
-        if restarts is None
-        else as_count(restarts, "restarts")
-    )
+    restarts = methods.as_restarts(restarts, len(labels), polish)
     machine = Machine(adjacency, base, device, rng.integers(2**63), shots, max_photons, progress)
-    record = _Cliques(adjacency, size, rng if polish else None)
+    record = CliqueRecord(adjacency, np.array(values, float), size, rng, polish)
 
     with machine.bar:
         if size == 1 or not adjacency.any():  # a lone vertex is a clique that no shot can show
             machine.base, clicks = 0 * adjacency, np.zeros((1, len(labels)), dtype=bool)
-            record.best = np.arange(len(labels)) == 0
+            record.best = np.arange(len(labels)) == np.argmax(record.values)
         elif method == "paper":
             clicks = _by_paper(machine, record, steps)
         else:
@@ -94,7 +112,30 @@ def find_clique(
     nodes = [labels[k] for k in np.flatnonzero(record.best)]
     history, success = record.curves(size or len(nodes))
     trained = machine.report(history, clicks, record.best)
-    return CliqueResult(*trained, nodes, size in (None, len(nodes)), record.raw, success)
+    total, raw = (sum(values[k] for k in np.flatnonzero(x)) for x in (record.best, record.raw))
+    found = size in (None, len(nodes))
+    return CliqueResult(*trained, nodes, found, record.raw_size, success, total, raw)
+
+
+def _vertex_weights(graph: Any, labels: list, weight: Any) -> list:
+    """Python numbers, so that sums of large integers stay exact."""
+    if isinstance(weight, str):
+        if not isinstance(graph, nx.Graph):
+            raise ValueError("weight is a name, but graph is a matrix. Give one number a node.")
+        values = [graph.nodes[label].get(weight) for label in labels]
+    elif isinstance(weight, Mapping) or hasattr(weight, "iloc"):
+        values = [weight.get(label) for label in labels]
+    else:
+        values = np.asarray(detach(weight) if framework_of(weight) else weight, object).tolist()
+        check_length(np.shape(values), len(labels), "weight", "a node")
+    for label, value in zip(labels, values, strict=True):
+        if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+            cause = "has none" if value is None else f"has {value!r}"
+            raise ValueError(
+                f"weight must be a finite, non-negative number on every node, but {label!r} "
+                f"{cause}. Set it, or remove that node."
+            )
+    return [int(value) if isinstance(value, Integral) else float(value) for value in values]
 
 
 def as_adjacency(graph: Any) -> tuple[Array, list]:
@@ -109,15 +150,7 @@ def as_adjacency(graph: Any) -> tuple[Array, list]:
     return adjacency, labels or list(range(len(adjacency)))
 
 
-def repaired(chosen: Array, strangers: Array) -> Array:
-    """Drop the vertex with the most missing edges until none is missing."""
-    chosen = chosen.copy()
-    while (clashes := (strangers @ chosen) * chosen).any():
-        chosen[clashes.argmax()] = False
-    return chosen
-
-
-def _by_paper(machine: Machine, record: "_Cliques", steps: int) -> Array:
+def _by_paper(machine: Machine, record: CliqueRecord, steps: int) -> Array:
     """One run at the asked size; otherwise one at each size, and again at the largest reached."""
 
     def run(size: int) -> Array:
@@ -135,76 +168,3 @@ def _by_paper(machine: Machine, record: "_Cliques", steps: int) -> Array:
         rows, inverse = distinct_rows(cliques.astype(int))
         record.best = rows[np.bincount(inverse).argmax()] > 0
     return clicks
-
-
-class _Cliques:
-    """The objective of the clique problem. `best` is always a clique, at first one edge."""
-
-    def __init__(
-        self, adjacency: Array, limit: int | None, rng: np.random.Generator | None
-    ) -> None:
-        modes = len(adjacency)
-        self.strangers, self.limit = (1 - adjacency - np.eye(modes)).astype(np.float32), limit
-        self.best = np.isin(np.arange(modes), np.unravel_index(adjacency.argmax(), adjacency.shape))
-        self.raw = 0
-        self.polisher = rng and Polisher(np.ones(modes), -self.strangers.astype(float) / 2, rng)
-        self.tallies: list[tuple[Array, Array, float]] = []
-
-    @property
-    def clicks_wanted(self) -> int:
-        return min(int(self.best.sum()) + 1, self.limit or len(self.best))
-
-    @property
-    def solved(self) -> bool:
-        return bool(self.best.sum() == (self.limit or len(self.best)))
-
-    def missing(self, clicks: Array) -> Array:
-        x = clicks.astype(np.float32)
-        return np.einsum("ij,ij->i", x @ self.strangers, x).astype(float) / 2
-
-    def energies(self, size: int, clicks: Array) -> Array:
-        return _energy(size, clicks.sum(axis=1), self.missing(clicks))
-
-    def observe(self, clicks: Array, searching: bool) -> tuple[Array, Array]:
-        counts, missing = clicks.sum(axis=1), self.missing(clicks)
-        sizes, levels = counts * (missing == 0), len(self.best) + 1
-        tally = np.bincount(counts, minlength=levels), np.bincount(sizes, minlength=levels)
-        self.tallies.append((*tally, missing.mean()))
-        if searching:
-            self.raw = max(self.raw, int(sizes.max()))
-            self._offer(clicks[sizes.argmax()] & (sizes.max() > 0))
-            if self.polisher:
-                polished = self.polisher(clicks[(counts - missing).argmax()])
-                self._offer(repaired(polished, self.strangers))
-
-        # Shots compete on their missing edges, with those of the same click count.
-        wanted = self.clicks_wanted
-        near = (counts >= max(wanted - 4, 3)) & (counts <= wanted + 12)
-        clicks, counts, missing = clicks[near], counts[near], missing[near]
-        if not len(clicks):
-            return clicks, clicks
-        peers = np.maximum(np.bincount(counts), 1)
-        lead = (np.bincount(counts, missing) / peers)[counts] - missing
-        scores = lead / (np.sqrt(np.bincount(counts, lead**2) / peers)[counts] + 1e-9)
-        return clicks, clicks[(scores >= np.quantile(scores, 1 - methods.ELITE)) & (scores > 0)]
-
-    def _offer(self, clique: Array) -> None:
-        clique = clique & (np.cumsum(clique) <= (self.limit or len(clique)))
-        if clique.sum() > self.best.sum():
-            self.best = clique
-
-    def curves(self, size: int) -> tuple[Array, Array]:
-        """The mean energy and the success of each step, for cliques of this size."""
-        counts = np.arange(len(self.best) + 1)
-        energy = [
-            np.average(_energy(size, counts, missing), weights=shots)
-            for shots, _, missing in self.tallies
-        ]
-        success = [cliques[size] / max(shots[size], 1) for shots, cliques, _ in self.tallies]
-        return np.array(energy), np.array(success)
-
-
-def _energy(size: int, counts: Array, missing: Any) -> Array:
-    """Lucas's clique cost with `c_V = 2K` and `c_E = 1`, which is 0 on cliques of size K."""
-    edges = counts * (counts - 1) / 2 - missing
-    return 2 * size * (size - counts) ** 2 + size * (size - 1) / 2 - edges

@@ -1,6 +1,7 @@
 """`solve_ising`: the variational Ising solver."""
 
 import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..checks import (
     check_square,
 )
 from ..plugin.observables import Ising
+from ..sizes import check_modes
 from ..types import Array
 from . import methods
 from .machine import Machine, Trained
@@ -28,16 +30,22 @@ class IsingResult(Trained):
     """The outcome of `solve_ising`, with the fields of the trained state.
 
     Attributes:
-        state: The best bit string found. For a Hamiltonian, `Z = 1 - 2x`.
+        state: The best bit string found. For a Hamiltonian, `Z = 1 - 2x`. For a dimod model of
+            spins, it holds ±1.
         energy: Its energy.
         raw_energy: The lowest energy among the shots of the search, before any polish.
-        wires: The wire of each bit.
+        wires: The wire or label of each bit.
     """
 
     state: Array
     energy: float
     raw_energy: float
     wires: list
+
+    @property
+    def sample(self) -> dict:
+        """`state` by label, as dimod has it."""
+        return dict(zip(self.wires, self.state.tolist(), strict=True))
 
     def __repr__(self) -> str:
         return (
@@ -68,8 +76,10 @@ def solve_ising(
     heuristic: nothing proves that the answer is the ground state.
 
     Args:
-        h: Fields, shape (spins,); or a `gbs.Ising`, or a Hamiltonian of `Z` and `Z @ Z` terms.
-        J: Couplings, shape (spins, spins), summed over all `i` and `j`. None with a Hamiltonian.
+        h: Fields, shape (spins,); or a whole problem: a `gbs.Ising`, a Hamiltonian of `Z` and
+            `Z @ Z` terms, a dimod `BinaryQuadraticModel`, or a QUBO as a dict from pairs of labels
+            to coefficients. A whole problem keeps its own signs, and is minimised.
+        J: Couplings, shape (spins, spins), summed over all `i` and `j`. None with a whole problem.
         seed: Fixes the run. A `device` that is passed in samples by its own seed.
         device: The `gbs.waw` device to sample on. By default, the simulator.
         base: Another matrix to weight, such as the one that a chip with fixed settings prepares.
@@ -82,17 +92,18 @@ def solve_ising(
         max_photons: The budget for the mean photon number. More concentrates the state further.
         mean_clicks: The mean that "paper" keeps. By default, half the spins.
         progress: Whether a search that takes over two seconds shows its progress.
+
+    >>> result = gbs.solve_ising({("a", "a"): -1, ("b", "b"): -2, ("a", "b"): 4}, seed=0)
+    >>> result.sample, result.energy
+    ({'a': 0, 'b': 1}, -2.0)
     """
+    spins = getattr(getattr(h, "vartype", None), "name", "") == "SPIN"
     h, J, offset, wires = _as_ising(h, J)
     check_choice(method, ("elite", "paper"), "method")
     if method != "paper" and mean_clicks is not None:
         raise ValueError("mean_clicks belongs to method='paper'. Drop it, or choose that method.")
     steps, rng = as_count(steps, "steps"), as_generator(seed)
-    restarts = (
-        methods.default_restarts(len(h), polish)
-        if restarts is None
-        else as_count(restarts, "restarts")
-    )
+    restarts = methods.as_restarts(restarts, len(h), polish)
     machine = Machine(
         np.ones(J.shape), base, device, rng.integers(2**63), shots, max_photons, progress
     )
@@ -105,7 +116,8 @@ def solve_ising(
             methods.search(machine, record, restarts, steps)
             clicks = methods.concentrate(machine, record, record.best, steps)
     trained = machine.report(record.history, clicks, record.best)
-    return IsingResult(*trained, record.best.astype(int), record.lowest, record.raw, wires)
+    state = 2 * record.best - 1 if spins else record.best.astype(int)
+    return IsingResult(*trained, state, record.lowest, record.raw, wires)
 
 
 class _Energies:
@@ -117,6 +129,9 @@ class _Energies:
         self.h, self.J, self.offset, self.polisher = h, J, offset, polisher
         self.best, self.lowest, self.raw = np.zeros(len(h), dtype=bool), np.inf, np.inf
         self.history: list[float] = []
+
+    def start(self, run: int) -> Array:
+        return np.zeros(len(self.h))
 
     def of(self, clicks: Array) -> Array:
         x = clicks.astype(float)
@@ -140,9 +155,17 @@ class _Energies:
 
 def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
     """(h, J, constant, wires)"""
+    if J is not None and (isinstance(h, qml.operation.Operator | Mapping) or hasattr(h, "to_qubo")):
+        raise ValueError(
+            "J must be left out when h is a Hamiltonian, a model or a QUBO dict. For dicts of spin "
+            "fields and couplings, pass dimod.BQM.from_ising(h, J)."
+        )
+    if hasattr(h, "to_qubo"):
+        qubo, offset = h.to_qubo()
+        return _from_qubo(qubo, offset, list(h.variables))
+    if isinstance(h, Mapping):
+        return _from_qubo(h, 0.0, [])
     if isinstance(h, qml.operation.Operator):
-        if J is not None:
-            raise ValueError("J must be left out when h is a Hamiltonian.")
         if isinstance(h, Ising):
             return *_as_ising(*h.data)[:3], list(h.wires)
         return _from_hamiltonian(h)
@@ -151,6 +174,20 @@ def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
     h, J = as_array(h, "h", real=True), as_array(J, "J", real=True)
     check_length(h.shape, check_square(J.shape, "J"), "h", "a spin")
     return h, J, 0.0, list(range(len(h)))
+
+
+def _from_qubo(qubo: Mapping, offset: float, labels: list) -> tuple[Array, Array, float, list]:
+    if not (qubo or labels) or not all(isinstance(key, tuple) and len(key) == 2 for key in qubo):
+        raise ValueError(
+            "h must map pairs of labels to coefficients, as in {('a', 'a'): -1, ('a', 'b'): 2}, "
+            "and have at least one variable."
+        )
+    labels = list(dict.fromkeys([*labels, *(label for pair in qubo for label in pair)]))
+    check_modes(len(labels), "h")
+    places, matrix = {label: k for k, label in enumerate(labels)}, np.zeros((len(labels),) * 2)
+    for (u, v), value in zip(qubo, as_array(list(qubo.values()), "h", real=True), strict=True):
+        matrix[places[u], places[v]] -= value
+    return matrix.diagonal().copy(), matrix - np.diag(matrix.diagonal()), float(offset), labels
 
 
 def _from_hamiltonian(hamiltonian: Any) -> tuple[Array, Array, float, list]:

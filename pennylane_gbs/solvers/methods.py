@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..checks import as_count
 from ..training.parametrizations import normalised
 from ..types import Array
 from .machine import Machine
@@ -33,6 +34,9 @@ class Objective(Protocol):
     def observe(self, clicks: Array, searching: bool) -> tuple[Array, Array]:
         """Record a step. Returns the shots that were worth comparing, and the best of them."""
 
+    def start(self, run: int) -> Array:
+        """The logarithms of the weights with which this run begins."""
+
     @property
     def clicks_wanted(self) -> int:
         """About how many clicks a better answer would have."""
@@ -42,16 +46,31 @@ class Objective(Protocol):
         """Whether nothing better is wanted."""
 
 
-def default_restarts(modes: int, polish: bool) -> int:
-    """More for larger problems, until their steps get costly."""
+def as_restarts(restarts: int | None, modes: int, polish: bool) -> int:
+    """By default more for larger problems, until their steps get costly."""
+    if restarts is not None:
+        return as_count(restarts, "restarts")
     restarts = min(modes**2 // 32, 200, 2 * 10**7 // (modes**2 + 10**5))
     return max(restarts // (4 if polish else 1), 12)
 
 
+def elite_by_count(clicks: Array, merits: Array, wanted: int) -> tuple[Array, Array]:
+    """The shots near the wanted size, and those that stand out among their own click count."""
+    counts = clicks.sum(axis=1)
+    near = (counts >= min(max(wanted - 4, 3), wanted)) & (counts <= wanted + 12)
+    clicks, counts, merits = clicks[near], counts[near], merits[near]
+    if not len(clicks):
+        return clicks, clicks
+    peers = np.maximum(np.bincount(counts), 1)
+    lead = merits - (np.bincount(counts, merits) / peers)[counts]
+    scores = lead / (np.sqrt(np.bincount(counts, lead**2) / peers)[counts] + 1e-9)
+    return clicks, clicks[(scores >= np.quantile(scores, 1 - ELITE)) & (lead > 1e-9)]
+
+
 def search(machine: Machine, objective: Objective, restarts: int, steps: int) -> None:
-    """Short runs from equal weights. Each ends when it has settled on one set of modes."""
-    for _ in range(restarts):
-        logs, settled = np.zeros(machine.modes), 0
+    """Short runs from fresh weights. Each ends when it has settled on one set of modes."""
+    for run in range(restarts):
+        logs, settled = np.maximum(objective.start(run), _LOWEST_LOG), 0
         for _ in range(steps):
             wanted = max(objective.clicks_wanted, 1)
             machine.aim(np.exp(logs), _PHOTONS_A_CLICK * wanted, "photons")

@@ -127,8 +127,8 @@ def test_second_derivatives(name, framework):
 @pytest.mark.parametrize(("shots", "longest"), [(None, 14), (None, 1), (300, 14)])
 def test_mmd_is_unbiased(shots, longest, monkeypatch):
     monkeypatch.setattr(discrepancy, "LONGEST", longest)
-    terms = 60 if longest == 1 else 500
-    monkeypatch.setattr(phase_space, "_DRAWS_A_STRING", 400)
+    terms = 200 if longest == 1 else 500
+    monkeypatch.setattr(phase_space, "_DRAWS_A_STRING", 200)
     node = optics.qnode(
         noisy, lambda: gbs.mmd(DATA, WIDTHS, terms=terms), shots, detector="threshold"
     )
