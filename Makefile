@@ -3,13 +3,17 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint bench experiments install-check
+.PHONY: demo docs test lint bench experiments install-check
 
 demo: .venv/base
 	$(BIN)/python demos/docking.py
 
 test: .venv/test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+docs: .venv/docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -c docs -d build/doctrees . build/site
+	@echo "The site is in build/site/index.html"
 
 lint: .venv/test
 	$(BIN)/ruff check .
@@ -22,12 +26,15 @@ bench: .venv/bench .venv/boost
 	$(BIN)/python benchmarks/easy_states.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/gates.py
+	$(BIN)/python benchmarks/learning.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/bias.py
 	$(BIN)/python benchmarks/scaling.py
 
-# make experiments GRAPHS="keller4.clq C125.9.clq" adds DIMACS graphs of your own.
+# make experiments GRAPHS="keller4.clq C125.9.clq" adds these DIMACS benchmarks.
 experiments: .venv/bench
-	$(BIN)/python benchmarks/experiments.py $(GRAPHS)
+	$(BIN)/python benchmarks/experiments.py
+	$(BIN)/python benchmarks/search.py $(GRAPHS)
 
 install-check: .venv/test
 	.ci/install-check $(PYTHON) wheel
@@ -36,7 +43,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/base: setup.cfg | $(BIN)/python
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -e ".[plot]"
+	touch $@
+
+.venv/docs: setup.cfg | $(BIN)/python
+	$(BIN)/pip install -q -e ".[docs]"
 	touch $@
 
 .venv/test: setup.cfg | $(BIN)/python

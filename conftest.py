@@ -1,5 +1,6 @@
 """The names that the examples in docstrings take for granted."""
 
+import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pennylane as qml
@@ -11,3 +12,10 @@ import pennylane_gbs as gbs
 @pytest.fixture(autouse=True, scope="session")
 def _usual_imports(doctest_namespace):
     doctest_namespace.update(gbs=gbs, np=np, nx=nx, qml=qml)
+
+
+@pytest.fixture(autouse=True)
+def _figures_without_windows():
+    plt.switch_backend("Agg")
+    yield
+    plt.close("all")

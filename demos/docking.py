@@ -2,9 +2,11 @@
 
 The graph is that of Banchi et al., "Molecular docking with Gaussian boson sampling" (2020), as
 Strawberry Fields ships it. Its vertices are possible contacts between a ligand and a protein, and
-a clique is a set of contacts that can all hold at once. The largest has 8.
+a clique is a set of contacts that can all hold at once. The largest has 8. The picture is saved as
+docking.png.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pennylane as qml
 from tqdm import trange
@@ -42,14 +44,26 @@ def report(title, w):
     shots = sample(w)
     sizes = shots.sum(axis=1) * (((shots @ strangers) * shots).sum(axis=1) == 0)
     print(f"{title}: {np.mean(sizes >= large):.1%} of shots are cliques of {large} or more")
-    return np.flatnonzero(shots[sizes.argmax()])
+    return np.flatnonzero(shots[sizes.argmax()]), np.bincount(sizes, minlength=9) / len(sizes)
 
 
-report("Before training", np.ones(modes))
+_, before = report("Before training", np.ones(modes))
 theta = qml.numpy.zeros(modes, requires_grad=True)
 optimizer = qml.AdamOptimizer(0.1)
 for _ in (steps := trange(300, desc="Training")):
     theta, value = optimizer.step_and_cost(energy, theta)
     steps.set_postfix(energy=f"{value:.2f}", refresh=False)
-clique = report("After training ", weights(theta))
+clique, after = report("After training ", weights(theta))
 print(f"Largest clique found: {len(clique)} vertices, {clique.tolist()} (the maximum is 8)")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
+gbs.plot.graph(graph, weights=weights(theta), nodes=clique, ax=left)
+left.set_title("Trained weights, and the best shot")
+sizes = np.arange(2, 9)
+right.bar(sizes - 0.2, 100 * before[2:], 0.4, color="#999999", label="Before training")
+right.bar(sizes + 0.2, 100 * after[2:], 0.4, color="#ee6677", label="After training")
+right.set(title="Training makes large cliques likely", xlabel="Clique size", ylabel="% of shots")
+right.legend(frameon=False)
+right.spines[["top", "right"]].set_visible(False)
+figure.savefig("docking.png", dpi=130)
+print("The picture is in docking.png")

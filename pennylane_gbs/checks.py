@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .frameworks import detach, framework_of, is_complex, is_live
+from .frameworks import detach, framework_of, is_abstract, is_complex, is_live
 from .sizes import check_modes
 from .types import Array, Tensor
 
@@ -190,6 +190,12 @@ def as_positive(value: Any, name: str) -> float:
 
 def as_generator(seed: Any) -> np.random.Generator:
     """A private generator. One that is passed in is copied, and so does not advance."""
+    if isinstance(seed, str) and seed == "global":  # as on default.qubit
+        seed = np.random.randint(2**31, size=4)  # noqa: NPY002
+    if is_abstract(seed):
+        raise ValueError("seed is traced by jax. Make the device outside of jax.jit.")
+    if str(getattr(seed, "dtype", "")).startswith("key<"):
+        seed = sys.modules["jax"].random.key_data(seed)
     if isinstance(seed, np.random.Generator):
         bits = type(seed.bit_generator)()
         bits.state = seed.bit_generator.state
@@ -198,7 +204,8 @@ def as_generator(seed: Any) -> np.random.Generator:
         return np.random.default_rng(np.asarray(seed) if framework_of(seed) else seed)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"seed must be None, a non-negative integer or a NumPy generator, but got {seed!r}."
+            "seed must be None, a non-negative integer, a NumPy generator, a jax key or 'global', "
+            f"but got {seed!r}."
         ) from error
 
 

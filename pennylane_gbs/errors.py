@@ -26,11 +26,29 @@ class LimitError(ValueError):
 
 
 class RemoteError(RuntimeError):
-    """A remote job could not be sent, followed or fetched."""
+    """A remote job could not be sent, followed or fetched.
+
+    >>> from pennylane_gbs.testing import LocalCloud
+    >>> with LocalCloud() as cloud:
+    ...     cloud.inject("401")
+    ...     try:
+    ...         gbs.backends.Remote("simulon_gaussian", cloud.connection).device
+    ...     except gbs.backends.RemoteError:
+    ...         print("refused")
+    refused
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result was returned, but it says less than it seems to."""
+    """A result was returned, but it says less than it seems to.
+
+    To make these errors, or to silence them:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=gbs.AccuracyWarning):
+    ...     gbs.fit([[0, 0], [1, 1]], [[0, 0.5], [0.5, 0]]).unidentified
+    [0, 1]
+    """
 
 
 def warn(message: str) -> None:

@@ -30,6 +30,9 @@ def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
     Args:
         result: The result of `train` or of a solver, or one cost a step.
         style: Passed to `ax.plot`, such as `label` and `color`.
+
+    >>> gbs.plot.history([3, 2, 1.5]).get_xlabel()
+    'Step'
     """
     costs, ax = as_array(getattr(result, "history", result), "history", real=True), _axes(ax)
     ax.plot(costs, **style)
@@ -55,6 +58,10 @@ def graph(
         weights: One non-negative number a vertex.
         nodes: The labels of the vertices to mark.
         pos: The position of each label. By default, a seeded spring layout.
+
+    >>> ax = gbs.plot.graph(nx.path_graph(3), nodes=[0, 1])
+    >>> [text.get_text() for text in ax.texts]
+    ['0', '1', '2']
     """
     adjacency, labels = as_adjacency(graph)
     weights = getattr(result, "weights", np.ones(len(labels))) if weights is None else weights
@@ -85,6 +92,9 @@ def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
     Args:
         result: The result of `fit`.
         truth: The true weights, to draw beside them.
+
+    >>> gbs.plot.weights(gbs.fit([[0], [2], [0]], [[0.5]])).get_ylabel()
+    'Weight'
     """
     fitted, errors, ax = result.weights, result.stderr, _axes(ax)
     modes, known = np.arange(len(fitted)), np.isfinite(errors)

@@ -43,11 +43,18 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
 
 
-def test_the_docking_demo(capsys):
+def test_every_public_name_has_an_example():
+    things = [getattr(m, name) for m in (gbs, gbs.backends, gbs.plot) for name in m.__all__]
+    assert [x for x in things if callable(x) and ">>>" not in x.__doc__] == []
+
+
+def test_the_docking_demo(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "demos" / "docking.py"))
     printed = capsys.readouterr().out
     before, after = map(float, re.findall(r"([\d.]+)% of shots", printed))
     assert after > 10 * before and "found: 8 vertices" in printed
+    assert (tmp_path / "docking.png").exists()
 
 
 def test_the_optics_demo():

@@ -22,6 +22,16 @@ class Backend(ABC):
             asked for counts, since clicks follow from them and gradients are cheaper with them.
         recorded_shots: Set by a backend that prepares nothing, and only has this many shots.
         checkpoint_memory: What a checkpoint has to keep. It is replaced, never changed in place.
+
+    >>> class Dark(gbs.backends.Backend):
+    ...     def sample(self, state, shots, *, detector, seed):
+    ...         return np.zeros((shots, state.modes), dtype=int)
+    >>> @qml.qnode(qml.device("gbs.waw", backend=Dark()), shots=10)
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.expval(gbs.Photons(0))
+    >>> print(circuit([1.0, 1.0]))
+    0.0
     """
 
     detectors: tuple[str, ...] = ("pnr",)

@@ -24,6 +24,10 @@ class StrawberryFields(Backend):
 
     Args:
         tolerance: Warn when those limits touch more than this share of the shots.
+
+    >>> dim = gbs.GaussianState.from_matrix([[0.1]])
+    >>> gbs.backends.StrawberryFields().sample(dim, 3, seed=0).shape
+    (3, 1)
     """
 
     def __init__(self, *, tolerance: float = 1e-3) -> None:

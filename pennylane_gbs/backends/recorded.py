@@ -28,6 +28,14 @@ class Recorded(Backend):
             is mode k of the base, whatever its wire.
         detector: What took the shots. By default they are counts, unless they are all 0 or 1 and
             are booleans or the device has threshold detectors.
+
+    >>> shots = gbs.backends.Recorded([[0, 0]] * 300 + [[2, 2]] * 100)
+    >>> @qml.qnode(qml.device("gbs.waw", backend=shots), shots=400)
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.expval(gbs.Photons(0))
+    >>> print(circuit([1.0, 0.5]).round(3))
+    0.154
     """
 
     def __init__(self, samples: Any, *, detector: str | None = None) -> None:

@@ -41,6 +41,12 @@ class Remote(Backend):
         timeout: Seconds to wait for a job before cancelling it.
         shots_per_job: Larger requests are split into jobs of this many shots.
         retries: How often a failed read is repeated, after waits that double from 0.05 s.
+
+    >>> from pennylane_gbs.testing import LocalCloud
+    >>> pair = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
+    >>> with LocalCloud() as cloud:
+    ...     gbs.backends.Remote("simulon_gaussian", cloud.connection).sample(pair, 10).shape
+    (10, 2)
     """
 
     def __init__(

@@ -26,6 +26,11 @@ class Simulator(Backend):
         threads: How many threads a large job uses. By default, one a core.
         executor: A `distributed.Client` or `concurrent.futures.Executor` to sample on instead.
         progress: Whether sampling that takes over two seconds shows a bar.
+
+    >>> pair = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
+    >>> shots = gbs.backends.Simulator().sample(pair, 100, seed=0)
+    >>> print(np.array_equal(shots[:, 0], shots[:, 1]))
+    True
     """
 
     detectors = DETECTORS

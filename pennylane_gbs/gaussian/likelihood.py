@@ -33,6 +33,9 @@ def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Te
 
     Returns:
         Shape (rows,), differentiable in `weights` and in `base`.
+
+    >>> np.exp(gbs.log_prob([[0, 0], [1, 1], [1, 0]], [1, 1], [[0, 0.5], [0.5, 0]])).round(4)
+    array([0.75  , 0.1875, 0.    ])
     """
     tensors, build, modes = weighted_base(weights, base)
     check_same_order(samples, base)

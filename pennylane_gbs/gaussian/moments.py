@@ -121,9 +121,11 @@ def product_moments(
 
 
 def fisher(weights: Any, base: Any) -> Tensor:
-    """The Fisher matrix of the photon counts with respect to the weights.
+    r"""The Fisher matrix of the photon counts with respect to the weights.
 
-    `F_jk = Cov(n_j, n_k) / (w_j w_k)`. A quarter of it is the Fubini-Study metric of a pure state;
+    .. math:: F_{jk} = \mathrm{Cov}(n_j, n_k) / w_j w_k
+
+    A quarter of it is the Fubini-Study metric of a pure state;
     `gbs.metric_tensor` carries that back to a QNode's own arguments.
 
     Args:
@@ -132,6 +134,10 @@ def fisher(weights: Any, base: Any) -> Tensor:
 
     Returns:
         Shape (modes, modes), differentiable.
+
+    >>> gbs.fisher([1.0, 1.0], [[0, 0.5], [0.5, 0]]).round(3)
+    array([[0.444, 0.444],
+           [0.444, 0.444]])
     """
     tensors, build, modes = weighted_base(weights, base)
 

@@ -23,6 +23,9 @@ def rescale(
 
     Returns:
         A new array of shape (modes, modes).
+
+    >>> gbs.rescale(nx.path_graph(2), mean_clicks=0.5)[0].round(3)
+    array([0. , 0.5])
     """
     target, unit = mean_asked(mean_photons, mean_clicks)
     matrix = as_symmetric(matrix, "matrix")
@@ -104,6 +107,9 @@ def project(matrix: Any, *, bound: float = 0.999) -> Array:
 
     Returns:
         A new symmetric array, nearest in the Frobenius norm among those within `bound`.
+
+    >>> gbs.project([[2, 0], [0, 0.5]], bound=0.9).diagonal().round(3)
+    array([0.9, 0.5])
     """
     if not as_positive(bound, "bound") < 1:
         raise ValueError(f"bound must be below 1 for the result to be physical, but is {bound}.")

@@ -59,7 +59,15 @@ class GaussianState:
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "GaussianState":
-        """The pure state with `P(n) ∝ |haf(matrix_n)|² / n!`."""
+        r"""The pure state with :math:`P(n) \propto |\mathrm{haf}(A_n)|^2 / n!`.
+
+        Args:
+            matrix: A symmetric matrix or a graph. Its singular values have to be below 1 when
+                the state is used.
+
+        >>> gbs.GaussianState.from_matrix([[0.5]])
+        <GaussianState: 1 modes, pure>
+        """
         matrix = as_tensor(matrix, "matrix")
         if not is_live(matrix):
             return cls(Bargmann(as_symmetric(matrix, "matrix").copy()))
@@ -75,6 +83,14 @@ class GaussianState:
         """The state with this covariance and mean, both in the order `x₁ … xₘ p₁ … pₘ`.
 
         The vacuum has `cov = hbar / 2 · I`, as in Strawberry Fields and The Walrus.
+
+        Args:
+            cov: Shape (2 modes, 2 modes).
+            mean: Shape (2 modes,), or None for no displacement.
+            hbar: The convention of both.
+
+        >>> gbs.GaussianState.from_covariance(3 * np.eye(2)).mean_photons.round(3)
+        array([1.])
         """
         return cls(from_covariance(cov, mean, hbar))
 
@@ -85,6 +101,9 @@ class GaussianState:
         Args:
             program: An `sf.Program`; or Blackbird or XIR, as a path, text or a parsed program. The
                 measured pulses of a time-multiplexed program become the modes.
+
+        >>> gbs.GaussianState.from_program("Dgate(2, 0) | [0];").mean_photons.round(3)
+        array([4.])
         """
         optics = read_program(program)
         optics.refuse_dark_counts()
@@ -141,7 +160,14 @@ class GaussianState:
         return self._read(vector, (size,))
 
     def weighted(self, weights: Any) -> "GaussianState":
-        """The state with `P(n)` multiplied by `Π weights_k^n_k`, and normalised."""
+        r"""The state with :math:`P(n)` multiplied by :math:`\prod_k w_k^{n_k}`, and normalised.
+
+        Args:
+            weights: Non-negative, shape (modes,).
+
+        >>> gbs.GaussianState.from_matrix([[0.5]]).weighted([0.4]).matrix.round(3)
+        array([[0.2]])
+        """
         check_length(shape_of(as_tensor(weights, "weights")), self.modes, "weights")
         values = self._per_mode(weights, "weights", lambda x: as_weights(x, self.modes))
         return self.filtered(Filter(values, is_loss=False))
@@ -154,7 +180,15 @@ class GaussianState:
         return self.filtered(Filter(values, is_loss=True))
 
     def to_program(self, *, detector: str | None = None, name: str = "gbs") -> Any:
-        """An `sf.Program` that prepares this state and, given a `detector`, measures all modes."""
+        """An `sf.Program` that prepares this state and, given a `detector`, measures all modes.
+
+        Args:
+            detector: "pnr", "threshold" or None.
+            name: The program's name.
+
+        >>> gbs.GaussianState.from_matrix([[0.5]]).to_program().num_subsystems
+        1
+        """
         state = self.detached.folded
         light = state.before_loss
         gates = gates_for(light.emitted, light.moments, state.transmission)

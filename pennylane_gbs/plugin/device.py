@@ -26,11 +26,19 @@ class WAWDevice(Device):
     Args:
         wires: A number of wires or their labels. By default, those of each circuit.
         detector: "pnr" counts photons; "threshold" tells only whether there were any.
-        seed: Fixes all samples. An integer or a NumPy generator; the global state is not used.
+        seed: Fixes all samples. An integer, a NumPy generator or a jax key. Only "global" uses
+            `np.random`, once, to draw a seed.
         backend: Where samples come from; see `gbs.backends`. By default, the exact simulator.
         cutoff: With "pnr", `qml.probs` lists counts from 0 to `cutoff - 1` on each wire. It never
             touches samples or expectations.
         reuse_samples: Sample the base once, at unit weights, and reweight those shots ever after.
+
+    >>> @qml.qnode(qml.device("gbs.waw", detector="threshold", seed=0), shots=5)
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.sample()
+    >>> circuit([1.0, 1.0]).shape
+    (5, 2)
     """
 
     def __init__(

@@ -35,7 +35,7 @@ STREAMING_ENTRIES = 2**23
 
 _NO_DERIVATIVE = (
     "qml.sample and qml.counts have no derivative. Differentiate qml.expval(gbs.Cost(...)), or "
-    "sample at parameters that are not being differentiated."
+    "gbs.cvar for the best shots, or sample at parameters that are not being differentiated."
 )
 
 

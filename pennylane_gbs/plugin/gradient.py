@@ -14,7 +14,7 @@ from .estimator import Differentiate, Estimator
 
 
 def _score_grad(tape: Any, *, argnum: Any = None, **options: Any) -> tuple[Sequence, Callable]:
-    """The gradient `E[H · (n_k - ⟨n_k⟩) / w_k]`, estimated from one run of shots.
+    r"""The gradient :math:`E[H (n_k - \langle n_k \rangle) / w_k]`, from one run of shots.
 
     Use it as `diff_method=gbs.score_grad`, with options in `gradient_kwargs`; as
     `gbs.score_grad(qnode)(*args)`; or on a tape. The default `diff_method` is the same estimator.
@@ -33,6 +33,13 @@ def _score_grad(tape: Any, *, argnum: Any = None, **options: Any) -> tuple[Seque
 
     Returns:
         For a QNode, a function that gives the Jacobian. For a tape, `(tapes, postprocessing)`.
+
+    >>> @qml.qnode(qml.device("gbs.waw", seed=0), shots=100_000)
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.expval(gbs.Photons(0))
+    >>> gbs.score_grad(circuit)(qml.numpy.ones(2)).round(1).tolist()  # exactly 4/9
+    [0.4, 0.4]
     """
     estimator, params = Estimator.of(options), tape.get_parameters(trainable_only=False)
     chosen = list(tape.trainable_params)

@@ -22,6 +22,9 @@ def metric_tensor(qnode: Any) -> Callable:
     It gives a quarter of `gbs.fisher`, which is the metric of a pure state, in the QNode's own
     trainable arguments. No shots are taken. Later loss, and a trained base, do not enter it.
 
+    Args:
+        qnode: A QNode whose last gate but loss is `WAW`.
+
     >>> @qml.qnode(qml.device("gbs.waw"))
     ... def photons(weights):
     ...     gbs.WAW(weights, [[0.5]], wires=0)

@@ -28,27 +28,56 @@ class Observable(HashedByBytes, Operator):
 
 
 class Photons(Observable):
-    """The total number of photons on these wires. It needs `detector="pnr"`."""
+    r"""The total number of photons :math:`\sum_k n_k` on these wires. It needs `detector="pnr"`.
+
+    Args:
+        wires: One label, or several.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.expval(gbs.Photons([0, 1]))
+    >>> print(circuit([1.0, 1.0]).round(3))
+    0.667
+    """
 
     def __init__(self, wires: Any) -> None:
         super().__init__(wires=as_wires(wires, "Photons"))
 
 
 class Clicks(Observable):
-    """The number of these wires that hold at least one photon."""
+    r"""The number :math:`\sum_k [n_k > 0]` of these wires that hold at least one photon.
+
+    Args:
+        wires: One label, or several.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.expval(gbs.Clicks([0, 1]))
+    >>> print(circuit([1.0, 1.0]).round(3))
+    0.5
+    """
 
     def __init__(self, wires: Any) -> None:
         super().__init__(wires=as_wires(wires, "Clicks"))
 
 
 class Ising(Observable):
-    """The energy `H(x) = -h·x - xᵀJx` of the clicks `x = (n > 0)`.
+    r"""The energy :math:`H(x) = -h \cdot x - x^T J x` of the clicks :math:`x_k = [n_k > 0]`.
 
     Args:
         h: Fields, shape (wires,). Trainable.
         J: Couplings, shape (wires, wires), or a graph. Trainable. The sum runs over all `i` and
             `j`, so a symmetric `J` counts each pair twice.
         wires: One label a spin.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.expval(gbs.Ising([1, 0], [[0, 3], [0, 0]], wires=[0, 1]))
+    >>> print(circuit([1.0, 1.0]).round(3))  # both click in a quarter of the shots
+    -1.0
     """
 
     num_params = 2
@@ -73,6 +102,13 @@ class Cost(Observable):
             for each distinct outcome, and must not depend on trainable parameters.
         wires: The wires whose outcomes `fn` receives, in this order.
         vectorized: If true, `fn` takes an array of shape (shots, wires) and returns (shots,).
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.expval(gbs.Cost(lambda n: n[0] == 2, wires=[0, 1]))
+    >>> print(circuit([1.0, 1.0]).round(4))
+    0.0469
     """
 
     def __init__(self, fn: Callable | Opaque, wires: Any, vectorized: bool = False) -> None:

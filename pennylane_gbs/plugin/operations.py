@@ -69,7 +69,7 @@ class Layer(GaussianGate):
 
 
 class WAW(GaussianGate):
-    """Multiply the probability of the counts `n` by `Π weights_k^n_k`, and normalise.
+    r"""Multiply the probability of the counts by :math:`\prod_k w_k^{n_k}`, and normalise.
 
     With a base `A`, this prepares the state with matrix `W A W`, where `W = diag(sqrt(weights))`,
     on wires that no gate has touched. Without one, it weights the light that is on the wires.

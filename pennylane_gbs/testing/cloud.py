@@ -26,6 +26,11 @@ class LocalCloud:
         transmission: The share of the X8's photons that reach its detectors: one, or one a mode.
         miscalibration: The width of the X8's errors: relative in squeezing, in radians in phase.
         max_shots: The most shots that a job may ask for.
+
+    >>> from pennylane_gbs.testing import LocalCloud
+    >>> with LocalCloud() as cloud:
+    ...     cloud.connection.host
+    '127.0.0.1'
     """
 
     def __init__(

@@ -41,6 +41,10 @@ def nll_cost(
         click_score: For clicks, "exact" gives the true cost and gradient, at `2^clicks` a row.
             "x-<x>" gives the paper's approximate gradient `⟨x_k⟩ - ⟨x_k⟩_data`, at any size. Its
             value is the cost of each detector on its own, summed over the detectors.
+
+    >>> cost = gbs.nll_cost([[0, 0], [1, 1]], [[0, 0.5], [0.5, 0]])
+    >>> print(cost([1.0, 1.0]).round(3))
+    0.981
     """
     return _DataCost(samples, base, detector, click_score, divergence=False)
 
@@ -48,9 +52,18 @@ def nll_cost(
 def kl_cost(
     samples: Any, base: Any, *, detector: str = "pnr", click_score: str = "exact"
 ) -> Callable[..., Tensor]:
-    """The Kullback-Leibler divergence from the frequencies in `samples` to the model.
+    r"""The Kullback-Leibler divergence from the frequencies in `samples` to the model.
 
     This is `nll_cost` less the entropy of those frequencies, and takes the same arguments.
+
+    .. math:: D = \sum_n f(n) \log \frac{f(n)}{P_w(n)}
+
+    Args:
+        samples, base, detector, click_score: As in `nll_cost`.
+
+    >>> cost = gbs.kl_cost([[0, 0], [1, 1]], [[0, 0.5], [0.5, 0]])
+    >>> print(cost([1.0, 1.0]).round(3))
+    0.288
     """
     return _DataCost(samples, base, detector, click_score, divergence=True)
 

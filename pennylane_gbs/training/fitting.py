@@ -88,6 +88,9 @@ def fit(
         detector: "pnr" for counts, "threshold" for clicks.
         features: Shape (modes, d), to fit `theta` in `weights = exp(-features @ theta)`.
         max_iterations: The most Newton steps.
+
+    >>> gbs.fit([[0], [2], [0], [0], [0], [0]], [[0.25]]).weights.round(3)
+    array([2.])
     """
     state, most = fixed_state(base).absorbed, as_count(max_iterations, "max_iterations")
     features = None if features is None else as_features(features, state.modes)

@@ -13,11 +13,14 @@ from ..types import Array, Tensor
 
 
 def exp_weights(theta: Any, features: Any = None) -> Tensor:
-    """The weights `w_k = exp(-θ·f_k)`, differentiable.
+    r"""The weights :math:`w_k = e^{-\theta \cdot f_k}`, differentiable.
 
     Args:
         theta: Shape (d,), or (batch, d).
         features: Shape (modes, d), with `f_k` in row k. By default the identity.
+
+    >>> gbs.exp_weights([0.0, 1.0]).round(3)
+    array([1.   , 0.368])
     """
     theta = real_tensor(theta, "theta")
     if features is None:
@@ -47,6 +50,15 @@ def project_weights(
 
     Negative weights become 0, the rest are normalised to sum to 1, and all are multiplied by the
     `c` for which `WAW(weights, base)` has the given total mean. Use it as `project=` in `train`.
+
+    Args:
+        weights: Shape (modes,).
+        base: A symmetric matrix or a graph.
+        mean_photons: The total mean number of photons.
+        mean_clicks: Or that of clicks.
+
+    >>> gbs.project_weights([2, 2, -1], nx.complete_graph(3), mean_clicks=0.5).round(3)
+    array([0.5, 0.5, 0. ])
     """
     base, weights = as_symmetric(base, "base"), as_array(weights, "weights", real=True)
     check_length(weights.shape, len(base), "weights")
@@ -77,6 +89,12 @@ class SubgradientOptimizer:
         stepsize: The learning rate.
         features: As in `exp_weights`.
         bound: The largest singular value, as in `project`.
+
+    >>> start, optimizer = [[0, 0.2], [0.2, 0]], gbs.SubgradientOptimizer(0.3)
+    >>> cost = gbs.nll_cost([[0, 0], [1, 1]], start)
+    >>> result = gbs.train(cost, start, optimizer=optimizer, steps=50, progress=False)
+    >>> print(result.params[0, 1].round(3))  # 1 / √3
+    0.577
     """
 
     def __init__(

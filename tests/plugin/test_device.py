@@ -257,3 +257,18 @@ def test_bad_states(weights, base, words, shots):
 def test_bad_circuits(measure, options, words):
     with pytest.raises((ValueError, DeviceError, WireError), match=words):
         node(A, measure, **{"shots": 10} | options)(WEIGHTS)
+
+
+def test_seeds_as_on_default_qubit():
+    import jax
+
+    def key(seed):
+        return qml.device("gbs.waw", seed=seed).supply.key
+
+    assert key(jax.random.key(3)) == key(jax.random.PRNGKey(3)) != key(jax.random.key(4))
+    before, keys = np.random.get_state(), []  # noqa: NPY002
+    for seed in (1, 1, 2):
+        np.random.seed(seed)  # noqa: NPY002
+        keys.append(key("global"))
+    np.random.set_state(before)  # noqa: NPY002
+    assert keys[0] == keys[1] != keys[2]
