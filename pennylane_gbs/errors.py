@@ -29,13 +29,14 @@ class RemoteError(RuntimeError):
     """A remote job could not be sent, followed or fetched.
 
     >>> from pennylane_gbs.testing import LocalCloud
+    >>> state = gbs.GaussianState.from_matrix([[0.5]])
     >>> with LocalCloud() as cloud:
-    ...     cloud.inject("401")
+    ...     cloud.inject("failed")
     ...     try:
-    ...         gbs.backends.Remote("simulon_gaussian", cloud.connection).device
+    ...         gbs.backends.Remote("simulon_gaussian", cloud.connection).sample(state, 10)
     ...     except gbs.backends.RemoteError:
-    ...         print("refused")
-    refused
+    ...         print("The job failed")
+    The job failed
     """
 
 

@@ -15,6 +15,10 @@ Line = tuple[int, str]
 
 _PREVIEW = 2000
 _CHARACTERS_A_BLOCK = 2**21
+_COMMENT = re.compile(
+    r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!).*"
+)  # but no spreadsheet error
+_MISSING = re.compile(r"(?i)n/?a|null|none|[-?]|#.*")
 _INDEX_NAMES = {"", "index", "unnamed: 0", "id", "shot", "shots", "sample", "row"}
 _TALLY_NAMES = {"count", "counts", "frequency", "occurrences", "probability", "total", "sum"}
 
@@ -26,7 +30,7 @@ def blocks_of(
     filled = (
         (number, text)
         for number, line in enumerate(lines, 1)
-        if (text := line.partition("#")[0]).strip(' \t,;|"')
+        if (text := _COMMENT.sub("", line) if "#" in line else line).strip(' \t,;|"')
     )
     preview = list(islice(filled, _PREVIEW))
     if not preview:
@@ -122,25 +126,37 @@ def _layout(
         raise ValueError(f"{name} is no table ({error}). Give one shot a line.") from None
     start = next((k for k, row in enumerate(rows) if row and all(map(_is_number, row))), None)
     if start is None:
-        layout.refuse(preview[-1], "no line holds numbers alone. Give one shot a line")
+        layout.refuse(
+            preview[-1], "no line holds numbers alone. Give one shot a line, and no column of text"
+        )
     names = rows[start - 1] if start else []
     if _is_numbered_header(layout, preview, rows, start, header):
         names, start = rows[start], start + 1
     elif not header:
         for line, row in zip(preview[:start], rows, strict=False):
-            counts = sum(map(_is_number, row))
-            unnamed_index = row[0].lower() in _INDEX_NAMES and _counts_up(row[1:])
-            if len(row) >= len(rows[start]) > 1 and 2 * counts >= len(row) and not unnamed_index:
+            if _resembles(row, rows[start]):
                 layout.refuse(
                     line, "it may be a header or a faulty shot. Mend it, or pass header=True"
                 )
     rows, first = [row for row in rows[start:] if row], preview[start]
+    if len(rows[0]) > 1 and len(names) > len(rows[0]) and all(names[1:]) and layout.delimiter:
+        cause = f"it has {len(rows[0])} cells, but the header above it has {len(names)}"
+        layout.refuse(first, f"{cause}. Fill or remove the empty columns, or start a title with #")
     if index is None:
         index = _has_index(layout, first, rows, [cell.lower() for cell in names])
     if index and len(rows[0]) == 1:
         layout.refuse(first, "it has one column, which cannot be an index. Drop index=True")
     digits = _digits_a_shot(layout, first, [row[index:] for row in rows])
     return _Layout(name, layout.delimiter, len(rows[0]), index, digits), start
+
+
+def _resembles(row: list[str], shot: list[str]) -> bool:
+    """Whether a line before the first shot could be a faulty shot itself."""
+    if len(row) < len(shot) or (row[0].lower() in _INDEX_NAMES and row[1:] and _counts_up(row[1:])):
+        return False
+    if len(shot) == 1:
+        return bool(_MISSING.fullmatch(row[0])) or 2 * sum(map(str.isdigit, row[0])) > len(row[0])
+    return 2 * sum(_is_number(cell) or bool(_MISSING.fullmatch(cell)) for cell in row) >= len(row)
 
 
 def _counts_up(cells: list[str]) -> bool:

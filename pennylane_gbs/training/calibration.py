@@ -114,7 +114,8 @@ def calibrate(
     if abs(correlation) > 0.9:
         notes.append(
             f"Squeezing and efficiency nearly trade off: their overall scales have the correlation "
-            f"{correlation:.3f}. The state is known better than either."
+            f"{correlation:.3f}. Thermalisation moves with them, and the state is known "
+            "better than any of the three."
         )
     efficiency, magnitudes = np.exp(2 * found.log_amplitudes), np.abs(lab.transfer(vector))
     stderr = {
