@@ -44,12 +44,14 @@ class Watched(CliqueRecord):
         self.shots += hits.argmax() + 1 if hits.any() else len(clicks)
         ranked = super().observe(clicks, searching)
         polished = self.polisher and self.best @ self.weights > self.optimum - 1e-6
-        self.solved = hits.any() or polished
+        self.solved = bool(hits.any() or polished)
         return ranked
 
 
 class IndependentBits:
     """A machine with no graph in it, whose mean number of ones is the wanted clique size."""
+
+    reuses_shots = False
 
     def __init__(self, modes, rng):
         self.modes, self.rng = modes, rng
@@ -140,7 +142,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--only", default="", help="run the graphs whose names start so")
+    parser.add_argument("--only", default="", help="starts of the names to run, joined by +")
     args = parser.parse_args()
     seeds = range(args.seeds)
     header(
@@ -154,15 +156,18 @@ def main():
         "Polished",
     )
     for name, make in problems(args.files):
-        if not name.startswith(args.only):
+        if not name.startswith(tuple(args.only.split("+"))):
             continue
         cases = [make(seed) for seed in seeds]
         kinds = ("trained", "untrained", "bits", "uniform")
+        if len(cases[0][0]) > 100 and "weighted" in name:  # the rivals would take ten minutes
+            kinds = kinds[:1]
         runs = [[first_sight(kind, *cases[seed], seed) for seed in seeds] for kind in kinds]
+        cells = [*map(cell, runs), *[""] * (4 - len(runs))]
         seconds = np.median([spent for _, spent in runs[0]])
         rival = sum(annealed(*cases[seed], seed, seconds) for seed in seeds)
         polished = sum(first_sight("polished", *cases[seed], seed)[0] < np.inf for seed in seeds)
-        row(name, *map(cell, runs), f"{seconds:.2g} s", rival, polished)
+        row(name, *cells, f"{seconds:.2g} s", rival, polished)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ from .polish import Polisher
 _PENALTY = 2.0
 """What a missing edge costs a shot, in mean vertex weights."""
 
-_FREE = 4
-"""One run in so many starts on the whole graph. The others start on one vertex's neighbours."""
+_ANCHORS = (0, 2, 2, 2, 2, 2)
+"""How many vertices the runs fix in turn, to search among their common neighbours only."""
 
 
 class CliqueRecord:
@@ -34,7 +34,7 @@ class CliqueRecord:
         self.raw, self.raw_size = np.zeros(modes, dtype=bool), 0
         fines = self.strangers * np.maximum.outer(self.values, self.values)
         self.polisher = Polisher(self.values, -fines / 2, rng) if polish else None
-        self.anchors = rng.permutation(np.flatnonzero(adjacency.any(axis=1)))
+        self.has_edges, self.rng = adjacency.any(axis=1), rng
         self.tallies: list[tuple[Array, Array, float]] = []
 
     @property
@@ -46,15 +46,19 @@ class CliqueRecord:
         return bool(self.best.sum() == (self.limit or len(self.best)))
 
     def start(self, run: int) -> Array:
-        """A clique lies among the neighbours of each of its vertices, and is easier found there."""
+        """A clique is easier to find among the common neighbours of some of its vertices."""
         logs = np.log(self.values + 0.1)
-        if run % _FREE == 0:
-            return logs
-        anchor = self.anchors[(run - run // _FREE) % len(self.anchors)]
-        return np.where(self.strangers[anchor] > 0, -np.inf, logs)
+        allowed, candidates = np.ones(len(logs), dtype=bool), self.has_edges.copy()
+        for _ in range(_ANCHORS[run % len(_ANCHORS)]):
+            anchor = self.rng.choice(np.flatnonzero(candidates))
+            allowed &= self.strangers[anchor] == 0
+            candidates &= allowed & (np.arange(len(logs)) != anchor)
+        return np.where(allowed, logs, -np.inf)
 
     def missing(self, clicks: Array) -> Array:
-        return _pair_sums(clicks, self.strangers)
+        lit = np.flatnonzero(clicks.any(axis=0))
+        x = clicks[:, lit].astype(np.float32)
+        return np.einsum("ij,ij->i", x @ self.strangers[lit][:, lit], x).astype(float) / 2
 
     def energies(self, size: int, clicks: Array) -> Array:
         return _energy(size, clicks.sum(axis=1), self.missing(clicks))
@@ -102,8 +106,3 @@ def _energy(size: int, counts: Array, missing: Any) -> Array:
     """Lucas's clique cost with `c_V = 2K` and `c_E = 1`, which is 0 on cliques of size K."""
     edges = counts * (counts - 1) / 2 - missing
     return 2 * size * (size - counts) ** 2 + size * (size - 1) / 2 - edges
-
-
-def _pair_sums(clicks: Array, matrix: Array) -> Array:
-    x = clicks.astype(np.float32)
-    return np.einsum("ij,ij->i", x @ matrix, x).astype(float) / 2

@@ -88,7 +88,7 @@ def solve_ising(
         polish: Whether to improve each step's best shot by classical local search.
         shots: Shots a step.
         steps: The most steps in one run.
-        restarts: The number of runs of "elite". By default 12 to 200, by the size.
+        restarts: The number of runs of "elite" on all modes. By default 12 to 200, by the size.
         max_photons: The budget for the mean photon number. More concentrates the state further.
         mean_clicks: The mean that "paper" keeps. By default, half the spins.
         progress: Whether a search that takes over two seconds shows its progress.

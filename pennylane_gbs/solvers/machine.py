@@ -64,7 +64,7 @@ class Machine:
         if device is not None and not isinstance(device, WAWDevice):
             raise ValueError(f"device must be qml.device('gbs.waw', ...), but got {device!r}.")
         self.device = device or WAWDevice(detector="threshold", seed=rng)
-        self.modes = len(matrix)
+        self.modes, self.reuses_shots = len(matrix), self.device.supply.origin.reference
         self.wires = (self.device.wires or range(self.modes))[: self.modes]
         if len(self.wires) < self.modes:
             raise ValueError(
@@ -77,7 +77,7 @@ class Machine:
         if base is not None:
             self.base = as_symmetric(base, "base")
             check_length((len(self.base),), self.modes, "base", "a vertex or spin")
-        self.weights = np.ones(self.modes)
+        self.weights, self._lit = np.ones(self.modes), np.arange(self.modes)
         self.bar = tqdm(desc="Solving", unit="step", delay=2, leave=False, disable=not progress)
         self._sample = qml.QNode(self._circuit, self.device, shots=self.shots)
         self._paper = qml.QNode(
@@ -85,8 +85,11 @@ class Machine:
         )
 
     def _circuit(self, weights: Any, *observables: Any) -> Any:
-        WAW(weights, self.base, wires=self.wires)
-        return qml.sample(wires=self.wires), *map(qml.expval, observables)
+        lit = self._lit
+        wires = [self.wires[k] for k in lit]
+        base = self.base if len(lit) == self.modes else self.base[np.ix_(lit, lit)]
+        WAW(weights[lit], base, wires=wires)
+        return qml.sample(wires=wires), *map(qml.expval, observables)
 
     @property
     def matrix(self) -> Array:
@@ -100,15 +103,24 @@ class Machine:
         return self.matrix, self.weights / self.weights.max(), np.array(history), share
 
     def aim(self, weights: Array, target: float, unit: str) -> None:
-        """Scale the weights to a mean number of "photons" or "clicks", within the budget."""
-        matrix = weighted(self.base, weights)
+        """Scale the weights to a mean number of "photons" or "clicks", within the budget.
+
+        Modes of weight 0 are left out of the circuit.
+        """
+        lit = np.flatnonzero(weights)
+        matrix = weighted(self.base[np.ix_(lit, lit)], weights[lit])
+        if not matrix.any():  # a base of the user's own may have no light there
+            weights, matrix, lit = np.ones(self.modes), self.base, np.arange(self.modes)
+        self._lit = lit
         self.weights = weights * scale_for(matrix, target, unit, self.max_photons)
-        if self.device.supply.origin.reference:  # reweighting cannot make light brighter
+        if self.reuses_shots:  # reweighting cannot make light brighter
             self.weights /= max(self.weights.max(), 1)
 
     def clicks(self) -> Array:
         self.bar.update()
-        return self._sample(self.weights)[0] > 0
+        clicks = np.zeros((self.shots, self.modes), dtype=bool)
+        clicks[:, self._lit] = self._sample(self.weights)[0] > 0
+        return clicks
 
     def clicks_and_gradient(self, energies: Any) -> tuple[Array, Array]:
         """Also `E[H · v_k]`, with `v` the paper's click score for bright light."""

@@ -26,6 +26,8 @@ _RATE = 1.5
 _PHOTONS_A_CLICK = 3
 _LOWEST_LOG = -25.0
 _FLOOR = 1e-12
+_OVERHEAD = 50
+"""A step takes a time in proportion to its modes plus about this many."""
 
 
 class Objective(Protocol):
@@ -35,7 +37,7 @@ class Objective(Protocol):
         """Record a step. Returns the shots that were worth comparing, and the best of them."""
 
     def start(self, run: int) -> Array:
-        """The logarithms of the weights with which this run begins."""
+        """The logarithms of the weights with which this run begins. `-inf` rules a mode out."""
 
     @property
     def clicks_wanted(self) -> int:
@@ -68,12 +70,19 @@ def elite_by_count(clicks: Array, merits: Array, wanted: int) -> tuple[Array, Ar
 
 
 def search(machine: Machine, objective: Objective, restarts: int, steps: int) -> None:
-    """Short runs from fresh weights. Each ends when it has settled on one set of modes."""
-    for run in range(restarts):
-        logs, settled = np.maximum(objective.start(run), _LOWEST_LOG), 0
+    """Short runs from fresh weights. Each ends when it has settled on one set of modes.
+
+    A run on a part of the modes is quicker, and counts as that part of a restart.
+    """
+    run, spent = 0, 0.0
+    while spent < restarts:
+        # Reused shots seldom fall within a small part of the modes, so they get no such start.
+        logs, settled = objective.start(0 if machine.reuses_shots else run), 0
+        allowed = np.isfinite(logs)
+        run, spent = run + 1, spent + (allowed.sum() + _OVERHEAD) / (machine.modes + _OVERHEAD)
         for _ in range(steps):
             wanted = max(objective.clicks_wanted, 1)
-            machine.aim(np.exp(logs), _PHOTONS_A_CLICK * wanted, "photons")
+            machine.aim(np.exp(logs) * allowed, _PHOTONS_A_CLICK * wanted, "photons")
             compared, best = objective.observe(machine.clicks(), searching=True)
             if objective.solved:
                 return
