@@ -179,6 +179,8 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
         samples = [samples]
     if isinstance(samples, str | os.PathLike):
         return read_samples(samples)
+    if hasattr(samples, "iloc") and "Unnamed: 0" in getattr(samples, "columns", ()):
+        samples = samples.drop(columns="Unnamed: 0")  # the index that pandas wrote and read back
     if scipy.sparse.issparse(samples):
         samples = samples.toarray()
     if type(samples).__name__ == "Statistics":

@@ -131,6 +131,7 @@ def test_forms_in_memory(tmp_path):
     ):
         assert np.array_equal(as_samples(form, 8), BITS)
     assert as_samples({"01": 2, "10": 0, "11": 1}, 2).tolist() == [[0, 1], [0, 1], [1, 1]]
+    assert np.array_equal(as_samples(pd.read_csv(io.StringIO(FRAME.to_csv())), 8), ROWS)
     assert as_samples({(0, 12): 2}, 2).tolist() == [[0, 12]] * 2
     assert gbs.backends.Recorded(path).recorded_shots == 30
     with pytest.raises(ValueError, match="not of counts"):
