@@ -2,12 +2,13 @@
 
 The haplotypes are simulated with msprime. `--data` names a folder with the Ising and blob sets of
 Recio-Armengol et al. (arXiv:2503.02934), which are not shipped. Each MMD² is the unbiased kernel
-sum between 20,000 samples and the test rows; the floor is that of the training rows.
+sum between 8 million sampled bits and the test rows; the floor is that of the training rows.
 """
 
 import argparse
 import resource
 import time
+from itertools import combinations
 from pathlib import Path
 
 import msprime
@@ -21,7 +22,7 @@ from sklearn.neural_network import BernoulliRBM
 
 import pennylane_gbs as gbs
 
-SHOTS = 20_000
+ENTRIES = 8_000_000
 
 
 def haplotypes(linked, rows=5000, sites=800):
@@ -91,7 +92,7 @@ def torch_step(train, bandwidth, terms, rng):
         strings = torch.tensor(rng.random((count, modes)).argpartition(length)[:, :length])
         z = (-1.0) ** length
         for size in range(1, length + 1):
-            rows = strings[:, torch.combinations(torch.arange(length), size)]
+            rows = strings[:, torch.tensor(list(combinations(range(length), size)))]
             rows = torch.cat([rows, rows + modes], -1)
             factor = torch.linalg.cholesky(husimi[rows[..., None], rows[..., None, :]])
             solved = torch.linalg.solve_triangular(factor, centre[rows][..., None], upper=False)
@@ -131,10 +132,11 @@ def main():
         @qml.qnode(qml.device("gbs.waw", seed=0))
         def exact(state=squeezed, test=test, sigma=sigma):
             gbs.WAW(np.ones(state.modes), state, range(state.modes))
-            return gbs.mmd(test, sigma, terms=400_000)
+            return gbs.mmd(test, sigma, terms=200_000)
 
-        independent = rng.random((SHOTS, train.shape[1])) < train.mean(axis=0)
-        drawn = result.sample(SHOTS, seed=0), independent, boltzmann(train, sigma, rng), train
+        shots = ENTRIES // train.shape[1]
+        independent = rng.random((shots, train.shape[1])) < train.mean(axis=0)
+        drawn = result.sample(shots, seed=0), independent, boltzmann(train, sigma, rng), train
         ours, *others = (f"{mmd(bits, test, sigma):.1e}" for bits in drawn)
         row(name, f"{sigma:.3g}", ours, f"{seconds:.0f} s", f"{exact():.1e}", *others)
     print(f"\nAt 800 sites: {steps[0]:.3f} s a step, torch {steps[1]:.2f} s; {memory:.2f} GB.")
