@@ -161,6 +161,11 @@ def as_transmission(value: Any, name: str = "transmission") -> Array:
 
 def as_rates(value: Any, modes: int, name: str = "dark_counts") -> Array:
     """Mean numbers of dark counts, from one for all modes or one for each."""
+    if value is True or value is np.True_:
+        raise ValueError(
+            f"{name} must be a mean number of counts here, but is True. Only gbs.calibrate fits "
+            "them; pass its result's .dark_counts."
+        )
     rates = as_array(value, name, real=True)
     if rates.ndim:
         check_length(rates.shape, modes, name)

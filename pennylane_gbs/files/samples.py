@@ -17,7 +17,7 @@ from ..checks import DETECTORS, check_choice, is_graph
 from ..frameworks import detach, framework_of, is_abstract
 from ..sizes import check_sample_entries
 from ..types import Array
-from .tables import blocks_of
+from .tables import blocks_of, is_no_mode
 from .text import lines_of, opened
 
 _LARGEST = 2**31 - 1
@@ -179,8 +179,8 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
         samples = [samples]
     if isinstance(samples, str | os.PathLike):
         return read_samples(samples)
-    if hasattr(samples, "iloc") and "Unnamed: 0" in getattr(samples, "columns", ()):
-        samples = samples.drop(columns="Unnamed: 0")  # the index that pandas wrote and read back
+    if hasattr(samples, "iloc"):
+        samples = _from_pandas(samples, modes, name)
     if scipy.sparse.issparse(samples):
         samples = samples.toarray()
     if type(samples).__name__ == "Statistics":
@@ -220,6 +220,25 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
     return numbers
 
 
+def _from_pandas(samples: Any, modes: int | None, name: str) -> Any:
+    if samples.ndim == 1:
+        outcomes = all(
+            isinstance(key, tuple) or re.fullmatch("[0-9]{2,}", key if isinstance(key, str) else "")
+            for key in samples.index
+        )
+        tallies = samples.name in ("count", "proportion") or (
+            outcomes and samples.dtype.kind in "if"
+        )
+        return samples.to_dict() if tallies else samples
+    if samples.shape[1] == modes:  # the labels may be those of a graph's vertices
+        return samples
+    if "Unnamed: 0" in samples.columns:  # the index that pandas wrote and read back
+        samples = samples.drop(columns="Unnamed: 0")
+    for label in filter(is_no_mode, samples.columns):
+        raise ValueError(f"{name} has the column {label!r}, which is no mode. Drop that column.")
+    return samples
+
+
 def _is_lone_string(row: Any) -> bool:
     """Whether a row is one cell with a string of bits, as `csv.reader` gives for such lines."""
     single = isinstance(row, list | tuple | np.ndarray) and np.shape(row) == (1,)
@@ -229,10 +248,14 @@ def _is_lone_string(row: Any) -> bool:
 def _repeated(counts: Mapping, modes: int | None, name: str) -> Array:
     times = list(counts.values())
     whole = all(isinstance(np.asarray(n)[()], Integral) and n >= 0 for n in times)
-    if not whole or not all(isinstance(key, str | tuple) for key in counts):
+    strings = (
+        re.fullmatch("[0-9]+", key) if isinstance(key, str) else isinstance(key, tuple)
+        for key in counts
+    )
+    if not whole or not all(strings):
         raise ValueError(
-            f"{name} is a dict, but not of counts. Map each outcome, a bit string or a tuple, to a "
-            "whole number of shots, as qml.counts does."
+            f"{name} is a dict, but not of counts. Map each outcome, a string such as '011' "
+            "or a tuple, to a whole number of shots, as qml.counts does."
         )
     rows = _dense(list(counts), modes, name)
     check_sample_entries(int(sum(times)), rows.shape[-1])

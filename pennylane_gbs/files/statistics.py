@@ -18,7 +18,7 @@ class Statistics:
     Attributes:
         shots: How many shots they come from, which sets their standard errors.
         means: Shape (modes,).
-        covariances: Shape (modes, modes), or None. One triangle is enough.
+        covariances: Shape (modes, modes), or None. One triangle will do, with NaN in the other.
         totals: The share of shots with 0, 1, 2, … counts in all, or None.
 
     >>> gbs.Statistics.from_samples([[0, 0], [1, 1], [2, 0], [1, 1]]).totals
@@ -42,6 +42,12 @@ class Statistics:
                     f"covariances must have the shape {(len(means),) * 2}, but has "
                     f"{covariances.shape}. Give one row and one column for each of the means."
                 )
+            upper, lower = (part(covariances, k).any() for part, k in ((np.triu, 1), (np.tril, -1)))
+            if upper != lower and not np.isnan(covariances).any():
+                raise ValueError(
+                    "covariances has only zeros on one side of its diagonal. Fill that triangle "
+                    "with NaN, or with the mirror image of the other."
+                )
             covariances = np.where(np.isnan(covariances), covariances.T, covariances)
             as_symmetric(np.nan_to_num(covariances), "covariances")
         if self.totals is not None:
@@ -64,7 +70,9 @@ class Statistics:
 
 def _measured(value: Any, name: str, rank: int) -> Array:
     array = np.array(detach(real_tensor(value, name)), dtype=float)
-    if array.ndim != rank or np.isnan(array).all():
+    if array.size and np.isnan(array).all():
+        raise ValueError(f"{name} holds only NaN. Give at least one measured entry.")
+    if array.ndim != rank or not array.size:
         raise ValueError(
             f"{name} must have {rank} axes and hold a number, but has the shape {array.shape}. "
             "Give an array, with NaN for what was not measured."

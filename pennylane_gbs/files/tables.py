@@ -109,6 +109,12 @@ class _Layout:
         )
 
 
+def is_no_mode(label: object) -> bool:
+    """Whether a column's name marks it as an index or a tally."""
+    name = str(label).lower()
+    return bool(name) and (name in _INDEX_NAMES | _TALLY_NAMES or name.startswith("unnamed: "))
+
+
 def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"(?ai)[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", cell))
 
@@ -188,8 +194,8 @@ def _is_numbered_header(
 
 def _has_index(layout: _Layout, first: Line, rows: list[list[str]], names: list[str]) -> bool:
     width = len(rows[0])
-    if width > 1 and len(names) == width and names[-1] in _TALLY_NAMES:
-        cause = f"its last column is named {names[-1]!r}, and so is no mode. Remove that column"
+    for label in filter(is_no_mode, names[1:] if len(names) == width else ()):
+        cause = f"its column {label!r} is no mode. Remove that column"
         layout.refuse(first, f"{cause}, or pass a dict of counts")
     if width == 1 or (len(names) == width and names[0] in _INDEX_NAMES):
         return width > 1

@@ -170,7 +170,10 @@ def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
             return *_as_ising(*h.data)[:3], list(h.wires)
         return _from_hamiltonian(h)
     if J is None:
-        raise ValueError("J is missing. Give (h, J), or one PennyLane Hamiltonian.")
+        raise ValueError(
+            "J is missing. Give (h, J), or one Hamiltonian, dimod model or QUBO dict. To minimise "
+            "xᵀQx for a matrix Q, give zeros as h, and J=-Q."
+        )
     h, J = as_array(h, "h", real=True), as_array(J, "J", real=True)
     check_length(h.shape, check_square(J.shape, "J"), "h", "a spin")
     return h, J, 0.0, list(range(len(h)))

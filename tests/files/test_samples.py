@@ -86,6 +86,7 @@ def test_files(name, packed, tmp_path):
         ("0101\n0110\n011\n", "line 3"),
         ("0101,37\n0110,2\n", "dict of counts"),
         ("a,b,count\n0,1,37\n1,1,2\n", "no mode"),
+        ("a,b,shot\n0,1,0\n1,1,1\n", "'shot' is no mode"),
         ("# nothing\n", "no samples"),
         (gzip.compress(text(ROWS).encode())[:-20], "damaged"),
         (saved(np.savez, a=ROWS, b=ROWS), "'a', 'b'"),
@@ -132,6 +133,14 @@ def test_forms_in_memory(tmp_path):
         assert np.array_equal(as_samples(form, 8), BITS)
     assert as_samples({"01": 2, "10": 0, "11": 1}, 2).tolist() == [[0, 1], [0, 1], [1, 1]]
     assert np.array_equal(as_samples(pd.read_csv(io.StringIO(FRAME.to_csv())), 8), ROWS)
+    assert as_samples(pd.Series(["10", "10", "01"]).value_counts(), 2).tolist() == [
+        [1, 0],
+        [1, 0],
+        [0, 1],
+    ]
+    assert len(as_samples(FRAME.value_counts(), 8)) == 30
+    with pytest.raises(ValueError, match="'shot', which is no mode"):
+        as_samples(NAMED.assign(shot=range(30)), None)
     assert as_samples({(0, 12): 2}, 2).tolist() == [[0, 12]] * 2
     assert gbs.backends.Recorded(path).recorded_shots == 30
     with pytest.raises(ValueError, match="not of counts"):

@@ -167,6 +167,8 @@ def test_more_inputs_than_outputs_stay_physical():
         (lambda data: gbs.Statistics(10, data.means, totals=[4, 6]), "Divide"),
         (lambda data: gbs.Statistics(10, data.means, np.eye(2)), "shape"),
         (lambda data: gbs.count_distribution(STATE, [[0, 1], [1]]), "repeats"),
+        (lambda data: gbs.validate(data, STATE, dark_counts=True), "is True"),
+        (lambda data: gbs.Statistics(10, data.means, np.triu(data.covariances)), "with NaN"),
         (lambda data: gbs.count_distribution(STATE, [0, 1]), "lists of modes"),
     ],
 )
