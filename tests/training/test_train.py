@@ -170,7 +170,7 @@ def test_bad_checkpoints(tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             run(make_cost(), checkpoint=path)
         assert path.read_bytes() == damaged
-    header = json.dumps({"kind": "checkpoint", "version": 2}).encode()
+    header = json.dumps({"kind": "checkpoint", "version": 3}).encode()
     np.savez(path, header=np.frombuffer(header, dtype=np.uint8))
     with pytest.raises(ValueError, match="newer release"):
         run(make_cost(), checkpoint=path)
