@@ -8,7 +8,7 @@ sum between 8 million sampled bits and the test rows; the floor is that of the t
 import argparse
 import resource
 import time
-from itertools import combinations
+from itertools import combinations, islice
 from pathlib import Path
 
 import msprime
@@ -25,25 +25,21 @@ import pennylane_gbs as gbs
 ENTRIES = 8_000_000
 
 
-def haplotypes(linked, rows=5000, sites=800):
-    """Common variants in five populations: neighbours, or unlinked ones as in ancestry panels."""
-    islands = msprime.Demography.island_model([10_000] * 5, 1e-5)
-    options = (
-        {"sequence_length": 1e6, "recombination_rate": 2e-9}
-        if linked
-        else {"sequence_length": 1e4, "num_replicates": 2 * sites}
-    )
-    found = msprime.sim_ancestry(
-        dict.fromkeys(range(5), rows // 10), demography=islands, random_seed=1, **options
+def haplotypes(rows=5000, sites=800):
+    """Unlinked common variants in five populations, as in an ancestry panel."""
+    loci = msprime.sim_ancestry(
+        dict.fromkeys(range(5), rows // 10),
+        demography=msprime.Demography.island_model([10_000] * 5, 1e-5),
+        sequence_length=1e4,
+        num_replicates=2 * sites,
+        random_seed=1,
     )
     columns = []
-    for seed, trees in enumerate([found] if linked else found, 1):
-        for variant in msprime.sim_mutations(trees, 1e-8, random_seed=seed).variants():
-            if abs((variant.genotypes > 0).mean() - 0.5) < 0.4:
-                columns.append(variant.genotypes > 0)
-                if not linked:
-                    break
-        if len(columns) >= sites:
+    for seed, trees in enumerate(loci, 1):
+        variants = msprime.sim_mutations(trees, 1e-8, random_seed=seed).variants()
+        alleles = (variant.genotypes > 0 for variant in variants)
+        columns += islice((x for x in alleles if abs(x.mean() - 0.5) < 0.4), 1)
+        if len(columns) == sites:
             break
     table = np.transpose(columns[:sites]).astype(int)
     return np.split(np.random.default_rng(0).permutation(table), [3000])
@@ -107,16 +103,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
     folder, rng = parser.parse_args().data, np.random.default_rng(0)
-    sets = []
-    for name, linked in (("800 unlinked sites", False), ("800 linked sites", True)):
-        train, test = haplotypes(linked)
-        sets.append((name, train, test, np.median(pdist(train[:1000], "cityblock")) ** 0.5))
+    train, test = haplotypes()
+    sets = [("800 unlinked sites", train, test, np.median(pdist(train[:1000], "cityblock")) ** 0.5)]
     for name, stem in (
         (("4×4 Ising", "ising_4_4_T_3"), ("8 blobs", "16_spins_8_blobs")) if folder else ()
     ):
         parts = (gbs.read_samples(folder / f"{stem}_{part}.csv") for part in ("train", "test"))
         sets.append((name, *parts, 1.3))
-    header("Data", "σ", "Classical", "Time", "Squeezed", "Independent bits", "RBM", "Floor")
+    header("Data", "σ", "Default", "Time", "Squeezed", "Independent bits", "RBM", "Floor")
     for name, train, test, sigma in sets:
         start = time.perf_counter()
         result = gbs.learn(train, seed=0, progress=False)

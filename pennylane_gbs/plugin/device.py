@@ -92,14 +92,14 @@ class WAWDevice(Device):
         config = config or ExecutionConfig()
         if shifts := _shifts_by(config.gradient_method):
             config = replace(config, device_options={**config.device_options, "shifts": shifts})
-        _gradient_of(config)
-        if config.gradient_method is None:
-            return config
-        if not self.supports_derivatives(config):
+        if config.gradient_method is not None and not self.supports_derivatives(config):
             raise DeviceError(
                 f"gbs.waw does not support diff_method={config.gradient_method!r}. Leave the "
                 f"default, which is gbs.score_grad, or use one of {', '.join(map(repr, METHODS))}."
             )
+        _gradient_of(config)
+        if config.gradient_method is None:
+            return config
         # PennyLane's Jacobian plumbing assumes scalar gate parameters. So results are handed back
         # as expressions in the live parameters, whose derivative is the estimator.
         return replace(

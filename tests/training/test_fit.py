@@ -149,7 +149,10 @@ def test_labels_in_another_order_are_refused():
 
 
 def test_data_on_the_edge_of_the_model():
-    with pytest.warns(gbs.AccuracyWarning, match="cannot be identified"):
+    with (
+        pytest.warns(gbs.AccuracyWarning, match="look like clicks"),
+        pytest.warns(gbs.AccuracyWarning, match="cannot be identified"),
+    ):
         assert gbs.fit(
             [[1, 1, 0], [1, 0, 1], [0, 0, 0]] * 50, nx.complete_graph(3)
         ).unidentified == [0, 1, 2]
