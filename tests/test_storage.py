@@ -67,6 +67,6 @@ def test_refusals_leave_the_file_as_it_was(tmp_path):
             gbs.save(thing, path)
     assert gbs.load(path) == PAIR
     path.write_bytes(path.read_bytes()[:-30])
-    for faulty in (path, Path(__file__).parent / "released/checkpoint_exact.npz"):
+    for faulty in (path, Path(__file__).parent / "released/ec8b854/checkpoint_exact.npz"):
         with pytest.raises(ValueError, match="damaged, or is not"):
             gbs.load(faulty)

@@ -1,4 +1,4 @@
-"""The runs behind the files in this folder. Commit ec8b854 wrote those: `python runs.py`.
+"""The runs behind the files in `ec8b854/`. That commit wrote them: `python runs.py`.
 
 Never write them again with a later commit. They stand for what users have stored.
 """
@@ -13,7 +13,7 @@ import pennylane as qml
 import pennylane_gbs as gbs
 from pennylane_gbs.testing import LocalCloud
 
-FOLDER = Path(__file__).parent
+FOLDER = Path(__file__).parent / "ec8b854"
 TRIANGLE = 0.3 * (1 - np.eye(3))
 
 
