@@ -19,6 +19,7 @@ import pennylane as qml
 from common import fresh_weights, header, row, seconds, signed
 
 import pennylane_gbs as gbs
+from pennylane_gbs.gaussian.bases import fixed_light
 from pennylane_gbs.sampling.base import Limits
 from pennylane_gbs.sampling.choice import choose
 
@@ -190,7 +191,7 @@ def choice():
             counting = f"{seconds(lambda: gradients[1](weights()), 5) * 1e3:.1f} ms"  # noqa: B023
         except gbs.LimitError:
             counting = "refused"
-        chosen = choose(gbs.GaussianState.from_matrix(base), "threshold", 1000, Limits())
+        chosen = choose(fixed_light(base), "threshold", 1000, Limits())
         row(
             f"{modes} modes, {kind}",
             f"{table * 1e3:.1f} ms",

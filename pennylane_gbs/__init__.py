@@ -5,44 +5,39 @@ from typing import Any
 from . import backends, plot
 from ._version import __version__
 from .errors import AccuracyWarning, LimitError
+from .experiments.calibration import calibrate
+from .experiments.validation import validate
 from .files.dimacs import read_dimacs
 from .files.samples import read_samples
 from .files.statistics import Statistics
+from .gates.lossy import Loss, ThermalLoss
+from .gates.matrices import GaussianTransform, Interferometer, Mesh
+from .gates.unitary import Beamsplitter, Displacement, Rotation, Squeezing, TwoModeSqueezing
 from .gaussian.counting import count_distribution
 from .gaussian.likelihood import log_prob
 from .gaussian.moments import fisher
-from .gaussian.scaling import project, rescale
 from .gaussian.state import GaussianState
-from .plugin.gates import (
-    Beamsplitter,
-    Displacement,
-    GaussianTransform,
-    Interferometer,
-    Mesh,
-    Rotation,
-    Squeezing,
-    ThermalLoss,
-    TwoModeSqueezing,
-)
-from .plugin.gradient import score_grad
-from .plugin.measurements import covariances, cvar, means, mmd
-from .plugin.metric import metric_tensor
-from .plugin.observables import Clicks, Cost, Ising, Photons
-from .plugin.operations import WAW, DarkCounts, Loss
-from .plugin.program import from_sf
+from .gradients.metric import metric_tensor
+from .gradients.transform import score_grad
+from .learning.costs import kl_cost, nll_cost
+from .learning.fitting import fit
+from .learning.generative import learn
+from .measurements.cvar import cvar
+from .measurements.mmd import mmd
+from .measurements.moments import covariances, means
+from .numerics.matrices.scaling import project, rescale
+from .ops.detectors import DarkCounts
+from .ops.observables import Clicks, Cost, Ising, Photons
+from .ops.program import from_sf
+from .ops.weighting import WAW
 from .programs.strawberry import strawberryfields as _strawberryfields
 from .sizes import limits
 from .solvers.cliques import find_clique
 from .solvers.densest import densest_subgraph
 from .solvers.ising import solve_ising
 from .storage import load, save
-from .training.calibration import calibrate
-from .training.costs import kl_cost, nll_cost
-from .training.fitting import fit
-from .training.learning import learn
 from .training.loop import train
 from .training.parametrizations import SubgradientOptimizer, exp_weights, project_weights
-from .training.validation import validate
 
 __all__ = [
     "AccuracyWarning",

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,11 +38,13 @@ def is_abstract(value: Tensor) -> bool:
     return framework_of(value) == "jax" and is_live(value) and value.to_concrete_value() is None
 
 
-def is_compiling() -> bool:
-    """Whether jax is tracing the caller for `jax.jit` or a loop primitive."""
+def is_staged(tensors: Sequence[Tensor]) -> bool:
+    """Whether jax runs the caller later: under `jax.jit`, `jax.vmap` or a loop primitive."""
     jax = sys.modules.get("jax")
     if jax is None:
         return False
+    if any(map(is_abstract, tensors)):
+        return True
     # Look at the trace first: an operation would start a jax backend that nobody asked for.
     core = importlib.import_module("jax.extend.core")
     find_trace = getattr(core, "find_top_trace", None) or jax.core.find_top_trace

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from .errors import LimitError
 
+PHOTON_LIMIT = 1e9
+"""Brighter states are so close to unphysical that rounding their matrix changes the result."""
+
 
 @dataclass(slots=True)
 class SizeLimits:

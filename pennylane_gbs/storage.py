@@ -9,23 +9,25 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from .experiments.calibration import Calibration
+from .experiments.validation import Validation
 from .files import archive
 from .files.statistics import Statistics
-from .gaussian.bases import fixed_state
+from .gates import lossy, matrices, unitary
+from .gates.base import Gate, GaussianGate
+from .gaussian.bases import fixed_light
 from .gaussian.counting import CountDistribution
 from .gaussian.filters import Filter
 from .gaussian.forms import Bargmann, Moments
+from .gaussian.light import Light
 from .gaussian.state import GaussianState
-from .programs.gates import Gate
+from .learning.fitting import FitResult
+from .learning.generative import LearnResult
 from .solvers.cliques import CliqueResult
 from .solvers.densest import SubgraphResult
 from .solvers.ising import IsingResult
-from .training.calibration import Calibration
-from .training.fitting import FitResult
-from .training.learning import LearnResult
 from .training.loop import TrainResult
 from .training.parametrizations import SubgradientOptimizer
-from .training.validation import Validation
 
 _KIND, _VERSION = "state or result", 1
 _THINGS: tuple[type, ...] = (
@@ -41,7 +43,15 @@ _THINGS: tuple[type, ...] = (
     IsingResult,
     SubgraphResult,
 )
-_RECORDS = {kind.__name__: kind for kind in (*_THINGS, Bargmann, Moments, Filter, Gate)}
+_RECORDS = {kind.__name__: kind for kind in (*_THINGS[1:], Bargmann, Moments, Filter)}
+_GATES = {
+    "WAW" if kind.is_weights else kind.__name__: kind
+    for module in (unitary, lossy, matrices)
+    for kind in vars(module).values()
+    if isinstance(kind, type) and issubclass(kind, GaussianGate)
+}
+"""Files name the classes and their fields, and so none of those may be renamed."""
+
 _OPTIMIZERS = {name: getattr(qml, name) for name in dir(qml) if name.endswith("Optimizer")}
 _OPTIMIZERS["SubgradientOptimizer"] = SubgradientOptimizer
 
@@ -103,9 +113,15 @@ def load(path: str | os.PathLike) -> Any:
 def _plain(value: Any) -> Any:
     """Every dict in the outcome has a `type`, and the `fields` to make one from."""
     name = type(value).__name__
+    content: dict[str, Any]
     if isinstance(value, GaussianState):
-        value = fixed_state(value, "thing")
-    if _RECORDS.get(name) is type(value):
+        light = fixed_light(value, "thing")
+        content = {"source": light.source, "filters": light.filters, "settings": light.settings}
+    elif isinstance(value, Gate):
+        content = value._asdict()
+        kind = content.pop("kind")
+        content["name"] = next((key for key, known in _GATES.items() if known is kind), "")
+    elif _RECORDS.get(name) is type(value):
         names = inspect.signature(type(value)).parameters
         content = {key: getattr(value, key) for key in names}
     elif isinstance(value, qml.numpy.tensor):
@@ -129,6 +145,13 @@ def _restored(value: Any) -> Any:
     name, content = value["type"], {key: _restored(x) for key, x in value["fields"].items()}
     if name == "dict":
         return content
+    if name == "Gate":
+        kind = _GATES.get(content.pop("name"))
+        return kind and Gate(kind, **content)
+    if name == "GaussianState":  # the gates of users' own classes are not kept, only their light
+        if any(gate is None for gate in content["settings"] or ()):
+            content["settings"] = None
+        return GaussianState(Light(**content))
     if name in _OPTIMIZERS:
         optimizer = object.__new__(_OPTIMIZERS[name])
         vars(optimizer).update(content)

@@ -1,14 +1,10 @@
 """The one question that a backend answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from ..files.samples import as_samples
 from ..gaussian.state import GaussianState
-from ..sampling.base import COUNT, Draw, thin
 
 
 class Backend(ABC):
@@ -85,26 +81,3 @@ class Backend(ABC):
         """`sample` for each state. A machine with a queue can fill it with all of them at once."""
         for state, seed in zip(states, seeds, strict=True):
             yield self.sample(state, shots, detector=detector, seed=seed)
-
-    def checked_draws(
-        self, states: Sequence[GaussianState], shots: int, detector: str, seeds: Sequence[int]
-    ) -> Iterator[Draw]:
-        """Checked samples. Loss is applied here where it can be, so the lost photons are known.
-
-        The states are in plain numbers, and have no loss before any weights.
-        """
-        for state in states if self.recorded_shots is None else ():
-            state.check()
-        counting = self.resolves_photons(detector)
-        detector = "pnr" if counting else "threshold"
-        sent = [state.before_loss if counting else state for state in states]
-        name = f"The result of {type(self).__name__}.sample"
-        results = self.sample_batch(sent, shots, detector, seeds)
-        for state, seed, result in zip(states, seeds, results, strict=True):
-            rows = as_samples(result, state.modes, detector, name).astype(COUNT)
-            if len(rows) != shots:
-                raise ValueError(f"{name} has {len(rows)} rows. Return all {shots} shots.")
-            if counting and state.transmission is not None:
-                yield thin(rows, state.transmission, np.random.default_rng([seed, 1]))
-            else:
-                yield Draw(rows, resolved=counting)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..gaussian.equivalence import counting_distance
-from ..gaussian.state import GaussianState
+from ..gaussian.light import Light
+from ..gaussian.state import GaussianState, light_of_program
 from ..programs.optics import Optics
 from ..programs.reading import read_program
 from ..programs.strawberry import strawberryfields
@@ -29,13 +30,13 @@ class Outgoing(NamedTuple):
 class Detected(NamedTuple):
     """All that decides a program's samples."""
 
-    state: GaussianState
+    state: Light
     detectors: list[tuple[str, float]]
 
     @classmethod
     def of(cls, optics: Optics, skipped: int = 0) -> "Detected":
         modes = sorted(optics.measured)[skipped:]
-        state = GaussianState.from_optics(optics).marginal(np.array(modes, dtype=int))
+        state = light_of_program(optics).marginal(np.array(modes, dtype=int))
         return cls(state, [(optics.measured[k], optics.dark_counts[k]) for k in modes])
 
     def matches(self, other: "Detected", tolerance: float = _TOLERANCE) -> bool:
@@ -43,10 +44,13 @@ class Detected(NamedTuple):
         return same and counting_distance(self.state, other.state) <= tolerance
 
 
-def for_state(state: GaussianState, device: Any) -> Outgoing:
+def for_state(state: Light, device: Any) -> Outgoing:
     """A program that counts the photons of a state."""
     columns, chip = list(range(state.modes)), is_x_series(device)
-    text = x_text(state, device) if chip else _compiled(state.to_program(detector="pnr"), device)
+    if chip:
+        text = x_text(state, device)
+    else:
+        text = _compiled(GaussianState(state).to_program(detector="pnr"), device)
     if text is None:
         program, columns = x_program(state, device)
         text = _compiled(program, device)
@@ -81,7 +85,7 @@ def for_program(program: Any, device: Any) -> Outgoing:
     try:
         if len(kinds) > 1 or optics.dark_counts.any():
             raise ValueError("Its mixed detectors or dark counts cannot be sent in another way.")
-        mended = for_state(GaussianState.from_optics(optics), device)
+        mended = for_state(light_of_program(optics), device)
     except ValueError as error:
         raise ValueError(
             f"The program cannot run as written, so nothing was sent. {cause} {error}"

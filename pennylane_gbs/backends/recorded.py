@@ -8,7 +8,7 @@ from ..checks import DETECTORS
 from ..errors import warn
 from ..files.samples import as_samples
 from ..gaussian.state import GaussianState
-from ..sampling.base import COUNT
+from ..sampling.records import COUNT
 from ..types import Array
 from .base import Backend
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import as_count, as_positive
-from ..gaussian.state import GaussianState
+from ..gaussian.state import GaussianState, light_of
 from ..programs.strawberry import strawberryfields
 from ..sizes import check_sample_entries
 from ..types import Array
@@ -94,7 +94,8 @@ class Remote(Backend):
     def sample(
         self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
     ) -> Array:
-        outgoing = for_state(state.detached, self.device)._replace(clicks=detector == "threshold")
+        outgoing = for_state(light_of(state).detached, self.device)
+        outgoing = outgoing._replace(clicks=detector == "threshold")
         return self._run([outgoing], shots, [seed])[0]
 
     def sample_batch(
@@ -102,7 +103,8 @@ class Remote(Backend):
     ) -> Iterable[Any]:
         if type(self).sample is not Remote.sample:  # a subclass has to be asked itself
             return super().sample_batch(states, shots, detector, seeds)
-        return self._run([for_state(state, self.device) for state in states], shots, seeds)
+        batch = [for_state(light_of(state), self.device) for state in states]
+        return self._run(batch, shots, seeds)
 
     def run(self, program: Any, shots: int) -> Array:
         """The samples of a program that ends in photon detection, shape (shots, measured modes).

@@ -1,15 +1,16 @@
 """The built-in exact simulator."""
 
 import copy
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..checks import DETECTORS, as_count, as_generator, as_positive, check_choice
-from ..gaussian.state import GaussianState
-from ..sampling.base import Draw, Limits, Sampler
+from ..gaussian.light import Light
+from ..gaussian.state import GaussianState, light_of
+from ..sampling.base import Limits, Sampler
 from ..sampling.choice import choose
+from ..sampling.records import Record
 from ..sampling.schedule import Job, Request, available_cores
 from ..sizes import check_sample_entries
 from ..types import Array
@@ -62,44 +63,37 @@ class Simulator(Backend):
             )
         self._threads = None if threads is None else as_count(threads, "threads")
         self._executor, self._progress = executor, progress
-        self._last: tuple[GaussianState, tuple, Sampler] | None = None
+        self._last: tuple[Light, tuple, Sampler] | None = None
 
     def sample(
         self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
     ) -> Array:
         check_choice(detector, DETECTORS, "detector")
         seed = int(as_generator(seed).integers(2**63))
-        draw = self.simulate(state.detached, Request(as_count(shots, "shots"), detector, seed))
-        return draw.outcomes(detector).astype(np.int64)
+        request = Request(as_count(shots, "shots"), detector, seed)
+        return self.simulate(light_of(state).detached, request).outcomes(detector).astype(np.int64)
 
     @property
     def follows_model(self) -> bool:
         """A subclass with its own `sample`, say with dark counts, is like any other machine."""
         return type(self).sample is Simulator.sample
 
-    def checked_draws(
-        self, states: Sequence[GaussianState], shots: int, detector: str, seeds: Sequence[int]
-    ) -> Iterator[Draw]:
-        if not self.follows_model:
-            return super().checked_draws(states, shots, detector, seeds)
-        pairs = zip(states, seeds, strict=True)
-        return (self.simulate(state, Request(shots, detector, seed)) for state, seed in pairs)
-
-    def simulate(self, state: GaussianState, request: Request) -> Draw:
+    def simulate(self, light: Light, request: Request) -> Record:
         """All the shots, with all that the sampler knows of them."""
-        check_sample_entries(request.shots, state.modes)
-        return self.job_for(state, request).draw(0, request.shots).dense()
+        check_sample_entries(request.shots, light.modes)
+        return self.job_for(light, request).draw(0, request.shots).dense()
 
-    def job_for(self, state: GaussianState, request: Request) -> Job:
+    def job_for(self, light: Light, request: Request) -> Job:
         """Shots that can be drawn span by span."""
-        sampler, threads = self.sampler_for(state, *request[:2]), self._threads or available_cores()
+        sampler = self.sampler_for(light, request.shots, request.detector)
+        threads = self._threads or available_cores()
         return Job(sampler, request, threads, self._executor, self._progress)
 
-    def sampler_for(self, state: GaussianState, shots: int, detector: str) -> Sampler:
+    def sampler_for(self, light: Light, shots: int, detector: str) -> Sampler:
         """It is set up anew only if the request differs from the last."""
         last, request = self._last, (shots, detector)
-        if last is None or last[1] != request or not _same_light(last[0], state):
-            last = self._last = state, request, choose(state, detector, shots, self.sampler_limits)
+        if last is None or last[1] != request or not _same_light(last[0], light):
+            last = self._last = light, request, choose(light, detector, shots, self.sampler_limits)
         return last[2]
 
     def __deepcopy__(self, memo: dict) -> "Simulator":
@@ -114,9 +108,9 @@ class Simulator(Backend):
         return "<Simulator>"
 
 
-def _same_light(first: GaussianState, second: GaussianState) -> bool:
-    """Quicker than `==`, since it neither hashes nor works loss in."""
-    if type(first.emission) is not type(second.emission):
+def _same_light(first: Light, second: Light) -> bool:
+    """Quicker than comparing digests, since it neither hashes nor merges the loss."""
+    if type(first.emitted) is not type(second.emitted):
         return False
-    arrays = ([*state.emission.parts, state.transmission] for state in (first, second))
+    arrays = ([*light.emitted.parts, light.transmission] for light in (first, second))
     return all(a is b or np.array_equal(a, b) for a, b in zip(*arrays, strict=True))

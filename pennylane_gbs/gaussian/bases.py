@@ -1,62 +1,66 @@
-"""The states that circuits and functions start from."""
+"""The light that circuits and functions start from."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
+from autograd.tracer import getval
 
 from ..autodiff.lift import as_real
-from ..autodiff.tracing import place
-from ..checks import as_array, as_symmetric, as_tensor, check_length, check_square, real_tensor
+from ..checks import (
+    as_array,
+    as_symmetric,
+    as_tensor,
+    as_weights,
+    check_length,
+    check_square,
+    real_tensor,
+)
 from ..frameworks import shape_of
 from ..types import Array, Tensor
-from .filters import Filter
 from .forms import Bargmann, Moments
-from .state import GaussianState, symmetrised
+from .light import Light
+from .state import GaussianState, light_of, symmetrised
 
 
-def of_matrix(matrix: Tensor) -> GaussianState:
-    """The state of a base's matrix, which autograd may be tracing. The matrix is not copied."""
-    return GaussianState(Bargmann(symmetrised(matrix, "base")))
+def of_matrix(matrix: Tensor) -> Light:
+    """The light of a base's matrix, which autograd may be tracing. The matrix is not copied."""
+    return Light(Bargmann(symmetrised(matrix, "base")))
 
 
-def fixed_state(base: Any, name: str = "base") -> GaussianState:
+def fixed_light(base: Any, name: str = "base") -> Light:
     """A base in plain numbers, given as a state or as a matrix."""
     if not isinstance(base, GaussianState):
-        return GaussianState(Bargmann(as_symmetric(base, name)))
-    for tensor in base.traced:
+        return Light(Bargmann(as_symmetric(base, name)))
+    for tensor in light_of(base).traced:
         as_array(tensor, name)
-    return base.detached
+    return light_of(base).detached
 
 
-def weighted_base(
-    weights: Any, base: Any
-) -> tuple[list[Tensor], Callable[..., GaussianState], int]:
-    """For `lift`: real tensors, the function that makes the checked state of them, and modes."""
-    if isinstance(base, GaussianState):
-        arrays, modes = base.traced, base.modes
-    else:
-        arrays = [as_tensor(base, "base")]
-        modes = check_square(shape_of(arrays[0]), "base")
+def weighted_base(weights: Any, base: Any) -> tuple[list[Tensor], Callable[..., Light], int]:
+    """For `lift`: real tensors, the function that makes the checked light of them, and modes."""
+    given = light_of(base) if isinstance(base, GaussianState) else None
+    arrays = given.traced if given else [as_tensor(base, "base")]
+    modes = given.modes if given else check_square(shape_of(arrays[0]), "base")
     weights = real_tensor(weights, "weights")
     check_length(shape_of(weights), modes, "weights")
     tensors, rejoin = as_real(arrays)
 
-    def build(weights: Tensor, *reals: Tensor) -> GaussianState:
-        values = rejoin(reals)
-        state = base.with_traced(values) if isinstance(base, GaussianState) else of_matrix(*values)
-        return state.weighted(weights).check()
+    def build(weights: Tensor, *reals: Tensor) -> Light:
+        as_weights(getval(weights), modes)
+        light = given.with_traced(rejoin(reals)) if given else of_matrix(*rejoin(reals))
+        return light.weighted(weights + 0.0).check()
 
     return [weights, *tensors], build, modes
 
 
-def side_by_side(states: Sequence[tuple[GaussianState, Array]], total: int) -> GaussianState:
-    """Independent states, each on its own modes, among `total` modes of vacuum."""
-    if not states:
-        return GaussianState(Moments.vacuum(total))
-    if len(states) == 1 and np.array_equal(states[0][1], np.arange(total)):
-        return states[0][0]
+def side_by_side(lights: Sequence[tuple[Light, Array]], total: int) -> Light:
+    """Independent light, each on its own modes, among `total` modes of vacuum."""
+    if not lights:
+        return Light(Moments.vacuum(total))
+    if len(lights) == 1 and np.array_equal(lights[0][1], np.arange(total)):
+        return lights[0][0]
 
     def add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
         if a is None or b is None:
@@ -64,13 +68,9 @@ def side_by_side(states: Sequence[tuple[GaussianState, Array]], total: int) -> G
         return a + b
 
     sources = [
-        (state.source if len(states) == 1 else state.source.bargmann).placed(modes, total)
-        for state, modes in states
+        (light.source if len(lights) == 1 else light.source.bargmann).placed(modes, total)
+        for light, modes in lights
     ]
     parts = [reduce(add, alike) for alike in zip(*(s.parts for s in sources), strict=True)]
-    filters = tuple(
-        Filter(place(values, (modes,), (total,)) + ~np.isin(np.arange(total), modes), is_loss)
-        for state, modes in states
-        for values, is_loss in state.filters
-    )
-    return GaussianState(sources[0].with_parts(parts), filters)
+    filters = tuple(each.placed(modes, total) for light, modes in lights for each in light.filters)
+    return Light(sources[0].with_parts(parts), filters)

@@ -1,4 +1,4 @@
-"""`count_distribution`: the law of the totals in groups of detectors, at any brightness."""
+"""`count_distribution`: the totals in groups of detectors, at any brightness."""
 
 import math
 from collections.abc import Sequence
@@ -11,11 +11,11 @@ from ..checks import DETECTORS, as_generator, as_positive, as_rates, check_choic
 from ..errors import LimitError, warn
 from ..numerics.compiled import vectorised
 from ..types import Array
-from .bases import fixed_state
+from .bases import fixed_light
 from .distributions import TABLE_LIMIT, click_totals
 from .forms import Moments
 from .phase_space import PositiveP
-from .totals import joint_law, total_law
+from .totals import joint_distribution, total_distribution
 
 _BATCH = 128
 _FEWEST_BATCHES, _MOST_BATCHES = 64, 8192
@@ -48,7 +48,7 @@ def count_distribution(
     seed: Any = None,
     rtol: float = 0.005,
 ) -> CountDistribution:
-    r"""The joint law of the totals :math:`\sum_{k \in G} x_k` in groups :math:`G` of modes.
+    r"""The joint distribution of totals :math:`\sum_{k \in G} x_k` in groups :math:`G` of modes.
 
     Photon totals are exact to about 1e-15, and go on until the rest is below that. Click totals are
     exact on up to 20 modes. Beyond that they are unbiased estimates in phase space (Drummond et
@@ -60,24 +60,24 @@ def count_distribution(
         detector: "pnr" for counts, "threshold" for clicks.
         dark_counts: Their mean on each detector: one number, or shape (modes,).
         seed: Fixes an estimate.
-        rtol: An estimate goes on until no standard error exceeds this share of the peak.
+        rtol: An estimate goes on until no standard error exceeds this fraction of the peak.
 
     >>> pair = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
     >>> gbs.count_distribution(pair).probs[:5].round(4)
     array([0.75  , 0.    , 0.1875, 0.    , 0.0469])
     """
-    light = fixed_state(state, "state").check()
-    dark, sets = as_rates(dark_counts, light.modes), _as_groups(groups, light.modes)
+    light = fixed_light(state, "state").check()
+    rates, sets = as_rates(dark_counts, light.modes), _as_groups(groups, light.modes)
     rng, rtol = as_generator(seed), as_positive(rtol, "rtol")
     if check_choice(detector, DETECTORS, "detector") == "pnr":
         if len(sets) == 1:
-            probs = total_law(light.moments.marginal(sets[0]), dark[sets[0]].sum())
+            probs = total_distribution(light.moments.marginal(sets[0]), rates[sets[0]].sum())
         else:
-            probs = joint_law(light.moments, dark, sets)
+            probs = joint_distribution(light.moments, rates, sets)
     elif sum(map(len, sets)) <= TABLE_LIMIT:
-        probs = click_totals(light, sets, dark).reshape([len(group) + 1 for group in sets])
+        probs = click_totals(light, sets, rates).reshape([len(group) + 1 for group in sets])
     else:
-        return _estimated(light.moments, dark, sets, rng, rtol)
+        return _estimated(light.moments, rates, sets, rng, rtol)
     return CountDistribution(probs, np.zeros(probs.shape))
 
 
@@ -102,24 +102,24 @@ def _as_groups(groups: Any, modes: int) -> list[Array]:
 
 
 def _estimated(
-    light: Moments, dark: Array, groups: Sequence[Array], rng: np.random.Generator, rtol: float
+    light: Moments, rates: Array, groups: Sequence[Array], rng: np.random.Generator, rtol: float
 ) -> CountDistribution:
     """Standard errors come from the scatter between batches."""
     shape = [len(group) + 1 for group in groups]
     if math.prod(shape) > _ENTRY_LIMIT or math.prod(shape[:-1]) * _BATCH > 4 * _ENTRY_LIMIT:
         raise LimitError(
-            f"The law of these groups has the shape {tuple(shape)}, past the limit of "
+            f"The distribution of these groups has the shape {tuple(shape)}, past the limit of "
             f"{_ENTRY_LIMIT:.0e} entries. Use fewer or smaller groups."
         )
     modes, edges = np.concatenate(groups), np.cumsum([len(group) for group in groups])[:-1]
     source = PositiveP(*light.marginal(modes).parts)
     powers = np.zeros((2, math.prod(shape)))
     for batches in range(1, _MOST_BATCHES + 1):
-        silent = np.exp(-source.intensities(rng, _BATCH) - dark[modes, None])
+        silent = np.exp(-source.intensities(rng, _BATCH) - rates[modes, None])
         *first, last = (_coins(x.real.copy(), x.imag.copy()) for x in np.split(silent, edges))
         joint = np.ones((1, _BATCH))
-        for law in first:
-            joint = (joint[:, None] * law).reshape(-1, _BATCH)
+        for table in first:
+            joint = (joint[:, None] * table).reshape(-1, _BATCH)
         estimate = (joint @ last.T).real.ravel() / _BATCH
         powers += estimate, estimate**2
         probs = powers[0] / batches
@@ -128,8 +128,8 @@ def _estimated(
             break
     if stderr.max() > max(rtol, 0.005) * min(probs.max(), 1) or probs.min() < -0.02 * probs.max():
         warn(
-            f"After {batches * _BATCH:,} draws the law of the clicks has standard errors of "
-            f"{stderr.max():.1g}, and those are uncertain too. Phase space is noisy for strong "
+            f"After {batches * _BATCH:,} draws the distribution of the clicks has standard errors "
+            f"of {stderr.max():.1g}, and those are uncertain too. Phase space is noisy for strong "
             "squeezing with little loss; use qml.probs(op=gbs.Clicks(...)) with shots."
         )
     return CountDistribution(probs.reshape(shape), stderr.reshape(shape))
@@ -137,16 +137,21 @@ def _estimated(
 
 @vectorised
 def _coins(real: Array, imag: Array) -> Array:
-    """The law of the number of clicks, for each column of complex chances to stay dark."""
+    """The distribution of the number of clicks, for each column of complex chances of no click."""
     modes, draws = real.shape
-    law = np.zeros((2, modes + 2, draws))  # row 0 stays empty
-    law[0, 1] = 1
+    table = np.zeros((2, modes + 2, draws))  # row 0 stays empty
+    table[0, 1] = 1
     for mode in range(modes):
         a, b = real[mode], imag[mode]
         for row in range(mode + 2, 0, -1):
-            x, y, left_x, left_y = law[0, row], law[1, row], law[0, row - 1], law[1, row - 1]
+            x, y, left_x, left_y = (
+                table[0, row],
+                table[1, row],
+                table[0, row - 1],
+                table[1, row - 1],
+            )
             for n in range(draws):
                 u, v = x[n] - left_x[n], y[n] - left_y[n]
                 x[n] = left_x[n] + a[n] * u - b[n] * v
                 y[n] = left_y[n] + a[n] * v + b[n] * u
-    return law[0, 1:] + 1j * law[1, 1:]
+    return table[0, 1:] + 1j * table[1, 1:]

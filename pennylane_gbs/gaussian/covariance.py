@@ -7,13 +7,12 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.lift import lift
-from ..checks import as_array, as_positive, as_symmetric, as_tensor, check_square, real_tensor
+from ..checks import as_array, as_positive, as_tensor, check_square, real_tensor
 from ..frameworks import is_live, shape_of
 from ..numerics.kernel import Sector
-from ..types import Array, Tensor
-from .forms import ROUNDING, Bargmann, Form, Moments
-
-_SINGLE = 4 * float(np.finfo(np.float32).eps)
+from ..numerics.matrices.uncertainty import ROUNDING, SINGLE_ROUNDING, check_covariance
+from ..types import Tensor
+from .forms import Bargmann, Form, Moments
 
 
 def from_covariance(cov: Any, mean: Any, hbar: float) -> Form:
@@ -40,7 +39,7 @@ def from_covariance(cov: Any, mean: Any, hbar: float) -> Form:
     kernel = Sector(np.eye(size) - precision, loops)
     light = Bargmann.from_kernel(kernel, ROUNDING * np.abs(cov).max())
     if single and light.thermal is not None:
-        uncertainty = _SINGLE * (np.abs(precision) @ np.abs(cov) @ np.abs(precision)).max()
+        uncertainty = SINGLE_ROUNDING * (np.abs(precision) @ np.abs(cov) @ np.abs(precision)).max()
         if np.abs(light.thermal).max() <= uncertainty:
             return Bargmann(light.pairs, None, light.loops)
     return light
@@ -65,19 +64,3 @@ def _traced(cov: Tensor, mean: Tensor | None, hbar: float, single: bool) -> Mome
     pure = not is_live(cov) and from_covariance(cov, None, hbar).pure
     shift = None if mean is None else checked(displacement, mean, "mean")
     return Moments(checked(excess, cov, "cov"), shift, pure)
-
-
-def check_covariance(cov: Any, hbar: float, single: bool = False) -> Array:
-    """The symmetric `cov / hbar`, if it obeys the uncertainty relation to within its rounding."""
-    cov = as_symmetric(cov, "cov", real=True) / hbar
-    form = np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(len(cov) // 2))
-    lowest = np.linalg.eigvalsh(cov + form)[0]
-    rounding = _SINGLE * np.linalg.norm(cov) if single else ROUNDING * np.abs(cov).max()
-    if lowest < -1e-10 - rounding:
-        definite = np.linalg.eigvalsh(cov)[0] > 0
-        cause = "breaks the uncertainty relation" if definite else "is not positive definite"
-        raise ValueError(
-            f"cov is not physical: it {cause} (cov / hbar + iΩ / 2 has the eigenvalue "
-            f"{lowest:.3g}). Check hbar, and that the order is x₁ … xₘ p₁ … pₘ."
-        )
-    return cov

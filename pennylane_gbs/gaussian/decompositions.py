@@ -8,8 +8,11 @@ A remote job is found again by a hash of its text, so no digit of the results he
 
 import numpy as np
 
-from ..numerics.takagi import takagi
-from ..programs.gates import Gate
+from ..gates.base import Gate
+from ..gates.lossy import Loss, Thermal
+from ..gates.matrices import Interferometer
+from ..gates.unitary import Displacement, Squeezing
+from ..numerics.matrices.takagi import takagi
 from ..types import Array
 from .forms import Bargmann, Moments
 
@@ -24,15 +27,15 @@ def gates_for(light: Bargmann, moments: Moments, transmission: Array | None) -> 
     else:
         cov = moments.excess + moments.excess.T + np.eye(2 * light.modes)
         occupations, first, squeezing, unitary = _mixed(cov)
-        gates.append(Gate.each("Thermal", modes, occupations))
-        gates.append(Gate.across("Interferometer", modes, first))
-    gates.append(Gate.each("Squeezing", modes, squeezing))
-    gates.append(Gate.across("Interferometer", modes, unitary.astype(complex)))
+        gates.append(Thermal.each(modes, occupations))
+        gates.append(Interferometer.across(modes, first))
+    gates.append(Squeezing.each(modes, squeezing))
+    gates.append(Interferometer.across(modes, unitary.astype(complex)))
     if light.loops is not None:
         alpha = (2**0.5 * moments.mean).reshape(2, -1).T @ [0.5, 0.5j]
-        gates.append(Gate.each("Displacement", modes, np.abs(alpha), np.angle(alpha)))
+        gates.append(Displacement.each(modes, np.abs(alpha), np.angle(alpha)))
     if transmission is not None:
-        gates.append(Gate.each("Loss", modes, transmission))
+        gates.append(Loss.each(modes, transmission))
     return gates
 
 

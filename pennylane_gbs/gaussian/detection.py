@@ -6,15 +6,15 @@ import numpy as np
 from ..autodiff.tracing import real_and_imaginary
 from ..numerics.kernel import Kernel, LoopMatrix
 from ..types import Array, Tensor
-from .state import GaussianState
+from .light import Light
 
 
-def detected(state: GaussianState, modes: Array | None = None) -> tuple[Kernel, Tensor, Tensor]:
+def detected(light: Light, modes: Array | None = None) -> tuple[Kernel, Tensor, Tensor]:
     """(kernel, weights, log of the vacuum probability) for the detectors on `modes`."""
-    every, tilt = np.arange(state.modes), state.tilt
+    every, tilt = np.arange(light.modes), light.tilt
     modes = every if modes is None else modes
-    kernel, log_vacuum = state.source.kernel, -state.log_partition
-    if tilt.lost is not None or len(modes) < state.modes:
+    kernel, log_vacuum = light.source.kernel, -light.log_partition
+    if tilt.lost is not None or len(modes) < light.modes:
         unseen = tilt.detected * ~np.isin(every, modes) + (0 if tilt.lost is None else tilt.lost)
         kernel, log_vacuum = kernel.around(unseen), log_vacuum + kernel.log_partition(unseen)
     if np.array_equal(modes, every):
@@ -22,13 +22,13 @@ def detected(state: GaussianState, modes: Array | None = None) -> tuple[Kernel, 
     return kernel.on(modes), tilt.detected[modes], log_vacuum
 
 
-def amplitudes(state: GaussianState) -> LoopMatrix | None:
+def amplitudes(light: Light) -> LoopMatrix | None:
     """The matrix whose loop hafnians are amplitudes, if the detected state is pure."""
-    light = state.source.bargmann
-    if not light.pure or state.tilt.lost is not None:
+    source = light.source.bargmann
+    if not source.pure or light.tilt.lost is not None:
         return None
-    if light.loops is None:
-        return LoopMatrix(*real_and_imaginary(light.pairs))
+    if source.loops is None:
+        return LoopMatrix(*real_and_imaginary(source.pairs))
     return LoopMatrix(
-        *real_and_imaginary(light.pairs), anp.real(light.loops), anp.imag(light.loops)
+        *real_and_imaginary(source.pairs), anp.real(source.loops), anp.imag(source.loops)
     )

@@ -9,15 +9,15 @@ from scipy.special import gammaln
 
 from ..autodiff.tracing import gather, scatter, with_value
 from ..errors import LimitError
-from ..numerics.hafnian import TERM_LIMIT, hafnians
+from ..numerics.clicks.subsets import moebius, subset_table
+from ..numerics.clicks.subsets_compiled import click_weights
+from ..numerics.clicks.torontonian import bordered
+from ..numerics.hafnians.expansion import TERM_LIMIT, hafnians
 from ..numerics.kernel import LoopMatrix
 from ..numerics.rows import distinct_rows
-from ..numerics.subsets import moebius, subset_table
-from ..numerics.subsets_compiled import click_weights
-from ..numerics.torontonian import bordered
 from ..types import Array, Tensor
 from .detection import amplitudes, detected
-from .state import GaussianState
+from .light import Light
 
 TABLE_LIMIT = 20
 """Most modes in a table of clicks."""
@@ -32,54 +32,57 @@ def all_patterns(levels: int, wires: int) -> Array:
     return np.indices((levels,) * wires, dtype=np.int16).reshape(wires, -1).T
 
 
-def click_totals(state: GaussianState, groups: Sequence[Array], noise: Tensor = None) -> Tensor:
-    """The joint law of the clicks in disjoint groups, flattened."""
+def click_totals(light: Light, groups: Sequence[Array], dark_counts: Tensor = None) -> Tensor:
+    """The joint distribution of the clicks in disjoint groups, flattened."""
     modes = np.concatenate(groups)
     if len(modes) > TABLE_LIMIT:
         raise LimitError(
-            f"The exact law of clicks on {len(modes)} wires is past the limit of {TABLE_LIMIT}. "
-            "Set shots, or use gbs.count_distribution, which estimates it at any size."
+            f"The exact distribution of clicks on {len(modes)} wires is past the limit of "
+            f"{TABLE_LIMIT}. Set shots, or use gbs.count_distribution, which estimates it at any "
+            "size."
         )
     index = np.zeros(1, dtype=int)
     for group in groups:
         index = np.add.outer(index * (len(group) + 1), all_patterns(2, len(group)).sum(axis=1))
-    return scatter(click_distribution(state, modes, noise), index.ravel(), index.max() + 1)
+    return scatter(click_distribution(light, modes, dark_counts), index.ravel(), index.max() + 1)
 
 
-def click_distribution(state: GaussianState, modes: Array, noise: Tensor = None) -> Tensor:
-    """The probability of every click pattern on `modes`, with `noise` mean dark counts a mode."""
-    table = _clicks_of_light(state, modes)
-    for column, mode in enumerate(modes if noise is not None else ()):
+def click_distribution(light: Light, modes: Array, dark_counts: Tensor = None) -> Tensor:
+    """The probability of every click pattern on `modes`, with so many mean dark counts."""
+    table = _clicks_of_light(light, modes)
+    for column, mode in enumerate(modes if dark_counts is not None else ()):
         halves = anp.reshape(table, (2**column, 2, -1))
-        table = anp.ravel(halves + anp.expm1(-noise[mode]) * halves[:, :1] * np.array([[1], [-1]]))
+        table = anp.ravel(
+            halves + anp.expm1(-dark_counts[mode]) * halves[:, :1] * np.array([[1], [-1]])
+        )
     return table
 
 
-def _clicks_of_light(state: GaussianState, modes: Array) -> Tensor:
+def _clicks_of_light(light: Light, modes: Array) -> Tensor:
     if len(modes) > TABLE_LIMIT:
         raise LimitError(
             f"The exact distribution of {len(modes)} detectors has 2^{len(modes)} entries; the "
             f"limit is {TABLE_LIMIT} wires. {_REMEDY}"
         )
-    kernel, weights, log_vacuum = detected(state, modes[::-1])
+    kernel, weights, log_vacuum = detected(light, modes[::-1])
     matrix = getval(bordered(kernel.scaled(np.sqrt(getval(weights)))))
     exact = np.maximum(click_weights(matrix, np.arange(2 ** len(modes)))[0], 0) * np.exp(
         getval(log_vacuum)
     )
-    if np.isfinite(exact).all() and not state.traced:
+    if np.isfinite(exact).all() and not light.traced:
         return exact
-    # Probabilities of staying dark, which cannot overflow as weights against the vacuum can.
-    dark = subset_table(state.moment_kernel.on(modes[::-1]), -weights)
-    table = moebius(gather(dark, np.arange(len(exact))[::-1]))
+    # Probabilities of no click, which cannot overflow as weights against the vacuum can.
+    silent = subset_table(light.moment_kernel.on(modes[::-1]), -weights)
+    table = moebius(gather(silent, np.arange(len(exact))[::-1]))
     return with_value(table, exact if np.isfinite(exact).all() else np.maximum(getval(table), 0))
 
 
 def pattern_distribution(
-    state: GaussianState, modes: Array, patterns: Array, noise: Tensor = None
+    light: Light, modes: Array, patterns: Array, dark_counts: Tensor = None
 ) -> Tensor:
     """The probability of each row of photon counts on `modes`."""
-    kernel, weights, log_vacuum = detected(state, modes)
-    pure_form = amplitudes(state) if len(modes) == state.modes else None
+    kernel, weights, log_vacuum = detected(light, modes)
+    pure_form = amplitudes(light) if len(modes) == light.modes else None
     pure = pure_form is not None
     rows = patterns[:, np.argsort(modes)] if pure else np.tile(patterns, 2)
     form = kernel.doubled() if pure_form is None else pure_form
@@ -106,7 +109,7 @@ def pattern_distribution(
         table = table * gather(powers * np.exp(-gammaln(np.arange(len(powers)) + 1)), counts)
     table = table * anp.exp(log_vacuum)
     table = with_value(table, np.maximum(getval(table), 0))
-    return table if noise is None else _with_dark_counts(patterns, table, noise[modes])
+    return table if dark_counts is None else _with_dark_counts(patterns, table, dark_counts[modes])
 
 
 def _with_dark_counts(patterns: Array, table: Tensor, rates: Tensor) -> Tensor:

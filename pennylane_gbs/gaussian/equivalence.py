@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..numerics.phases import levelled
+from ..numerics.matrices.phases import levelled
 from ..types import Array
-from .state import GaussianState
+from .light import Light
 
 
-def counting_distance(first: GaussianState, second: GaussianState) -> float:
+def counting_distance(first: Light, second: Light) -> float:
     """The largest difference between their moments, once phases on the modes are taken out.
 
-    It is 0 only if all counts have the same law, and is relative to the largest moment.
+    It is 0 only if all counts have the same distribution, and is relative to the largest moment.
     """
     if first.modes != second.modes:
         return np.inf
@@ -22,8 +22,8 @@ def counting_distance(first: GaussianState, second: GaussianState) -> float:
     return float(min(distances) / (1e-4 + np.abs(ours).max()))
 
 
-def _bordered(state: GaussianState) -> Array:
+def _bordered(state: Light) -> Array:
     """The normally ordered covariance of `(a, a†)`, with their means as a last row and column."""
     to_ladder = np.kron([[1, 1j], [1, -1j]], np.eye(state.modes)) / 2**0.5
-    excess, mean = state.moments.excess, to_ladder @ state.mean(hbar=1)[:, None]
+    excess, mean = state.moments.excess, to_ladder @ state.moments.displacement[:, None]
     return np.block([[to_ladder @ excess @ to_ladder.conj().T, mean], [mean.conj().T, 0]])

@@ -11,8 +11,10 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from autograd.tracer import getval, isbox
+from autograd.tracer import getval
 
+from ..autodiff.tracing import place
+from ..gates.arguments import check_root
 from ..types import Array, Tensor
 from .forms import Form
 
@@ -22,6 +24,13 @@ class Filter(NamedTuple):
 
     values: Tensor
     is_loss: bool
+
+    def placed(self, modes: Array, total: int) -> "Filter":
+        """This filter on `modes`, among `total` modes that it leaves alone."""
+        if len(modes) == total and (modes == np.arange(total)).all():
+            return self
+        others = ~np.isin(np.arange(total), modes)
+        return self._replace(values=place(self.values, (modes,), (total,)) + others)
 
 
 class Tilt(NamedTuple):
@@ -59,9 +68,9 @@ def tilt_of(filters: Sequence[Filter], modes: int) -> Tilt:
     return Tilt(weights, detected, lost, transmission)
 
 
-def worked_in(source: Form, filters: Sequence[Filter]) -> Form:
+def merged_into(source: Form, filters: Sequence[Filter]) -> Form:
     """The light behind these filters."""
-    check_amplitudes(filters)
+    check_roots(filters)
     for is_loss, run in groupby(filters, lambda each: each.is_loss):
         if is_loss:
             source = source.lossy(reduce(operator.mul, (values for values, _ in run)))
@@ -71,17 +80,7 @@ def worked_in(source: Form, filters: Sequence[Filter]) -> Form:
     return source
 
 
-def check_amplitudes(filters: Sequence[Filter]) -> None:
+def check_roots(filters: Sequence[Filter]) -> None:
     """Refuse filters whose square roots have no derivative."""
     for values, is_loss in filters:
-        check_amplitude(values, "transmission" if is_loss else "weight")
-
-
-def check_amplitude(values: Tensor, name: str) -> None:
-    """Refuse to differentiate the square root of 0."""
-    if isbox(values) and not getval(values).all():
-        raise ValueError(
-            f"A trained {name} is exactly 0, where the state depends on its square root and so has "
-            f"no derivative. Keep each {name} positive; only gbs.Loss and gbs.WAW after all other "
-            "gates can be trained at 0."
-        )
+        check_root(values, "transmission" if is_loss else "weight")

@@ -15,14 +15,10 @@ from autograd.tracer import getval, isbox
 from ..autodiff.tracing import place, root, with_value
 from ..errors import LimitError
 from ..numerics.kernel import Kernel, Sector
-from ..numerics.triangular import invert_lower
+from ..numerics.matrices.triangular import invert_lower
+from ..numerics.matrices.uncertainty import ROUNDING
+from ..sizes import PHOTON_LIMIT
 from ..types import Array, Tensor
-
-PHOTON_LIMIT = 1e9
-"""Brighter states are so close to unphysical that rounding their matrix changes the result."""
-
-ROUNDING = 1e-13
-"""Entries of a Bargmann matrix below this share of the covariance are rounding, and become 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,6 +200,11 @@ class Moments:
     @property
     def modes(self) -> int:
         return len(self.excess) // 2
+
+    @property
+    def displacement(self) -> Tensor:
+        """The mean, with zeros in place of None."""
+        return np.zeros(len(self.excess)) if self.mean is None else self.mean
 
     @cached_property
     def moment_kernel(self) -> Kernel:

@@ -10,13 +10,13 @@ from scipy.special import gammaln
 from ..autodiff.lift import lift
 from ..autodiff.tracing import gather
 from ..files.samples import as_samples, check_same_order
-from ..numerics.hafnian import log_hafnians
+from ..numerics.clicks.torontonian import log_torontonians
+from ..numerics.hafnians.expansion import log_hafnians
 from ..numerics.rows import distinct_rows
-from ..numerics.torontonian import log_torontonians
 from ..types import Array, Tensor
 from .bases import weighted_base
 from .detection import amplitudes, detected
-from .state import GaussianState
+from .light import Light
 
 
 def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Tensor:
@@ -48,10 +48,10 @@ def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Te
     )
 
 
-def log_probabilities(state: GaussianState, outcomes: Array, detector: str, remedy: str) -> Tensor:
+def log_probabilities(light: Light, outcomes: Array, detector: str, remedy: str) -> Tensor:
     """`log P(row)` for checked rows. `remedy` ends the error for rows that are too costly."""
     rows, inverse = distinct_rows(outcomes)
-    kernel, weights, log_vacuum = detected(state)
+    kernel, weights, log_vacuum = detected(light)
     lit = getval(weights) > 0
     safe = anp.where(lit, weights, 1.0)
     unlit: Tensor = rows[:, ~lit].any(axis=1)
@@ -61,7 +61,7 @@ def log_probabilities(state: GaussianState, outcomes: Array, detector: str, reme
         distinct, again = distinct_rows(rows)
         logs = gather(log_torontonians(distinct, kernel.scaled(anp.sqrt(safe)), remedy), again)
     else:
-        pure_form = amplitudes(state)
+        pure_form = amplitudes(light)
         if pure_form is None:
             logs = log_hafnians(np.tile(rows, 2), kernel.doubled(), remedy)
         else:

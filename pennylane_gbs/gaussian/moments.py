@@ -12,37 +12,37 @@ from ..autodiff.tracing import gather, scatter, submatrix
 from ..numerics.kernel import Sector, eliminate
 from ..types import Array, Tensor
 from .bases import weighted_base
-from .state import GaussianState
+from .light import Light
 
 
-def _bunching(state: GaussianState) -> Tensor:
+def _bunching(light: Light) -> Tensor:
     """The covariance of the counts beyond shot noise, divided by the weights of both modes."""
     total = sum(
         matrix * (matrix / 2 if loops is None else matrix / 2 + anp.outer(loops, loops))
-        for matrix, loops in state.moment_kernel.sectors
+        for matrix, loops in light.moment_kernel.sectors
     )
-    width, modes = state.moment_kernel.width, state.modes
+    width, modes = light.moment_kernel.width, light.modes
     return anp.sum(anp.reshape(total, (width, modes, width, modes)), axis=(0, 2))
 
 
-def photon_means(state: GaussianState) -> Tensor:
+def photon_means(light: Light) -> Tensor:
     """`⟨n_k⟩` at the detectors."""
-    return state.tilt.detected * state.rates
+    return light.tilt.detected * light.photons_per_weight
 
 
-def photon_covariance(state: GaussianState) -> Tensor:
+def photon_covariance(light: Light) -> Tensor:
     """`Cov(n_j, n_k)` at the detectors."""
-    return anp.diag(photon_means(state)) + anp.outer(
-        state.tilt.detected, state.tilt.detected
-    ) * _bunching(state)
+    return anp.diag(photon_means(light)) + anp.outer(
+        light.tilt.detected, light.tilt.detected
+    ) * _bunching(light)
 
 
 def log_generating(
-    state: GaussianState, modes: Array, factors: Tensor, noise: Tensor = None
+    light: Light, modes: Array, factors: Tensor, dark_counts: Tensor = None
 ) -> Tensor:
     """`log E[Π_a factors[a] ^ n[modes[a]]]` for each column of `modes`, repeats allowed.
 
-    Here and below, `noise` is the mean number of dark counts on each mode, or None.
+    Here and below, `dark_counts` is their mean number on each mode, or None.
     """
     steps, total = [], 0.0
     for a in range(len(modes)):
@@ -50,12 +50,12 @@ def log_generating(
         for b in range(a):
             repeated = modes[a] == modes[b]
             step = step * (1 + repeated * (factors[b] - 1)) if repeated.any() else step
-        steps += [gather(state.tilt.detected, modes[a]) * step] * state.moment_kernel.width
-        if noise is not None:
-            total = total + gather(noise, modes[a]) * step
+        steps += [gather(light.tilt.detected, modes[a]) * step] * light.moment_kernel.width
+        if dark_counts is not None:
+            total = total + gather(dark_counts, modes[a]) * step
 
-    rows = state.moment_kernel.rows(modes)
-    for matrix, loops in state.moment_kernel.sectors:
+    rows = light.moment_kernel.rows(modes)
+    for matrix, loops in light.moment_kernel.sectors:
         entries = gather(anp.ravel(matrix), rows[:, None] * len(matrix) + rows)
         sector = Sector(entries, None if loops is None else gather(loops, rows))
         for step in steps:
@@ -64,29 +64,29 @@ def log_generating(
     return total
 
 
-def click_means(state: GaussianState, noise: Tensor = None) -> Tensor:
+def click_means(light: Light, dark_counts: Tensor = None) -> Tensor:
     """The probability that each detector clicks."""
-    return -anp.expm1(log_generating(state, np.arange(state.modes)[None], [0.0], noise))
+    return -anp.expm1(log_generating(light, np.arange(light.modes)[None], [0.0], dark_counts))
 
 
-def outcome_means(state: GaussianState, detector: str, noise: Tensor = None) -> Tensor:
+def outcome_means(light: Light, detector: str, dark_counts: Tensor = None) -> Tensor:
     """The mean of what each detector reports."""
     if detector == "threshold":
-        return click_means(state, noise)
-    return photon_means(state) if noise is None else photon_means(state) + noise
+        return click_means(light, dark_counts)
+    return photon_means(light) if dark_counts is None else photon_means(light) + dark_counts
 
 
 def outcome_covariance(
-    state: GaussianState, modes: Array, detector: str, noise: Tensor = None
+    light: Light, modes: Array, detector: str, dark_counts: Tensor = None
 ) -> Tensor:
     """The covariance of what the detectors on these modes report."""
     if detector == "pnr":
-        matrix = photon_covariance(state)
-        return submatrix(matrix if noise is None else matrix + anp.diag(noise), modes)
+        matrix = photon_covariance(light)
+        return submatrix(matrix if dark_counts is None else matrix + anp.diag(dark_counts), modes)
     size, (first, second) = len(modes), np.triu_indices(len(modes), 1)
-    alone = log_generating(state, modes[None], [0.0], noise)
+    alone = log_generating(light, modes[None], [0.0], dark_counts)
     apart = gather(alone, first) + gather(alone, second)
-    together = log_generating(state, modes[np.stack([first, second])], [0.0, 0.0], noise)
+    together = log_generating(light, modes[np.stack([first, second])], [0.0, 0.0], dark_counts)
     larger = anp.where(getval(together) > getval(apart), together, apart)  # against overflow
     pairs = anp.exp(larger) * (anp.expm1(together - larger) - anp.expm1(apart - larger))
     upper = anp.reshape(scatter(pairs, first * size + second, size**2), (size, size))
@@ -94,25 +94,27 @@ def outcome_covariance(
 
 
 def product_moments(
-    state: GaussianState, dark: Array, counted: Array, noise: Tensor = None
+    light: Light, silent: Array, counted: Array, dark_counts: Tensor = None
 ) -> Tensor:
-    """`E[Π_a [n[dark[a]] = 0] · Π_b n[counted[b]]]` for each column, less its value in vacuum.
+    """`E[Π_a [n[silent[a]] = 0] · Π_b n[counted[b]]]` for each column, less its value in vacuum.
 
-    Leaving out the vacuum's share keeps the digits of weak light.
+    Leaving out the vacuum's part keeps the digits of weak light.
     """
     if len(counted) == 0:
-        return anp.expm1(log_generating(state, dark, [0.0] * len(dark), noise))
-    if len(dark) == 0 and len(counted) <= 2:
-        means = outcome_means(state, "pnr", noise)
+        return anp.expm1(log_generating(light, silent, [0.0] * len(silent), dark_counts))
+    if len(silent) == 0 and len(counted) <= 2:
+        means = outcome_means(light, "pnr", dark_counts)
         if len(counted) == 1:
             return gather(means, counted[0])
-        second = outcome_covariance(state, np.arange(state.modes), "pnr", noise)
+        second = outcome_covariance(light, np.arange(light.modes), "pnr", dark_counts)
         second = second + anp.outer(means, means)
-        return gather(anp.ravel(second), counted[0] * state.modes + counted[1])
+        return gather(anp.ravel(second), counted[0] * light.modes + counted[1])
 
     def generating(*factors: Tensor) -> Tensor:
-        modes = np.concatenate([dark, counted])
-        return anp.exp(log_generating(state, modes, [0.0] * len(dark) + list(factors), noise))
+        modes = np.concatenate([silent, counted])
+        return anp.exp(
+            log_generating(light, modes, [0.0] * len(silent) + list(factors), dark_counts)
+        )
 
     derivative = generating
     for position in range(len(counted)):
@@ -142,13 +144,15 @@ def fisher(weights: Any, base: Any) -> Tensor:
     tensors, build, modes = weighted_base(weights, base)
 
     def information(*values: Tensor) -> Tensor:
-        state, weights = build(*values), values[0]
+        light, weights = build(*values), values[0]
         if not getval(weights).all():
             raise ValueError(
                 f"weights[{getval(weights).argmin()}] is 0, where the Fisher matrix is "
                 "infinite. Use positive weights, such as exp(-theta)."
             )
-        own = GaussianState(state.source, state.filters[:-1]).tilt.detected  # of the base alone
-        return anp.diag(own * state.rates / weights) + anp.outer(own, own) * _bunching(state)
+        own = Light(light.source, light.filters[:-1]).tilt.detected  # of the base alone
+        return anp.diag(own * light.photons_per_weight / weights) + anp.outer(own, own) * _bunching(
+            light
+        )
 
     return lift(information, tensors, (modes, modes))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.z_strings import Local, assembled, rows_of
+from ..numerics.clicks.z_strings import Local, assembled, rows_of
 from ..types import Array, Tensor
 
 _DRAWS_A_STRING = 64
@@ -41,14 +41,18 @@ class PositiveP:
 
 
 def z_estimates(
-    excess: Tensor, mean: Tensor, dark: Tensor, groups: Sequence[Array], rng: np.random.Generator
+    excess: Tensor,
+    mean: Tensor,
+    dark_counts: Tensor,
+    groups: Sequence[Array],
+    rng: np.random.Generator,
 ) -> Tensor:
     """As `z_means`, for strings of any length. Values and first derivatives are unbiased."""
 
-    def local(excess: Array, mean: Array, dark: Array, strings: Array) -> Local:
+    def local(excess: Array, mean: Array, dark_counts: Array, strings: Array) -> Local:
         found = [
-            _string(PositiveP(excess[np.ix_(rows, rows)], mean[rows]), dark[modes], rng)
-            for modes, rows in zip(strings.T, rows_of(strings, len(dark)).T, strict=True)
+            _string(PositiveP(excess[np.ix_(rows, rows)], mean[rows]), dark_counts[modes], rng)
+            for modes, rows in zip(strings.T, rows_of(strings, len(dark_counts)).T, strict=True)
         ]
         values, by_excess, by_mean, by_dark = (np.stack(x, -1) for x in zip(*found, strict=True))
         return values, by_excess, by_mean, by_dark
@@ -59,17 +63,22 @@ def z_estimates(
             "have no second derivative. Widen the bandwidth, or set shots."
         )
 
-    return assembled(local, refuse, groups)(excess, mean, dark)
+    return assembled(local, refuse, groups)(excess, mean, dark_counts)
 
 
-def _string(light: PositiveP, dark: Array, rng: np.random.Generator) -> Local:
+def _string(light: PositiveP, dark_counts: Array, rng: np.random.Generator) -> Local:
     """By Price's theorem, the derivative in the covariance is half the mean Hessian."""
     points = light.quadratures(rng, _DRAWS_A_STRING)
-    twice_dark = 2 * np.exp(-(points[::2] ** 2 + points[1::2] ** 2) / 2 - dark[:, None])
-    factors = np.where(twice_dark == 1, 1e-100, twice_dark - 1)
-    ratios = np.repeat(twice_dark / factors, 2, axis=0)
-    values, slopes = factors.prod(axis=0) / _DRAWS_A_STRING, -ratios * points
-    same_mode = np.kron(np.eye(len(dark)), np.ones((2, 2))) > 0
-    within = -(slopes * values) @ points.T - np.diag(ratios @ values)
-    hessian = np.where(same_mode, within, (slopes * values) @ slopes.T)
-    return values.sum().real, hessian.real / 2, (slopes @ values).real, -(ratios[::2] @ values).real
+    twice_silent = 2 * np.exp(-(points[::2] ** 2 + points[1::2] ** 2) / 2 - dark_counts[:, None])
+    factors = np.where(twice_silent == 1, 1e-100, twice_silent - 1)
+    ratios = np.repeat(twice_silent / factors, 2, axis=0)
+    values, gradients = factors.prod(axis=0) / _DRAWS_A_STRING, -ratios * points
+    same_mode = np.kron(np.eye(len(dark_counts)), np.ones((2, 2))) > 0
+    within = -(gradients * values) @ points.T - np.diag(ratios @ values)
+    hessian = np.where(same_mode, within, (gradients * values) @ gradients.T)
+    return (
+        values.sum().real,
+        hessian.real / 2,
+        (gradients @ values).real,
+        -(ratios[::2] @ values).real,
+    )

@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from ..errors import warn
 from ..numerics.rows import distinct_rows, has_source
 from ..types import Array
-from .state import GaussianState
+from .light import Light
+from .moments import click_means, photon_means
 
 _MATCHED_PHOTONS = 128
 
 
-def can_occur(rows: Array, state: GaussianState, detector: str) -> Array:
+def can_occur(rows: Array, light: Light, detector: str) -> Array:
     """False for rows of probability 0 at any weights. Zeros by interference are not seen."""
-    base = state.emitted
+    base = light.emitted.bargmann
     driven = np.zeros(base.modes, dtype=bool) if base.loops is None else base.loops != 0
     possible = has_source(rows > 0, base.coupled, driven)
     if detector == "threshold" or not base.is_matrix:
@@ -35,3 +37,13 @@ def _can_be_paired(rows: Array, coupled: Array) -> Array:
     tutte = coupled[photons[:, :, None], photons[:, None, :]] * (generic - generic.T)
     solution = np.linalg.solve(tutte + 1e-13 * np.eye(size), rng.normal(size=(size, 1)))
     return np.abs(solution).max(axis=(1, 2)) < 1e9
+
+
+def warn_of_missing_doubles(light: Light, shots: int) -> None:
+    """For counts that are all 0 or 1."""
+    expected = shots * (photon_means(light) - click_means(light)).sum()
+    if expected > 20:
+        warn(
+            f"The samples are all 0 or 1, but the model expects {expected:.0f} photons to share a "
+            "detector. They look like clicks: pass detector='threshold'."
+        )

@@ -1,4 +1,4 @@
-"""The exact law of the total photon number, in one or several groups of modes.
+"""The exact distribution of the total photon number, in one or several groups of modes.
 
 With `w = 1 / (1 - z)`, the generating function of a total is
 
@@ -26,15 +26,15 @@ _WORK_LIMIT = 2e11
 _ENTRY_LIMIT = 1e8
 
 
-def total_law(light: Moments, dark: Tensor, entries: int | None = None) -> Tensor:
-    """The differentiable law of all photons and `dark` mean dark counts. By default, all of it."""
-    mean = np.zeros(2 * light.modes) if light.mean is None else light.mean
+def total_distribution(light: Moments, dark_counts: Tensor, entries: int | None = None) -> Tensor:
+    """The differentiable distribution of all photons and dark counts. By default, all of it."""
+    mean = light.displacement
     if light.mean is None and not isbox(light.excess):
         values, vectors = np.linalg.eigvalsh(light.excess), None
     else:
         values, vectors = np.linalg.eigh(getval(light.excess))
     drives = np.zeros(len(values)) if vectors is None else getval(mean) @ vectors
-    size = _reach(values, drives, getval(dark))
+    size = _reach(values, drives, getval(dark_counts))
     entries = entries or size
     size = max(size, entries)
     size += size % 2
@@ -44,18 +44,20 @@ def total_law(light: Moments, dark: Tensor, entries: int | None = None) -> Tenso
     ratios = values / poles[:, None]
     logs = np.log1p(2 * ratios.real + np.abs(ratios) ** 2) / 2 + 1j * np.angle(1 + ratios)
     resolved = 1 / (values + poles[:, None])
-    generating = np.exp(-(logs.sum(axis=1) + resolved @ drives**2) / 2 - getval(dark) / poles)
+    generating = np.exp(
+        -(logs.sum(axis=1) + resolved @ drives**2) / 2 - getval(dark_counts) / poles
+    )
     turns = np.exp(-1j * np.pi * np.arange(entries) / size) * 2 / size
 
     def quick(*_: Array) -> tuple[Array, Callable]:
         def backward(cotangent: Array) -> list[Array | None]:
-            shares = np.fft.fft(cotangent * turns, size)[: size // 2] * generating
-            by_dark = -(shares @ (1 / poles)).real
+            weights = np.fft.fft(cotangent * turns, size)[: size // 2] * generating
+            by_dark = -(weights @ (1 / poles)).real
             if vectors is None:
                 return [None, None, by_dark]
             pulled = resolved * drives
-            inner = ((pulled.T * shares) @ pulled - np.diag(shares @ resolved)).real / 2
-            return [vectors @ inner @ vectors.T, -vectors @ (shares @ pulled).real, by_dark]
+            inner = ((pulled.T * weights) @ pulled - np.diag(weights @ resolved)).real / 2
+            return [vectors @ inner @ vectors.T, -vectors @ (weights @ pulled).real, by_dark]
 
         return np.maximum((np.fft.fft(generating, size)[:entries] * turns).real, 0), backward
 
@@ -70,23 +72,24 @@ def total_law(light: Moments, dark: Tensor, entries: int | None = None) -> Tenso
         waves = np.exp(-2j * np.pi * np.outer(np.arange(entries), np.arange(size // 2)) / size)
         return anp.real(turns * anp.dot(waves, moved))
 
-    return accelerated(plain, quick)(light.excess, mean, dark)
+    return accelerated(plain, quick)(light.excess, mean, dark_counts)
 
 
-def joint_law(light: Moments, dark: Array, groups: Sequence[Array]) -> Array:
-    """The law of the totals in disjoint groups, one axis a group. In plain numbers."""
+def joint_distribution(light: Moments, dark_counts: Array, groups: Sequence[Array]) -> Array:
+    """The distribution of the totals in disjoint groups, one axis a group. In plain numbers."""
     sizes = []
     for group in groups:
         part = light.marginal(group)
         values, vectors = np.linalg.eigh(part.excess)
-        drives = 0 * values if part.mean is None else part.mean @ vectors
-        sizes.append(_reach(values, drives, dark[group].sum()))
+        drives = part.displacement @ vectors
+        sizes.append(_reach(values, drives, dark_counts[group].sum()))
     rows = np.concatenate([np.concatenate([group, group + light.modes]) for group in groups])
     _check(math.prod(sizes), 100 * math.prod(sizes[:-1]) * (len(rows) ** 3 / 8 + 1e4))
 
-    mean = np.zeros(len(rows)) if light.mean is None else light.mean[rows]
+    mean = light.displacement[rows]
     axes = [
-        (2 * len(g), _poles(size), dark[g].sum()) for g, size in zip(groups, sizes, strict=True)
+        (2 * len(g), _poles(size), dark_counts[g].sum())
+        for g, size in zip(groups, sizes, strict=True)
     ]
     table = np.fft.fftn(np.exp(_log_generating(light.excess[np.ix_(rows, rows)], mean, axes)))
     for size, counts in zip(sizes, np.indices(sizes, sparse=True), strict=True):
@@ -96,14 +99,14 @@ def joint_law(light: Moments, dark: Array, groups: Sequence[Array]) -> Array:
 
 def _log_generating(excess: Array, mean: Array, axes: list[tuple[int, Array, float]]) -> Array:
     """The first group is eliminated at each of its points, which leaves a problem of this form."""
-    (width, poles, dark), rest = axes[0], axes[1:]
+    (width, poles, dark_counts), rest = axes[0], axes[1:]
     block, own = excess[:width, :width], mean[:width]
 
     def log_det(matrix: Array) -> Array:
         return np.log(np.linalg.eigvals(matrix) + poles[:, None]).sum(axis=1)
 
     whole = log_det(block)
-    logs = (width * np.log(poles) - whole) / 2 - dark / poles
+    logs = (width * np.log(poles) - whole) / 2 - dark_counts / poles
     if own.any():  # by the matrix determinant lemma
         logs -= np.expm1(log_det(block + np.outer(own, own)) - whole) / 2
     if not rest:
@@ -121,17 +124,18 @@ def _poles(size: int) -> Array:
     return 0.5 + 0.5j / np.tan(np.pi * (np.arange(size) + 0.5) / size)
 
 
-def _reach(values: Array, drives: Array, dark: float) -> int:
+def _reach(values: Array, drives: Array, dark_counts: float) -> int:
     """A total beyond which the tail is below 1e-17, by Chernoff's bound `G(z) / zⁿ`."""
     steps = np.geomspace(1e-6, 0.97, 80) / max(np.abs(values).max(), 1e-4)  # z - 1
     gaps = 1 - np.outer(steps, values)
     logs = (steps[:, None] * drives**2 / gaps - np.log(gaps)).sum(axis=1) / 2
-    return int(((logs + dark * steps + 39.2) / np.log1p(steps)).min()) + 1
+    return int(((logs + dark_counts * steps + 39.2) / np.log1p(steps)).min()) + 1
 
 
 def _check(entries: float, work: float) -> None:
     if entries > _ENTRY_LIMIT or work > _WORK_LIMIT:
         raise LimitError(
-            f"This law of photon totals needs {entries:.1e} numbers and {work:.1e} steps, past the "
-            f"limits of {_ENTRY_LIMIT:.0e} and {_WORK_LIMIT:.0e}. Use fewer groups or dimmer light."
+            f"This distribution of photon totals needs {entries:.1e} numbers and {work:.1e} "
+            f"steps, past the limits of {_ENTRY_LIMIT:.0e} and {_WORK_LIMIT:.0e}. Use fewer groups "
+            "or dimmer light."
         )

@@ -1,1 +1,1 @@
-"""Hafnians, Torontonians, subset sums and long arithmetic: arrays in, arrays out."""
+"""Hafnians, Torontonians, matrices and long arithmetic: arrays in, arrays out."""

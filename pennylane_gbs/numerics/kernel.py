@@ -49,8 +49,8 @@ class Kernel(NamedTuple):
         real, imag = real_and_imaginary(pairs)
         xx, pp, twist = real, -real, None
         if thermal is not None:
-            warmth, twist = real_and_imaginary(thermal)
-            xx, pp = warmth + real, warmth - real
+            symmetric, twist = real_and_imaginary(thermal)
+            xx, pp = symmetric + real, symmetric - real
         x = p = None
         if loops is not None:
             x, p = 2**0.5 * anp.real(loops), 2**0.5 * anp.imag(loops)
@@ -77,7 +77,9 @@ class Kernel(NamedTuple):
         """The rows of a sector that belong to these modes, mode by mode along the first axis."""
         if self.width == 1:
             return modes
-        return np.stack([modes, modes + self.modes], axis=1).reshape(-1, *modes.shape[1:])
+        return np.stack([modes, modes + self.modes], axis=1).reshape(
+            2 * len(modes), *modes.shape[1:]
+        )
 
     def log_partition(self, weights: Tensor) -> Tensor:
         """`log Z(weights)`."""

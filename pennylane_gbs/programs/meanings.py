@@ -14,8 +14,28 @@ from autograd.tracer import getval
 
 from ..checks import as_array, check_choice
 from ..errors import warn
+from ..gates.base import Gate, GaussianGate, TwoModeGate
+from ..gates.lossy import Loss, MeasuredSqueezing, Thermal, ThermalLoss, Vacuum
+from ..gates.matrices import (
+    BipartiteGraphEmbed,
+    Covariance,
+    GaussianTransform,
+    GraphEmbed,
+    Interferometer,
+)
+from ..gates.unitary import (
+    Beamsplitter,
+    ControlledAddition,
+    ControlledPhase,
+    Displacement,
+    MachZehnder,
+    QuadraticPhase,
+    Rotation,
+    Squeezing,
+    SymmetricMachZehnder,
+    TwoModeSqueezing,
+)
 from ..types import Array, Tensor
-from .gates import Gate
 
 NOT_GAUSSIAN = ("Bosonic", "CKgate", "Catstate", "DensityMatrix", "GKP", "Ket", "Kgate", "Vgate")
 _MESHES = (
@@ -31,8 +51,8 @@ class Site(NamedTuple):
     hbar: float = 2.0
     lit: bool = False
 
-    def gate(self, name: str, *params: Tensor) -> Gate:
-        return Gate(name, params, self.modes)
+    def gate(self, kind: type[GaussianGate], *params: Tensor) -> Gate:
+        return Gate(kind, params, self.modes)
 
 
 class Meaning(NamedTuple):
@@ -58,7 +78,7 @@ def _means(modes: int | None, *names: str) -> Callable[[Callable], Callable]:
 
 @_means(1, "Vacuum", "Vac")
 def vacuum(on: Site) -> list[Gate]:
-    return [on.gate("Vacuum", 0.0)]
+    return [on.gate(Vacuum, 0.0)]
 
 
 @_means(1, "Fock")
@@ -70,31 +90,31 @@ def fock(on: Site, n: Any = 0) -> list[Gate]:
 
 @_means(1, "Coherent")
 def coherent(on: Site, r: Any = 0.0, phi: Any = 0.0) -> list[Gate]:
-    return [*vacuum(on), on.gate("Displacement", r, phi)]
+    return [*vacuum(on), on.gate(Displacement, r, phi)]
 
 
 @_means(1, "Squeezed")
 def squeezed(on: Site, r: Any = 0.0, p: Any = 0.0) -> list[Gate]:
-    return [*vacuum(on), on.gate("Squeezing", r, p)]
+    return [*vacuum(on), on.gate(Squeezing, r, p)]
 
 
 @_means(1, "DisplacedSqueezed")
 def displaced_squeezed(
     on: Site, r_d: Any = 0.0, phi_d: Any = 0.0, r_s: Any = 0.0, phi_s: Any = 0.0
 ) -> list[Gate]:
-    return [*squeezed(on, r_s, phi_s), on.gate("Displacement", r_d, phi_d)]
+    return [*squeezed(on, r_s, phi_s), on.gate(Displacement, r_d, phi_d)]
 
 
 @_means(1, "Thermal")
 def thermal(on: Site, n: Any = 0.0) -> list[Gate]:
-    return [on.gate("Thermal", n)]
+    return [on.gate(Thermal, n)]
 
 
 @_means(None, "Gaussian")
 def gaussian(on: Site, V: Any, r: Any = None, decomp: Any = True, tol: Any = 1e-6) -> list[Gate]:
     """`decomp` and `tol` belong to a decomposition, which the state does not depend on."""
     size = 2 * on.modes.size
-    gates = [on.gate("Covariance", _shaped(V, (size, size), "V") / on.hbar - np.eye(size) / 2)]
+    gates = [on.gate(Covariance, _shaped(V, (size, size), "V") / on.hbar - np.eye(size) / 2)]
     return (
         gates if r is None else gates + _shifts(on, _shaped(r, (size,), "r") / (2 * on.hbar) ** 0.5)
     )
@@ -103,37 +123,37 @@ def gaussian(on: Site, V: Any, r: Any = None, decomp: Any = True, tol: Any = 1e-
 # Gates
 
 
-def _plain(name: str, gate: str, modes: int, function: Callable) -> None:
+def _plain(name: str, kind: type[GaussianGate], function: Callable) -> None:
     """An operation that is one gate, whose arguments `function` gives."""
 
     @wraps(function)
     def gates(on: Site, *args: Any, **kwargs: Any) -> list[Gate]:
-        return [on.gate(gate, *function(*args, **kwargs))]
+        return [on.gate(kind, *function(*args, **kwargs))]
 
-    MEANINGS[name] = Meaning(gates, modes)
+    MEANINGS[name] = Meaning(gates, 2 if issubclass(kind, TwoModeGate) else 1)
 
 
-_plain("Dgate", "Displacement", 1, lambda r, phi=0.0: (r, phi))
-_plain("Sgate", "Squeezing", 1, lambda r, phi=0.0: (r, phi))
-_plain("Rgate", "Rotation", 1, lambda theta: (theta,))
-_plain("Pgate", "QuadraticPhase", 1, lambda s: (s,))
-_plain("BSgate", "Beamsplitter", 2, lambda theta=math.pi / 4, phi=0.0: (theta, phi))
-_plain("MZgate", "MachZehnder", 2, lambda phi_in, phi_ex: (phi_in, phi_ex))
-_plain("sMZgate", "SymmetricMachZehnder", 2, lambda phi_in, phi_ex: (phi_in, phi_ex))
-_plain("S2gate", "TwoModeSqueezing", 2, lambda r, phi=0.0: (r, phi))
-_plain("CXgate", "ControlledAddition", 2, lambda s=1.0: (s,))
-_plain("CZgate", "ControlledPhase", 2, lambda s=1.0: (s,))
-_plain("ThermalLossChannel", "ThermalLoss", 1, lambda T, nbar: (T, nbar))
+_plain("Dgate", Displacement, lambda r, phi=0.0: (r, phi))
+_plain("Sgate", Squeezing, lambda r, phi=0.0: (r, phi))
+_plain("Rgate", Rotation, lambda theta: (theta,))
+_plain("Pgate", QuadraticPhase, lambda s: (s,))
+_plain("BSgate", Beamsplitter, lambda theta=math.pi / 4, phi=0.0: (theta, phi))
+_plain("MZgate", MachZehnder, lambda phi_in, phi_ex: (phi_in, phi_ex))
+_plain("sMZgate", SymmetricMachZehnder, lambda phi_in, phi_ex: (phi_in, phi_ex))
+_plain("S2gate", TwoModeSqueezing, lambda r, phi=0.0: (r, phi))
+_plain("CXgate", ControlledAddition, lambda s=1.0: (s,))
+_plain("CZgate", ControlledPhase, lambda s=1.0: (s,))
+_plain("ThermalLossChannel", ThermalLoss, lambda T, nbar: (T, nbar))
 
 
 @_means(1, "Xgate")
 def x_gate(on: Site, x: Any) -> list[Gate]:
-    return [on.gate("Displacement", x / (2 * on.hbar) ** 0.5, 0.0)]
+    return [on.gate(Displacement, x / (2 * on.hbar) ** 0.5, 0.0)]
 
 
 @_means(1, "Zgate")
 def z_gate(on: Site, p: Any) -> list[Gate]:
-    return [on.gate("Displacement", p / (2 * on.hbar) ** 0.5, math.pi / 2)]
+    return [on.gate(Displacement, p / (2 * on.hbar) ** 0.5, math.pi / 2)]
 
 
 @_means(1, "Fouriergate", "Fourier")
@@ -141,14 +161,14 @@ def fourier(on: Site, angle: Any = math.pi / 2, /) -> list[Gate]:
     """Strawberry Fields keeps the angle as a parameter, and writes it out."""
     if not np.allclose(getval(angle), math.pi / 2):
         raise ValueError("it takes no argument; use Rgate")
-    return [on.gate("Rotation", math.pi / 2)]
+    return [on.gate(Rotation, math.pi / 2)]
 
 
 @_means(None, "Ggate")
 def g_gate(on: Site, S: Any, d: Any) -> list[Gate]:
     """Its one implementation takes `d` in the units of hbar = 2, whatever hbar is."""
     size = 2 * on.modes.size
-    symplectic = on.gate("GaussianTransform", _shaped(S, (size, size), "S"))
+    symplectic = on.gate(GaussianTransform, _shaped(S, (size, size), "S"))
     return [symplectic, *_shifts(on, _shaped(d, (size,), "d") / 2)]
 
 
@@ -157,7 +177,7 @@ def g_gate(on: Site, S: Any, d: Any) -> list[Gate]:
 
 @_means(1, "LossChannel")
 def loss(on: Site, T: Any) -> list[Gate]:
-    return [on.gate("Loss", T)]
+    return [on.gate(Loss, T)]
 
 
 @_means(1, "MSgate")
@@ -166,12 +186,12 @@ def measured_squeezing(
 ) -> list[Gate]:
     if not avg:
         raise ValueError("avg=False gives a random state for each shot; use avg=True")
-    return [on.gate("MeasuredSqueezing", r, phi, r_anc, eta_anc)]
+    return [on.gate(MeasuredSqueezing, r, phi, r_anc, eta_anc)]
 
 
 @_means(None, "PassiveChannel")
 def passive_channel(on: Site, T: Any) -> list[Gate]:
-    return [on.gate("Interferometer", _shaped(T, (on.modes.size,) * 2, "T"))]
+    return [on.gate(Interferometer, _shaped(T, (on.modes.size,) * 2, "T"))]
 
 
 # Decompositions. Their options `mesh` and `drop_identity` choose among circuits for one result.
@@ -190,14 +210,14 @@ def interferometer(
     if error > 1e-10:
         left, _, right = np.linalg.svd(numbers)
         matrix = matrix + (left @ right - numbers)
-    return [on.gate("Interferometer", matrix)]
+    return [on.gate(Interferometer, matrix)]
 
 
 @_means(None, "GaussianTransform")
 def gaussian_transform(on: Site, S: Any, vacuum: Any = False, tol: Any = 1e-10) -> list[Gate]:
     if vacuum and on.lit:
         raise ValueError("vacuum=True is set, but its modes hold light; leave that option out")
-    return [on.gate("GaussianTransform", _shaped(S, (2 * on.modes.size,) * 2, "S"))]
+    return [on.gate(GaussianTransform, _shaped(S, (2 * on.modes.size,) * 2, "S"))]
 
 
 @_means(None, "GraphEmbed")
@@ -209,7 +229,7 @@ def graph_embed(
     if np.abs(matrix - matrix.T).max() > tol:
         raise ValueError("A is not symmetric")
     matrix = (matrix + matrix.T) / 2 - bool(make_traceless) * np.trace(matrix) * np.eye(size) / size
-    return _embedding(on, "GraphEmbed", matrix, mean_photon_per_mode)
+    return _embedding(on, GraphEmbed, matrix, mean_photon_per_mode)
 
 
 @_means(None, "BipartiteGraphEmbed")
@@ -229,17 +249,17 @@ def bipartite_graph_embed(
     whole = np.block([[0 * across, across], [across.T, 0 * across]])
     if not edges and np.abs(matrix - whole).max() > tol:
         raise ValueError("A is not the matrix of a bipartite graph")
-    return _embedding(on, "BipartiteGraphEmbed", across, mean_photon_per_mode)
+    return _embedding(on, BipartiteGraphEmbed, across, mean_photon_per_mode)
 
 
-def _embedding(on: Site, name: str, matrix: Array, mean: Any) -> list[Gate]:
+def _embedding(on: Site, kind: type[GaussianGate], matrix: Array, mean: Any) -> list[Gate]:
     if on.lit:
         warn(
-            f"{name} acts on modes that already hold light. Its result then depends on the choice "
-            "of a decomposition, which may differ from that of Strawberry Fields. To fix it, "
-            "write the squeezers and the interferometer out."
+            f"{kind.__name__} acts on modes that already hold light. Its result then depends on "
+            "the choice of a decomposition, which may differ from that of Strawberry Fields. To "
+            "fix it, write the squeezers and the interferometer out."
         )
-    return [on.gate(name, matrix, as_array(mean, "mean_photon_per_mode", real=True))]
+    return [on.gate(kind, matrix, as_array(mean, "mean_photon_per_mode", real=True))]
 
 
 def _shifts(on: Site, amplitudes: Tensor) -> list[Gate]:
@@ -247,8 +267,8 @@ def _shifts(on: Site, amplitudes: Tensor) -> list[Gate]:
     modes = on.modes.ravel()
     real, imaginary = amplitudes[: len(modes)], amplitudes[len(modes) :]
     return [
-        Gate.each("Displacement", modes, real, 0.0),
-        Gate.each("Displacement", modes, imaginary, math.pi / 2),
+        Displacement.each(modes, real, 0.0),
+        Displacement.each(modes, imaginary, math.pi / 2),
     ]
 
 

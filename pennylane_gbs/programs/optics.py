@@ -9,16 +9,14 @@ from autograd.tracer import getval, isbox
 
 from ..checks import as_array
 from ..frameworks import is_complex
+from ..gates.base import Gate, inverted
 from ..sizes import check_modes
 from ..types import Tensor
 from .formulas import Formula, names_in, value_of
-from .gates import Gate, inverted
 from .meanings import MEANINGS, MEASUREMENTS, NOT_GAUSSIAN, Site
 from .script import Script, Statement
 from .tokens import at
 from .unrolling import DELETE, NEW, called, described, unroll
-
-_COMPLEX_ARGUMENTS = ("Interferometer", "GraphEmbed", "BipartiteGraphEmbed")
 
 
 class Optics:
@@ -88,9 +86,9 @@ class Optics:
                 continue
             if index not in whole:  # its arguments in all bins at once
                 whole[index] = _gates_of(statement, site, values | arrays, self._bins)
-            for name, params, _, inverse in whole[index]:
+            for kind, params, _, inverse in whole[index]:
                 own = tuple(x[first : first + len(pulses)] if x.ndim else x for x in params)
-                gates.append(Gate(name, own, pulses, inverse))
+                gates.append(Gate(kind, own, pulses, inverse))
         return gates
 
     def refuse_dark_counts(self) -> None:
@@ -114,7 +112,7 @@ class Optics:
                 wanted = MEANINGS[name].modes if name in MEANINGS else None
                 if wanted not in (None, len(statement.modes)):
                     raise ValueError(f"it acts on {wanted} at a time")
-                if statement.inverse and not name.endswith(("gate", "Fourier", "meter", "form")):
+                if statement.inverse and name not in MEANINGS:
                     raise ValueError("it has no inverse")
                 if self.script.multiplexing and name in NEW + DELETE:
                     raise ValueError("that is not supported in a time-multiplexed program")
@@ -137,11 +135,11 @@ def _gates_of(
 def _checked(gate: Gate, bins: int | None) -> Gate:
     """Real arguments where they have to be, and one number for each application."""
     params = []
-    for value in gate.params:
+    for argument, value in zip(gate.kind.arguments, gate.params, strict=True):
         plain = np.asarray(getval(value))
         if plain.dtype.kind not in "biufc" or (bins and plain.shape not in ((), (bins,))):
             raise ValueError(f"{getval(value)!r} is not a number")
-        if is_complex(plain) and gate.name not in _COMPLEX_ARGUMENTS:
+        if is_complex(plain) and argument.real:
             if np.abs(plain.imag).max() > 1e-14:
                 raise ValueError("its arguments must be real; give an amplitude and a phase")
             value = anp.real(value)

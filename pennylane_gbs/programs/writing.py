@@ -7,17 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import DETECTORS, check_choice
-from .gates import Gate
+from ..gates.base import Gate
 from .strawberry import strawberryfields
-
-_OPERATIONS = {
-    "Displacement": "Dgate",
-    "Interferometer": "Interferometer",
-    "Loss": "LossChannel",
-    "Squeezing": "Sgate",
-    "Thermal": "Thermal",
-    "TwoModeSqueezing": "S2gate",
-}
 
 
 def program_of(gates: Sequence[Gate], modes: int, detector: str | None, name: str) -> Any:
@@ -30,9 +21,8 @@ def program_of(gates: Sequence[Gate], modes: int, detector: str | None, name: st
     sf = strawberryfields()
     program = sf.Program(modes, name=name)
     for gate in gates:
-        operation = getattr(sf.ops, _OPERATIONS[gate.name])
-        numbers = gate.name != "Interferometer"
-        arguments = np.column_stack(gate.params).tolist() if numbers else [gate.params]
+        operation = getattr(sf.ops, str(gate.kind.sf_name))
+        arguments = np.column_stack(gate.params).tolist() if gate.kind.local else [gate.params]
         for args, own in zip(arguments, gate.modes.tolist(), strict=True):
             program.append(operation(*args), own)
     if detector is not None:

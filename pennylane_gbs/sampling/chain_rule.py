@@ -5,51 +5,71 @@ count instead, given the counts before it and the heterodyne outcomes after it. 
 state is a pure state with extra modes, whose heterodyne outcomes are never replaced.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..errors import LimitError
 from ..gaussian.forms import Bargmann
-from ..gaussian.state import GaussianState
-from ..numerics import sieve
+from ..gaussian.light import Light
 from ..numerics.compiled import vectorised
-from ..numerics.fock_recurrence import most_terms
-from ..numerics.taylor_table import MOST_PHOTONS
-from ..types import Array
+from ..numerics.hafnians import sieve
+from ..numerics.hafnians.fock_recurrence import most_terms
+from ..numerics.hafnians.taylor_table import MOST_PHOTONS
+from ..types import Array, Table
 from . import conditional, recurrence
-from .base import COUNT, Draw, Limits, thin
+from .base import Limits
 from .conditional import Workspace
+from .records import COUNT, CountRecord, Record, thin
 from .work import forecast, sufficient_limit
 
 _THINNING_SECONDS = 3e-5
 
 
+@dataclass(frozen=True)
+class Heterodyned(CountRecord):
+    """Also the heterodyne outcomes of the lost light, which are 0 where it was counted instead.
+
+    The mean of `|field|²` is one more than the number of lost photons.
+    """
+
+    fields: Table = None
+
+
+@dataclass(frozen=True)
+class Purified(Heterodyned):
+    """Of mixed light: also the normals `ε` whose displacement `√C ε` made a shot's state pure."""
+
+    noise: Table = None
+
+
 class ChainRule:
     """The sampler for any state. Its cost is exponential in the photons of a shot."""
 
-    def __init__(self, state: GaussianState, limits: Limits, shots: int) -> None:
-        self.limit, self.modes, self.entries = limits.max_terms, state.modes, state.modes
+    def __init__(self, light: Light, limits: Limits, shots: int) -> None:
+        self.limit, self.modes, self.entries = limits.max_terms, light.modes, light.modes
         # Thinning knows how many photons were lost, which makes for the quieter gradient. Once
         # they cost real time, the lost light is heterodyned instead.
-        lossless = GaussianState(state.emitted)
+        lossless = Light(light.emitted)
         work = forecast(lossless, shots)
-        self.thinning = state.transmission
+        self.thinning = light.transmission
         if self.thinning is not None and (
             work.seconds > _THINNING_SECONDS or work.terms > min(self.limit / 1000, 2**22)
         ):
-            self.thinning, work = None, forecast(state, shots)
+            self.thinning, work = None, forecast(light, shots)
         else:
-            state = lossless
-        self.state, self.shots = state, shots
+            light = lossless
+        self.light, self.shots = light, shots
         bright = work.photons > MOST_PHOTONS
         if work.terms > (most_terms(self.limit) if bright else self.limit):
             raise self._refusal(
                 f"{shots} shots would reach about {work.photons} photons", work.photons
             )
-        self.seconds, self.heterodyned = work.seconds, state.transmission is not None
+        self.seconds, self.heterodyned = work.seconds, light.transmission is not None
 
         # The last mode's photons cost nothing, so the brightest goes last.
-        self.order = np.argsort(state.mean_photons.round(9), kind="stable")
-        pairs, loops, self.thermal_modes = _purify(state)
+        self.order = np.argsort(light.mean_photons.round(9), kind="stable")
+        pairs, loops, self.thermal_modes = _purify(light)
         order = np.concatenate([self.order, np.arange(self.modes, len(pairs))])
         pairs, loops = pairs[np.ix_(order, order)], loops[order]
         self.pairs = np.ascontiguousarray(pairs[: self.modes, : self.modes])
@@ -60,7 +80,7 @@ class ChainRule:
         self.spread = np.ascontiguousarray(pure.inverse_factor_of(kernel))
         self.centre = self.spread.T @ (self.spread @ drives)
 
-    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
+    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
         normals = rng.standard_normal((shots, len(self.centre)))
         uniforms = rng.random((shots, self.modes))
         fields = np.empty((shots, len(self.loops)), complex)
@@ -84,32 +104,33 @@ class ChainRule:
                 raise
             shot += 1
 
-        draw = self._detected(ordered, rng)
+        record, rank = self._detected(ordered, rng), self.thermal_modes.shape[1]
+        if not (self.heterodyned or rank):
+            return record
+        lost = np.zeros(ordered.shape, complex)
         if self.heterodyned:
-            draw = draw._replace(fields=fields[:, self.modes : 2 * self.modes].copy())
-        if rank := self.thermal_modes.shape[1]:
-            draw = draw._replace(
-                noise=np.einsum("sj,kj->sk", fields[:, -rank:], self.thermal_modes)
-            )
-        return draw
+            lost[:] = fields[:, self.modes : 2 * self.modes]
+        if not rank:
+            return Heterodyned(record.detected, record.lost, lost)
+        noise = np.einsum("sj,kj->sk", fields[:, -rank:], self.thermal_modes)
+        return Purified(record.detected, record.lost, lost, noise)
 
-    def _detected(self, ordered: Array, rng: np.random.Generator) -> Draw:
-        counts = ordered[:, np.argsort(self.order)]
-        return Draw(counts) if self.thinning is None else thin(counts, self.thinning, rng)
+    def _detected(self, ordered: Array, rng: np.random.Generator) -> CountRecord:
+        return thin(ordered[:, np.argsort(self.order)], self.thinning, rng)
 
     def _by_sieve(self, shot: tuple, first: int, amplitude: complex, work: Workspace) -> bool:
         """Finish a shot from the mode `first` on. False if rounding gets in the way."""
         fields, drives, uniforms, result = shot
         for k in range(first, self.modes):
             lit = np.flatnonzero(result[:k])
-            counts, slopes = result[lit], self.pairs[k, lit]
+            counts, couplings = result[lit], self.pairs[k, lit]
             photons = int(counts.sum())
             if (counts + 1.0).prod() > self.limit:
                 raise self._refusal(f"A shot passed {photons} photons", photons)
             if photons > MOST_PHOTONS:
                 return False
             loops = drives[lit] - self.later[lit, : k + 1] @ fields[: k + 1]
-            polynomial = sieve.polynomial(self.pairs[np.ix_(lit, lit)], loops, slopes, counts)
+            polynomial = sieve.polynomial(self.pairs[np.ix_(lit, lit)], loops, couplings, counts)
             if not conditional.agrees(polynomial, photons, fields[k], amplitude):
                 return False
             result[k], amplitude = conditional.choose(
@@ -124,7 +145,7 @@ class ChainRule:
             raise self._refusal(f"A bright shot passed {shot[-1].sum()} photons", shot[-1].sum())
 
     def _refusal(self, cause: str, photons: int) -> LimitError:
-        enough = max(sufficient_limit(self.state, self.shots, photons), 4 * self.limit)
+        enough = max(sufficient_limit(self.light, self.shots, photons), 4 * self.limit)
         remedy = "No value of max_terms would finish in useful time."
         if enough < 1e30:
             remedy = (
@@ -166,12 +187,12 @@ def _heterodyne(
             drives[shot, k] = drive
 
 
-def _purify(state: GaussianState) -> tuple[Array, Array, Array]:
+def _purify(light: Light) -> tuple[Array, Array, Array]:
     """The matrix and loops of a pure state on the detected, the lost and the thermal modes.
 
     The last are eigenvectors of the thermal block, which are returned too.
     """
-    (pairs, thermal, loops), modes = state.emitted.parts, state.modes
+    (pairs, thermal, loops), modes = light.emitted.bargmann.parts, light.modes
     loops = np.zeros(modes) if loops is None else loops
     leaks = vectors = np.zeros((modes, 0))
     if thermal is not None:
@@ -179,8 +200,8 @@ def _purify(state: GaussianState) -> tuple[Array, Array, Array]:
         kept = values > 1e-14 * abs(values[-1])
         vectors = vectors[:, kept]
         leaks = vectors * np.sqrt(values[kept])
-    if state.transmission is not None:
-        split = np.sqrt(np.concatenate([state.transmission, 1 - state.transmission]))
+    if light.transmission is not None:
+        split = np.sqrt(np.concatenate([light.transmission, 1 - light.transmission]))
         pairs = np.tile(pairs, (2, 2)) * np.outer(split, split)
         loops, leaks = np.tile(loops, 2) * split, np.tile(leaks, (2, 1)) * split[:, None]
     extra = leaks.shape[1]

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..errors import LimitError
 from ..gaussian.forms import Bargmann
-from ..gaussian.state import GaussianState
-from ..numerics.phases import connected_blocks
-from ..types import Array
-from .base import Draw, Limits, Sampler
+from ..gaussian.light import Light
+from ..numerics.matrices.phases import connected_blocks
+from .base import Limits, Sampler
+from .blocks import Blocks
 from .chain_rule import ChainRule
 from .classical import ClassicalLight, is_classical
 from .click_table import ClickTable
@@ -21,11 +21,11 @@ _SMALL_TABLE = 16
 """Up to here a table is quicker than even setting up the chain rule for a typical job."""
 
 
-def choose(state: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
+def choose(state: Light, detector: str, shots: int, limits: Limits) -> Sampler:
     """The choice depends on the arguments alone, so that a seed fixes the samples."""
     if detector == "pnr" or state.modes > limits.max_table_modes:
         return _counting(state, detector, shots, limits)
-    if state.modes <= _SMALL_TABLE and not is_graph(state):
+    if state.modes <= _SMALL_TABLE and not is_plain_graph(state):
         return ClickTable(state)
     try:
         counting = _counting(state, "pnr", shots, limits)
@@ -35,19 +35,19 @@ def choose(state: GaussianState, detector: str, shots: int, limits: Limits) -> S
     return counting if shots * counting.seconds < table else ClickTable(state)
 
 
-def is_graph(state: GaussianState) -> bool:
+def is_plain_graph(state: Light) -> bool:
     """Whether the source is a non-negative matrix as it stands."""
-    light = state.emission
+    light = state.emitted
     return isinstance(light, Bargmann) and light.is_matrix and is_plainly_non_negative(light)
 
 
-def _counting(state: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
+def _counting(state: Light, detector: str, shots: int, limits: Limits) -> Sampler:
     """A polynomial sampler for all of the light if there is one, and otherwise one a block."""
-    if is_graph(state):
+    if is_plain_graph(state):
         return LoopSoup(state, limits)
     if easy := _polynomial(state, limits):
         return easy
-    labels = connected_blocks(state.emitted.coupled)
+    labels = connected_blocks(state.emitted.bargmann.coupled)
     if not labels.any():
         return _hard(state, detector, shots, limits)
 
@@ -55,9 +55,9 @@ def _counting(state: GaussianState, detector: str, shots: int, limits: Limits) -
     for label in range(labels.max() + 1):
         modes = np.flatnonzero(labels == label)
         block = state.restricted(modes)
-        if has_removable_phases(block.emitted):
+        if has_removable_phases(block.emitted.bargmann):
             soup.append(modes)
-        elif is_classical(block.emitted):
+        elif is_classical(block.emitted.bargmann):
             classical.append(modes)
         else:
             parts.append((modes, _hard(block, detector, shots, limits)))
@@ -67,46 +67,16 @@ def _counting(state: GaussianState, detector: str, shots: int, limits: Limits) -
     return Blocks(parts, state)
 
 
-def _polynomial(state: GaussianState, limits: Limits) -> Sampler | None:
+def _polynomial(state: Light, limits: Limits) -> Sampler | None:
     if classical := ClassicalLight.of(state, limits):
         return classical
-    return LoopSoup(state, limits) if has_removable_phases(state.emitted) else None
+    return LoopSoup(state, limits) if has_removable_phases(state.emitted.bargmann) else None
 
 
-def _hard(block: GaussianState, detector: str, shots: int, limits: Limits) -> Sampler:
+def _hard(block: Light, detector: str, shots: int, limits: Limits) -> Sampler:
     try:
         return ChainRule(block, limits, shots)
     except LimitError:
         if detector == "pnr" or block.modes > limits.max_table_modes:
             raise
         return ClickTable(block)
-
-
-class Blocks:
-    """Independent groups of modes, each with its own sampler."""
-
-    def __init__(self, parts: list[tuple[Array, Sampler]], state: GaussianState) -> None:
-        self.parts, self.modes, self.entries = parts, state.modes, state.modes
-        thermal = state.emitted.thermal
-        self.mixed = np.zeros(state.modes, dtype=bool) if thermal is None else thermal.any(axis=0)
-        self.seconds = sum(sampler.seconds for _, sampler in parts)
-
-    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
-        try:
-            draws = [sampler.draw(rng, shots).dense() for _, sampler in self.parts]
-        except LimitError as error:
-            vars(error).pop("finished", None)  # those rows are of one block only
-            raise
-        resolved = all(draw.resolved for draw in draws)
-        if not resolved:
-            draws = [Draw(draw.outcomes("threshold"), resolved) for draw in draws]
-        tables: dict[str, Array] = {}
-        for (modes, _), draw in zip(self.parts, draws, strict=True):
-            for name, table in draw.tables.items():
-                if name not in tables:
-                    tables[name] = np.zeros((shots, self.modes), dtype=table.dtype)
-                tables[name][:, modes] = table
-        pairs = zip(self.parts, draws, strict=True)
-        if any(self.mixed[modes].any() and draw.noise is None for (modes, _), draw in pairs):
-            tables.pop("noise", None)  # it is of no use unless all mixed blocks have it
-        return Draw(resolved=resolved, **tables)

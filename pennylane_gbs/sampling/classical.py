@@ -5,21 +5,31 @@ If no quadrature is quieter than the vacuum, the light is a Gaussian mixture of 
 thermal, coherent and squashed light behind any interferometer.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg
 
 from ..gaussian.forms import Form, Moments
-from ..gaussian.state import GaussianState
-from ..types import Array
-from .base import COUNT, Draw, Limits, thin
+from ..gaussian.light import Light
+from ..types import Array, Table
+from .base import Limits
+from .records import COUNT, CountRecord, Record, thin
 
 _ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Amplitudes(CountRecord):
+    """Also the coherent state that each shot came from."""
+
+    amplitudes: Table = None
 
 
 class ClassicalLight:
     """The amplitudes are `centre + spread @ ε`, for standard normals `ε`."""
 
-    def __init__(self, centre: Array, spread: Array, state: GaussianState, limits: Limits) -> None:
+    def __init__(self, centre: Array, spread: Array, state: Light, limits: Limits) -> None:
         limits.check_photons(
             np.linalg.norm(centre).item() ** 2 + np.linalg.norm(spread).item() ** 2
         )
@@ -30,17 +40,17 @@ class ClassicalLight:
         self.seconds = 1e-9 * (30 * state.modes + 0.03 * self.spread.size)
 
     @classmethod
-    def of(cls, state: GaussianState, limits: Limits) -> "ClassicalLight | None":
+    def of(cls, state: Light, limits: Limits) -> "ClassicalLight | None":
         """None unless the light is classical, to within rounding."""
-        found = _mixture(state.emission)
+        found = _mixture(state.emitted)
         return None if found is None else cls(*found, state, limits)
 
-    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
+    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
         normals = rng.standard_normal((shots, len(self.spread)))
         amplitudes = (normals @ self.spread).view(complex) + self.centre
         counts = rng.poisson(amplitudes.real**2 + amplitudes.imag**2).astype(COUNT)
-        draw = Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
-        return draw._replace(amplitudes=amplitudes if steps else None)
+        record = thin(counts, self.transmission, rng)
+        return Amplitudes(record.detected, record.lost, amplitudes) if for_source else record
 
 
 def is_classical(light: Form) -> bool:
@@ -55,10 +65,7 @@ def _mixture(light: Form) -> tuple[Array, Array] | None:
         return (quadratures[:modes] + 1j * quadratures[modes:]) / 2**0.5
 
     if isinstance(light, Moments):
-        factor, mean = (
-            _factor(light.excess),
-            np.zeros(2 * modes) if light.mean is None else light.mean,
-        )
+        factor, mean = _factor(light.excess), light.displacement
         return None if factor is None else (as_amplitudes(mean), as_amplitudes(factor))
 
     pairs, thermal, loops = light.parts
@@ -66,8 +73,8 @@ def _mixture(light: Form) -> tuple[Array, Array] | None:
     if not pairs.any():  # no phase is special, so complex matrices of half the size will do
         found = _resolved(light, np.zeros((modes, modes)) if thermal is None else thermal, loops)
         return found and (found[0], np.hstack([found[1], 1j * found[1]]) / 2**0.5)
-    warmth = np.zeros(modes) if thermal is None else np.sqrt(np.abs(thermal.diagonal()))
-    if (np.abs(pairs) > np.outer(warmth, warmth) + 1e-9).any():  # most light fails at a glance
+    roots = np.zeros(modes) if thermal is None else np.sqrt(np.abs(thermal.diagonal()))
+    if (np.abs(pairs) > np.outer(roots, roots) + 1e-9).any():  # most light fails at a glance
         return None
     drives = 2**0.5 * np.concatenate([loops.real, loops.imag])
     found = _resolved(light, light.kernel.joined().matrix, drives)

@@ -2,25 +2,24 @@
 
 import numpy as np
 
-from ..gaussian.state import GaussianState
+from ..gaussian.light import Light
 from ..numerics.compiled import vectorised
 from ..types import Array
-from .base import COUNT, Draw
+from .records import COUNT, ClickRecord, Record
 
 _CACHED_MODES = 12
 
 
 class ClickTable:
-    """Recursive Schur complements give the probability that each subset of the modes is dark, and
+    """Recursive Schur complements give the probability that each subset of the modes is silent, and
     a Möbius transform turns those into the distribution (Quesada et al., arXiv:1807.01639; Kaposi
     et al., arXiv:2109.04528).
     """
 
-    def __init__(self, state: GaussianState) -> None:
-        excess, mean = state.moments.parts
-        mean = np.zeros(len(excess)) if mean is None else mean
-        self.modes = self.entries = state.modes
-        self.seconds = 1e-8 * state.modes
+    def __init__(self, light: Light) -> None:
+        excess, mean = light.moments.excess, light.moments.displacement
+        self.modes = self.entries = light.modes
+        self.seconds = 1e-8 * light.modes
         order = np.arange(len(excess)).reshape(2, -1).T.ravel()
         husimi = np.zeros((len(order) + 1,) * 2)
         husimi[1:, 1:] = excess[order[:, None], order] + np.eye(len(order))
@@ -44,15 +43,15 @@ class ClickTable:
         self.cumulative = _accumulate(table.ravel())
         self.bits = (inner - 1 - np.arange(self.modes, dtype=COUNT)) % self.modes
 
-    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
+    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
         targets = rng.random(shots) * self.cumulative[-1]
-        dark = np.searchsorted(self.cumulative, targets, side="right").astype(COUNT)
-        return Draw(~dark[:, None] >> self.bits & 1, resolved=False)
+        silent = np.searchsorted(self.cumulative, targets, side="right").astype(COUNT)
+        return ClickRecord(~silent[:, None] >> self.bits & 1)
 
 
 @vectorised
 def _sweep(source: Array, target: Array, modes: int, until: int, border: int) -> Array:
-    """Branch on the last modes being dark, until `until` are left. Each adds a leading bit.
+    """Branch on the last modes being silent, until `until` are left. Each adds a leading bit.
 
     A buffer holds, for all branches side by side, `1 / det` so far and then the lower triangle.
     """
@@ -90,7 +89,7 @@ def _sweep(source: Array, target: Array, modes: int, until: int, border: int) ->
 
 @vectorised
 def _accumulate(table: Array) -> Array:
-    """From "at least S is dark" to the running sum of "exactly S is dark", in place."""
+    """From "at least S is silent" to the running sum of "exactly S is silent", in place."""
     step, size = np.uint64(1), np.uint64(len(table))
     while step < size:
         for start in range(np.uint64(0), size, step + step):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.compiled import vectorised
-from ..numerics.taylor_table import MOST_PHOTONS, extend
+from ..numerics.hafnians.taylor_table import MOST_PHOTONS, extend
 from ..types import Array
 
 TOLERANCE = 1e-8
@@ -33,11 +33,11 @@ _ROUNDING = (1e-14 / TOLERANCE) ** 2
 
 @vectorised
 def _contract_single(
-    target: Array, source: Array, size: int, degree: int, y: complex, slope: complex
+    target: Array, source: Array, size: int, degree: int, y: complex, coupling: complex
 ) -> None:
     """`_contract_axis` for one photon, in one pass."""
     rest, whole = np.uint64(size // 2), np.uint64(size)
-    a, b, c, d = y.real, y.imag, slope.real, slope.imag
+    a, b, c, d = y.real, y.imag, coupling.real, coupling.imag
     for i in range(rest):
         u, v = source[0, i], source[1, i]
         target[0, i] = source[0, rest + i] + a * u - b * v
@@ -57,9 +57,9 @@ def _contract_single(
 
 @vectorised
 def _contract_axis(
-    target: Array, source: Array, size: int, degree: int, count: int, y: complex, slope: complex
+    target: Array, source: Array, size: int, degree: int, count: int, y: complex, coupling: complex
 ) -> None:
-    """Sum the slowest axis against `(y + slope·z)^j / j!`, j = count … 0.
+    """Sum the slowest axis against `(y + coupling·z)^j / j!`, j = count … 0.
 
     Both arrays hold polynomials in z, as one block of entries a power. Their two rows are the real
     and the imaginary parts, which vectorise far better apart.
@@ -67,7 +67,7 @@ def _contract_axis(
     rest = np.uint64(size // (count + 1))
     for i in range(np.uint64(degree + count + 1) * rest):
         target[0, i] = target[1, i] = 0
-    shifted = 1 + 0j  # slope^raised / raised!
+    shifted = 1 + 0j  # coupling^raised / raised!
     for raised in range(count + 1):
         factor = shifted
         for level in range(count - raised, -1, -1):
@@ -80,17 +80,17 @@ def _contract_axis(
                     target[0, to + i] += a * u - b * v
                     target[1, to + i] += a * v + b * u
             factor *= y * _INVERSES[count - raised - level + 1]
-        shifted *= slope * _INVERSES[raised + 1]
+        shifted *= coupling * _INVERSES[raised + 1]
 
 
 @vectorised
 def _contract(
-    target: Array, source: Array, size: int, degree: int, count: int, y: complex, slope: complex
+    target: Array, source: Array, size: int, degree: int, count: int, y: complex, coupling: complex
 ) -> None:
     if count == 1:
-        _contract_single(target, source, size, degree, y, slope)
+        _contract_single(target, source, size, degree, y, coupling)
     else:
-        _contract_axis(target, source, size, degree, count, y, slope)
+        _contract_axis(target, source, size, degree, count, y, coupling)
 
 
 @vectorised
@@ -223,12 +223,12 @@ def count(
         for k in range(modes):
             front[0, 0], front[1, 0], rest, degree = 1, 0, size, first - first
             for axis in range(axes - 1, -1, -1):
-                slope = pairs[k, lit[axis]] + 0j
-                loops[axis] -= slope * fields[shot, k]
+                coupling = pairs[k, lit[axis]] + 0j
+                loops[axis] -= coupling * fields[shot, k]
                 if axis == axes - 1:
-                    _contract(back, split, rest, degree, counts[axis], loops[axis], slope)
+                    _contract(back, split, rest, degree, counts[axis], loops[axis], coupling)
                 else:
-                    _contract(back, front, rest, degree, counts[axis], loops[axis], slope)
+                    _contract(back, front, rest, degree, counts[axis], loops[axis], coupling)
                 front, back = back, front
                 rest, degree = rest // (counts[axis] + 1), degree + counts[axis]
             for power in range(photons + 1):

@@ -7,15 +7,20 @@ arXiv:math/0612112; applied to GBS in Ruge Lin's Gaussian-Loop-Sampling notes). 
 at the highest vertex that it visits, and consists of excursions from that root.
 """
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 import scipy.sparse
 
 from ..gaussian.forms import Bargmann
-from ..gaussian.state import GaussianState
+from ..gaussian.light import Light
 from ..numerics.compiled import compiled, inlined
-from ..numerics.phases import levelled
+from ..numerics.matrices.phases import levelled
+from ..numerics.rows import dense
 from ..types import Array, Table
-from .base import COUNT, Draw, Limits, thin
+from .base import Limits
+from .records import COUNT, CountRecord, Record, thin
 
 _PHASE_TOLERANCE = 1e-12
 _SPARSE_MODES = 100
@@ -44,6 +49,17 @@ def has_removable_phases(light: Bargmann) -> bool:
     return True
 
 
+@dataclass(frozen=True)
+class Walks(CountRecord):
+    """Also how often each shot's walks used each entry of `B`, then of `C`, then of `γ`."""
+
+    steps: Table = None
+
+    def dense(self) -> Self:
+        """The steps have `2m² + m` columns, and stay sparse."""
+        return replace(self, detected=dense(self.detected), lost=dense(self.lost))
+
+
 class LoopSoup:
     """The sampler for light that passes `has_removable_phases`, and its loss.
 
@@ -51,8 +67,8 @@ class LoopSoup:
     vertices. Its last row is that of all open walks from each vertex. Phases drop out of moduli.
     """
 
-    def __init__(self, state: GaussianState, limits: Limits) -> None:
-        light, modes = state.emitted, state.modes
+    def __init__(self, state: Light, limits: Limits) -> None:
+        light, modes = state.emitted.bargmann, state.modes
         pairs = np.abs(light.pairs)
         self.drives = (
             np.zeros(2 * modes) if light.loops is None else np.tile(np.abs(light.loops), 2)
@@ -101,24 +117,26 @@ class LoopSoup:
         self.graph = _adjacency(matrix)
         return max(photons, 0)
 
-    def draw(self, rng: np.random.Generator, shots: int, steps: bool = False) -> Draw:
+    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
         ends, roots = _poisson_process(rng, self.rates, shots)
         loops = (ends, roots, rng.logseries(self.returns[roots]))
         events = (loops, _poisson_process(rng, self.open_rates, shots))
-        start, marks = rng.bit_generator.state, np.zeros(shots + 1 if steps else 0, np.int64)
-        trail = np.empty(int(2 * shots * self.photons) + 64 if steps else 0, np.int64)
+        start, marks = rng.bit_generator.state, np.zeros(shots + 1 if for_source else 0, np.int64)
+        trail = np.empty(int(2 * shots * self.photons) + 64 if for_source else 0, np.int64)
         counts = self._walked(rng, events, trail, marks)
-        if steps and marks[-1] > len(trail):  # the same walks again, with room for all their steps
+        if for_source and marks[-1] > len(
+            trail
+        ):  # the same walks again, with room for all their steps
             rng.bit_generator.state, trail = start, np.empty(marks[-1], np.int64)
             self._walked(rng, events, trail, marks)
-        draw = Draw(counts) if self.transmission is None else thin(counts, self.transmission, rng)
-        if not steps:
-            return draw
+        record = thin(counts, self.transmission, rng)
+        if not for_source:
+            return record
         shape = shots, self.modes * (2 * self.modes + 1)
         table = scipy.sparse.csr_array((np.ones(marks[-1]), trail[: marks[-1]], marks), shape)
         if self.photons > self.modes:
             table.sum_duplicates()
-        return draw._replace(steps=table)
+        return Walks(record.detected, record.lost, table)
 
     def _walked(self, rng: np.random.Generator, events: tuple, trail: Array, marks: Array) -> Table:
         shots, weights = len(events[0][0]), (self.walks, self.returns, self.drives)
@@ -182,7 +200,7 @@ def _visit(tables: tuple, row: int, filled: int, vertex: int, sparse: bool) -> i
 
 @inlined
 def _note(trail: Array, marks: Array, shot: int, modes: int, start: int, end: int) -> None:
-    """Add a step to the trail, as its column of `Draw.steps`. A start of -1 is an open end."""
+    """Add a step to the trail, as its column of `Walks.steps`. A start of -1 is an open end."""
     if marks[shot + 1] < len(trail):
         block = 2 if start < 0 else (start < modes) == (end < modes)
         trail[marks[shot + 1]] = (block * modes + max(start, 0) % modes) * modes + end % modes

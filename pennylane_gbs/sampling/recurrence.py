@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..numerics.fock_recurrence import (
+from ..numerics.hafnians.fock_recurrence import (
     ENTRIES_A_CALL,
     advance,
     first_layers,

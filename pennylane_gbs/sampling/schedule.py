@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import LimitError
-from .base import Draw, Sampler
+from .base import Sampler
+from .records import Record, joined
 
 _BLOCK_SECONDS = (0.004, 0.05)
 _BLOCK_ENTRIES = 2**19
@@ -28,12 +29,12 @@ def available_cores() -> int:
 
 
 class Request(NamedTuple):
-    """What is asked of a sampler. For `steps`, see `Sampler.draw`."""
+    """What is asked of a sampler. For `for_source`, see `Sampler.draw`."""
 
     shots: int
     detector: str
     seed: int
-    steps: bool = False
+    for_source: bool = False
 
 
 class Job:
@@ -42,12 +43,8 @@ class Job:
     def __init__(
         self, sampler: Sampler, request: Request, threads: int, executor: Any, progress: bool
     ) -> None:
-        self.sampler, self.request, self.threads, self.executor = (
-            sampler,
-            request,
-            threads,
-            executor,
-        )
+        self.sampler, self.request = sampler, request
+        self.threads, self.executor = threads, executor
         shots = request.shots
         # Threads lose time whenever they meet at the GIL, so large jobs get longer blocks.
         seconds = float(np.clip(shots * sampler.seconds / 32, *_BLOCK_SECONDS))
@@ -61,7 +58,7 @@ class Job:
         cuts = [start, *range((start // step + 1) * step, stop, step), stop]
         return list(pairwise(cuts))
 
-    def draw(self, start: int, stop: int) -> Draw:
+    def draw(self, start: int, stop: int) -> Record:
         """The shots from `start` up to `stop`."""
         first = start - start % self.block
         blocks = [(at, min(self.block, self.shots - at)) for at in range(first, stop, self.block)]
@@ -83,9 +80,9 @@ class Job:
             if isinstance(error, LimitError):
                 self._keep(error, [done[at] for at in sorted(done)])
             raise
-        return Draw.joined([done[at] for at, _ in blocks]).part(start - first, stop - first)
+        return joined([done[at] for at, _ in blocks]).rows(slice(start - first, stop - first))
 
-    def _keep(self, error: LimitError, pieces: list[Draw]) -> None:
+    def _keep(self, error: LimitError, pieces: list[Record]) -> None:
         """Hand the finished shots over with the refusal."""
         pieces += [vars(error).pop("finished")] if hasattr(error, "finished") else []
         rows = [piece.dense().outcomes(self.request.detector) for piece in pieces]
@@ -100,10 +97,10 @@ class Job:
 
 def _draw(
     sampler: Sampler, request: Request, blocks: Sequence[tuple[int, int]]
-) -> list[tuple[int, Draw]]:
+) -> list[tuple[int, Record]]:
     streams = (np.random.SeedSequence(request.seed, spawn_key=(start,)) for start, _ in blocks)
     return [
-        (start, sampler.draw(np.random.default_rng(stream), size, request.steps))
+        (start, sampler.draw(np.random.default_rng(stream), size, request.for_source))
         for (start, size), stream in zip(blocks, streams, strict=True)
     ]
 

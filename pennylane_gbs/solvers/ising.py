@@ -17,7 +17,7 @@ from ..checks import (
     check_length,
     check_square,
 )
-from ..plugin.observables import Ising
+from ..ops.observables import Ising
 from ..sizes import check_modes
 from ..types import Array
 from . import methods

@@ -10,11 +10,12 @@ from autograd.tracer import getval
 from tqdm import tqdm
 
 from ..checks import as_count, as_generator, as_positive, as_symmetric, check_length
-from ..gaussian.scaling import rescale, scale_for
+from ..device.device import WAWDevice
 from ..gaussian.state import GaussianState
-from ..plugin.device import WAWDevice
-from ..plugin.observables import Cost
-from ..plugin.operations import WAW
+from ..numerics.matrices.scaling import rescale, scale_for
+from ..ops.observables import Cost
+from ..ops.weighting import WAW
+from ..sources.reused import Reused
 from ..training.parametrizations import weighted
 from ..types import Array
 
@@ -64,7 +65,7 @@ class Machine:
         if device is not None and not isinstance(device, WAWDevice):
             raise ValueError(f"device must be qml.device('gbs.waw', ...), but got {device!r}.")
         self.device = device or WAWDevice(detector="threshold", seed=rng)
-        self.modes, self.reuses_shots = len(matrix), self.device.supply.origin.reference
+        self.modes, self.reuses_shots = len(matrix), isinstance(self.device.source, Reused)
         self.wires = (self.device.wires or range(self.modes))[: self.modes]
         if len(self.wires) < self.modes:
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import as_transmission, check_length
-from ..gaussian.state import GaussianState
+from ..gaussian.state import GaussianState, light_of_program
 from ..programs.optics import Optics
 from ..programs.script import Script, Statement
 from ..programs.strawberry import strawberryfields
@@ -25,7 +25,7 @@ class Experiment(NamedTuple):
     def state(self) -> GaussianState:
         statements = [Statement(name, tuple(args), {}, tuple(on)) for name, args, on in self.gates]
         modes = 1 + max(self.measured + [max(gate.modes) for gate in self.gates])
-        return GaussianState.from_optics(Optics(Script(statements, modes)))
+        return GaussianState(light_of_program(Optics(Script(statements, modes))))
 
 
 def _specification(target: str, modes: int, compilers: list[str], **rest: Any) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""The training loop, checkpoints, parametrizations, and learning from data."""
+"""The training loop, checkpoints and parametrizations."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..files import archive
-from ..plugin.supply import Supply
+from ..sources.base import Source
 from ..types import Array
 
 VERSION = 2
@@ -68,16 +68,16 @@ class Streams:
 
     def __init__(self, saved: list[tuple[int, int, dict]]) -> None:
         self._waiting = list(saved)
-        self._found: weakref.WeakKeyDictionary[Supply, None] = weakref.WeakKeyDictionary()
+        self._found: weakref.WeakKeyDictionary[Source, None] = weakref.WeakKeyDictionary()
 
-    def notice(self, supply: Supply) -> None:
+    def notice(self, source: Source) -> None:
         """A seeded device is known again by its key, and any other by its turn."""
-        if supply not in self._found:
-            self._found[supply] = None
+        if source not in self._found:
+            self._found[source] = None
             if self._waiting:
                 keys = [position[0] for position in self._waiting]
-                turn = keys.index(supply.key) if supply.key in keys else 0
-                supply.position = self._waiting.pop(turn)
+                turn = keys.index(source.key) if source.key in keys else 0
+                source.position = self._waiting.pop(turn)
 
     def positions(self) -> list[tuple[int, int, dict]]:
-        return [supply.position for supply in self._found] + self._waiting
+        return [source.position for source in self._found] + self._waiting

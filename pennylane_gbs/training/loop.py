@@ -16,8 +16,8 @@ from .. import legacy_random
 from ..autodiff.lift import split_complex
 from ..checks import as_array, as_count, as_generator, as_tensor
 from ..frameworks import is_complex
-from ..plugin.metric import metric_tensor
-from ..plugin.supply import watching
+from ..gradients.metric import metric_tensor
+from ..sources.base import watching
 from ..types import Array
 from .checkpoint import Checkpoint, Streams, settings_of
 from .parametrizations import SubgradientOptimizer

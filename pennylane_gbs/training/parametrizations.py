@@ -8,7 +8,7 @@ import pennylane as qml
 
 from ..checks import as_array, as_positive, as_symmetric, check_length, real_tensor
 from ..frameworks import shape_of
-from ..gaussian.scaling import mean_asked, project, scale_for
+from ..numerics.matrices.scaling import mean_asked, project, scale_for
 from ..types import Array, Tensor
 
 

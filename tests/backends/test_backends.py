@@ -164,7 +164,7 @@ def test_a_simulator_with_its_own_sample_method_is_asked(monkeypatch):
 
     exact = node(SMALL, photons, shots=None)(WEIGHTS)
     for entries in (10**7, 1):  # held in memory, and streamed
-        monkeypatch.setattr("pennylane_gbs.plugin.execution.STREAMING_ENTRIES", entries)
+        monkeypatch.setattr("pennylane_gbs.device.streamed.STREAMING_ENTRIES", entries)
         dark = node(SMALL, photons, shots=4000, backend=Dark())(WEIGHTS)
         assert dark == pytest.approx(exact + 4, abs=0.05)
     with pytest.raises(qml.exceptions.DeviceError, match="Dark only gives samples"):

@@ -17,6 +17,7 @@ import pennylane_gbs as gbs
 from pennylane_gbs.backends import Remote, RemoteError, outgoing
 from pennylane_gbs.files import archive
 from pennylane_gbs.gaussian.equivalence import counting_distance
+from pennylane_gbs.gaussian.state import light_of
 from pennylane_gbs.testing import LocalCloud
 
 sf = gbs.sf
@@ -101,9 +102,14 @@ def test_only_what_counting_cannot_see_is_let_through():
         gate()
         return qml.state()
 
-    assert counting_distance(state, changed(lambda: gbs.Rotation([1, 2, 3], range(3)))) < 1e-12
+    assert (
+        counting_distance(
+            light_of(state), light_of(changed(lambda: gbs.Rotation([1, 2, 3], range(3))))
+        )
+        < 1e-12
+    )
     for gate in (lambda: gbs.Beamsplitter(1e-3, 0, [0, 1]), lambda: gbs.Displacement(1e-3, 1, 2)):
-        assert counting_distance(state, changed(gate)) > 2e-4
+        assert counting_distance(light_of(state), light_of(changed(gate))) > 2e-4
 
 
 def test_an_x8_program_is_set_as_written_and_shifted_in_one_batch(monkeypatch):

@@ -15,9 +15,10 @@ from scipy.stats import unitary_group
 from systems import WEIGHTS, assert_unbiased, differences, draw, fit_p_value, node, trainable
 
 import pennylane_gbs as gbs
-from pennylane_gbs.plugin import source_scores
+from pennylane_gbs.gaussian.state import light_of
 from pennylane_gbs.sampling.base import Limits
-from pennylane_gbs.sampling.choice import Blocks, choose
+from pennylane_gbs.sampling.blocks import Blocks
+from pennylane_gbs.sampling.choice import choose
 from pennylane_gbs.sampling.classical import ClassicalLight
 from pennylane_gbs.sampling.loop_soup import LoopSoup
 
@@ -95,7 +96,7 @@ def test_recognised_from_the_numbers_and_exact(kind):
     from_gates = optics.state_of(KINDS[kind][1](START), 3)
     base, loss = gbs.GaussianState.from_covariance(*light(kind)), [0.6, 1, 0.9]
     for state in (from_gates, base, base.lossy(0.7).weighted(WEIGHTS)):
-        assert isinstance(choose(state, "pnr", 1000, Limits()), KINDS[kind][0])
+        assert isinstance(choose(light_of(state), "pnr", 1000, Limits()), KINDS[kind][0])
     table = optics.counts(*light(kind), 24, 48)
     assert fit_p_value(gbs.backends.Simulator().sample(from_gates, 200_000, seed=1), table) > 1e-3
     weighted = systems.System(None, table, None, None).counts(WEIGHTS, loss)
@@ -123,7 +124,7 @@ def test_the_weight_gradient_threads_and_seeds(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_in_the_gates(kind, seconds, monkeypatch):
     """With no hafnians at all, and with those of the dimmest shots."""
-    monkeypatch.setattr(source_scores, "HAFNIAN_SECONDS", seconds)
+    monkeypatch.setattr("pennylane_gbs.gradients.scores.walks.HAFNIAN_SECONDS", seconds)
 
     def gates(x):
         return [*KINDS[kind][1](x), ("WAW", (1.2 - x[:3],), ALL), ("Loss", (0.5 + x[3] / 2,), ALL)]

@@ -14,7 +14,7 @@ from systems import draw, node, random_matrix
 
 import pennylane_gbs as gbs
 from pennylane_gbs.backends import Simulator, simulator
-from pennylane_gbs.plugin import execution
+from pennylane_gbs.device import streamed
 from pennylane_gbs.sampling import schedule
 
 GRAPH = gbs.rescale(nx.gnp_random_graph(30, 0.3, seed=1), mean_photons=10)
@@ -112,7 +112,7 @@ def test_sparse_shots_give_the_dense_results(detector, monkeypatch):
         return values, qml.grad(lambda w: circuit(w)[1])(systems.trainable(np.ones(150)))
 
     dense = results()
-    monkeypatch.setattr(execution, "STREAMING_ENTRIES", 300_000)
+    monkeypatch.setattr(streamed, "STREAMING_ENTRIES", 300_000)
     sparse = results()
     assert sparse[0] == pytest.approx(dense[0]) and sparse[1] == pytest.approx(dense[1], abs=1e-3)
 

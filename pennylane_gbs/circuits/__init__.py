@@ -1,0 +1,1 @@
+"""From a tape to its parameters, its light and its measurements."""

@@ -1,0 +1,73 @@
+"""Read a tape into what the device needs: parameters, light and measurements."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from autograd.tracer import getval
+from pennylane.exceptions import DeviceError
+
+from ..checks import as_array
+from ..gaussian.light import Light
+from ..measurements.base import Setting, Statistic
+from ..measurements.reading import kind_of
+from ..ops.parameters import Parameters
+from ..types import Tensor
+from ..wires import Columns, plain_label
+from .preparation import Gates, Preparation
+from .steps import Differentiate, steps_of
+
+
+class Circuit:
+    """A checked tape. Columns count the modes that gates touch, then idle wires in the vacuum.
+
+    Attributes:
+        request: The tape's request for Jacobians, if it has one.
+        gate_slots: The parameters that the light depends on.
+        measured: The modes that some measurement reads.
+    """
+
+    def __init__(self, tape: Any, wires: Any, detector: str, cutoff: int | None) -> None:
+        self.detector, self.shots = detector, tape.shots
+        self.parameters, columns = Parameters(), Columns(wires)
+        self.request = next((op for op in tape.operations if isinstance(op, Differentiate)), None)
+        steps = steps_of(tape, self.parameters)
+        kinds = [kind_of(process) for process in tape.measurements]
+        keep_phases = any(kind.sees_phases for kind in kinds)
+        self.preparation = Preparation(steps, columns, self.shots.total_shots or 0, keep_phases)
+        self.modes, detector_slots = self.preparation.modes, self.preparation.detector_slots
+        self._first_observable = len(self.parameters.slots)
+        self.gate_slots = [k for k in range(self._first_observable) if k not in detector_slots]
+        if keep_phases and detector_slots:
+            raise DeviceError(
+                "qml.state() cannot hold gbs.DarkCounts, which belong to the detectors and not "
+                "to the light. Leave them out of this circuit."
+            )
+
+        named = (plain_label(wire) for process in tape.measurements for wire in process.wires)
+        all_wires = wires or list(dict.fromkeys([*columns.index, *named]))
+        setting = Setting(self.parameters, columns, all_wires, detector, cutoff, self.shots)
+        pairs = zip(kinds, tape.measurements, strict=True)
+        self.measurements: list[Any] = [kind(process, setting) for kind, process in pairs]
+        self.statistics: list[Any] = [m for m in self.measurements if isinstance(m, Statistic)]
+        self.idle = len(columns.index) - self.modes
+        measured = np.zeros(len(columns.index), dtype=bool)
+        for measurement in self.measurements:
+            measured[measurement.columns] = True
+        self.measured = np.flatnonzero(measured[: self.modes])
+
+    def light(self, params: Sequence[Tensor], gates: Gates | None = None) -> Light:
+        """The prepared light. `gates` take the place of the circuit's own."""
+        machine, tail = gates or self.preparation.gates(params)
+        return self.preparation.machine(params, machine).applied(tail)
+
+    def dark_counts(self, params: Sequence[Tensor]) -> Tensor:
+        """Their mean on each column, or None."""
+        return self.preparation.dark_counts(params, self.modes + self.idle)
+
+    def check_readout(self, params: Sequence[Tensor]) -> None:
+        """Refuse faulty numbers in the observables and the dark counts."""
+        for k in range(self._first_observable, len(params)):
+            if not np.isfinite(getval(params[k])).all():
+                as_array(getval(params[k]), self.parameters.slots[k].name)
+        self.dark_counts([getval(value) for value in params])

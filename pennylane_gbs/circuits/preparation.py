@@ -1,0 +1,184 @@
+"""From the gates on a tape to the state that they prepare."""
+
+import operator
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from autograd.tracer import getval, isbox
+from pennylane.exceptions import DeviceError
+
+from ..autodiff.tracing import place
+from ..checks import as_rates
+from ..gates.arguments import Transmission
+from ..gates.base import Gate, inverted
+from ..gates.boundaries import check_boundaries
+from ..gates.matrices import warn_if_pure
+from ..gaussian.bases import side_by_side
+from ..gaussian.evolution import discarding, split_trailing, without_idle_resets
+from ..gaussian.forms import Moments
+from ..gaussian.light import Light
+from ..ops.detectors import DarkCounts, check_dark_counts
+from ..ops.parameters import values_at
+from ..ops.weighting import WAW
+from ..types import Array, Tensor
+from ..wires import Columns
+from .steps import Step
+
+
+class Gates(NamedTuple):
+    """The gates of a circuit, in two parts.
+
+    Attributes:
+        machine: All that has to be set on hardware.
+        tail: The last weights and the loss after them, which can be applied to shots in software.
+    """
+
+    machine: list[Gate]
+    tail: list[Gate]
+
+
+class Preparation:
+    """Makes the light of a circuit at any parameters.
+
+    Args:
+        shots: How many shots derivatives will come from, which cannot give them all; or 0.
+        keep_phases: Whether rotations just before the detectors matter. No count can see them.
+    """
+
+    def __init__(
+        self, steps: list[Step], columns: Columns, shots: int, keep_phases: bool = False
+    ) -> None:
+        if not steps:
+            raise DeviceError(
+                "The circuit prepares no state. Begin it with gbs.WAW or a gate such as "
+                "gbs.Squeezing."
+            )
+        touched = dict.fromkeys(wire for step in steps for wire in step.op.wires)
+        if steps[0].has_base and len(steps[0].op.wires) == len(touched):
+            self.modes = len(columns.locate(touched))
+        else:
+            self.modes = len(columns.locate(columns.in_natural_order(touched)))
+        located, self._total = [], self.modes
+        for step in steps:
+            modes = columns.locate(step.op.wires)
+            if step.op.ancillas:
+                modes = np.append(modes, self._total + np.arange(step.op.ancillas))
+                self._total += step.op.ancillas
+            located.append((step, modes))
+        _check_untouched(located, self._total)
+        self._detectors = _detectors_among(located, self._total)
+        located = [pair for pair in located if not isinstance(pair[0].op, DarkCounts)]
+        # A base is on wires of its own, so it can be prepared and weighted before all else.
+        self._bases = [pair for pair in located if pair[0].has_base]
+        self._steps = self._bases + [pair for pair in located if not pair[0].has_base]
+        self._shots, self._keep_phases = shots, keep_phases
+        self._checked: dict[int, tuple[list, Light]] = {}
+
+    @property
+    def base_slots(self) -> dict[int, WAW]:
+        """The parameters that belong to a base, each with its operator."""
+        return {k: step.op for step, _ in self._bases for place in step.places[1:] for k in place}
+
+    @property
+    def detector_slots(self) -> set[int]:
+        """The parameters that are dark counts."""
+        return {step.places[0][0] for step, _ in self._detectors}
+
+    def dark_counts(self, params: Sequence[Tensor], modes: int) -> Tensor:
+        """The mean dark counts on each of so many modes, or None if no gate adds any."""
+        total = None
+        for step, own in self._detectors:
+            rates = values_at(step.places, params)[0] * np.ones(len(own))
+            as_rates(getval(rates), len(own), "DarkCounts: rate")
+            if self._shots:
+                check_dark_counts(rates, self._shots)
+            total = place(rates, (own,), (modes,)) + (0.0 if total is None else total)
+        return total
+
+    def may_train_source(self, live: Collection[int]) -> bool:
+        """Whether these parameters can move more than weights and loss."""
+        only_filters = all(step.op.is_filter for step, _ in self._steps)
+        return bool(live) and not (only_filters and self.base_slots.keys().isdisjoint(live))
+
+    def gates(self, params: Sequence[Tensor], scored: bool = True) -> Gates:
+        """If their derivatives are `scored` from shots, those at a boundary are refused."""
+        gates: list[Gate] = []
+        for (op, places, inverse), modes in self._steps:
+            own = op.gates(values_at(places, params), modes)
+            if inverse and op.ancillas:
+                raise ValueError("A program that discards light has no adjoint.")
+            gates += inverted(own) if inverse else own
+        gates = without_idle_resets(gates) + discarding(self.modes, self._total)
+        if self._shots and scored:
+            gates = [gate.kind.seen_by_shots(gate, self._shots) for gate in gates]
+        body, trailing = split_trailing(gates, with_phases=not self._keep_phases)
+        for gate in trailing:
+            if gate.kind.only_phases:  # it is left out, but must not hide a NaN
+                gate.kind.check(gate.params)
+        filters = [gate for gate in trailing if gate.kind.is_filter]
+        first = next((k for k, gate in enumerate(filters) if gate.kind.is_weights), 0)
+        return Gates(body + filters[:first], filters[first:])
+
+    def base_settings(self, params: Sequence[Tensor]) -> list[Gate]:
+        """The gates that are known to have made the bases."""
+        return [gate for step, _ in self._bases for gate in self._base(step, params).settings or ()]
+
+    def machine(self, params: Sequence[Tensor], gates: list[Gate]) -> Light:
+        """The bases, after the machine's gates."""
+        bases = [(self._base(step, params), modes) for step, modes in self._bases]
+        light = side_by_side(bases, self._total).applied(gates)
+        return light if bases or light.filters else replace(light, settings=tuple(gates))
+
+    def _base(self, step: Step, params: Sequence[Tensor]) -> Light:
+        """A plain one is kept, since checking a matrix costs O(modes²)."""
+        arrays = [params[k] for place in step.places[1:] for k in place]
+        known = self._checked.get(id(step))
+        if known and all(map(operator.is_, arrays, known[0])):
+            return known[1]
+        light = step.op.base_light(values_at(step.places[1:], params))
+        if not any(map(isbox, arrays)):
+            self._checked[id(step)] = arrays, light
+        elif self._shots:
+            _check_boundaries(light, self._shots)
+        return light
+
+
+def _check_boundaries(base: Light, shots: int) -> None:
+    for values, is_loss in base.filters:
+        if is_loss:
+            check_boundaries(values, Transmission.boundaries, "transmission", shots)
+    if isinstance(base.source, Moments):
+        warn_if_pure(base.source.excess)
+
+
+def _detectors_among(located: list[tuple[Step, Array]], modes: int) -> list[tuple[Step, Array]]:
+    found = [pair for pair in located if isinstance(pair[0].op, DarkCounts)]
+    ended = np.zeros(modes, dtype=bool)
+    for step, own in located if found else ():
+        if isinstance(step.op, DarkCounts):
+            ended[own] = True
+            if step.inverse:
+                raise DeviceError("gbs.DarkCounts has no adjoint. Apply it outside of qml.adjoint.")
+        elif ended[own].any():
+            raise DeviceError(
+                f"{step.op.name} follows gbs.DarkCounts, or a program with dark_counts, on the "
+                f"wire {step.op.wires[int(ended[own].argmax())]!r}. Dark counts arise in the "
+                "detectors, so put them last."
+            )
+    return found
+
+
+def _check_untouched(located: list[tuple[Step, Array]], modes: int) -> None:
+    if not any(step.has_base for step, _ in located[1:]):
+        return
+    touched = np.zeros(modes, dtype=bool)
+    for step, own in located:
+        if step.has_base and touched[own].any():
+            raise DeviceError(
+                "A wire takes only one gbs.WAW with a base, before any other gate, but the wire "
+                f"{step.op.wires[int(touched[own].argmax())]!r} already holds light. To weight "
+                "that light, leave the base out: gbs.WAW(weights, wires=...)."
+            )
+        touched[own] = True

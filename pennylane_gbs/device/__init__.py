@@ -1,0 +1,1 @@
+"""The device, and one file for each way to run a circuit on it."""

@@ -1,0 +1,156 @@
+"""The device `gbs.waw`."""
+
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
+from pennylane.exceptions import DeviceError
+
+from ..backends import Backend, Simulator
+from ..checks import DETECTORS, as_count, check_choice
+from ..circuits.circuit import Circuit
+from ..gradients.differences import FiniteDifferences, SimultaneousPerturbation
+from ..gradients.options import ScoreOptions
+from ..gradients.parameter_shift import ParameterShift
+from ..gradients.shifting import Shifting
+from ..gradients.transform import score_grad
+from ..sources.reused import source_for
+from ..wires import as_wires, plain_label
+from .execution import execute
+
+_SHIFTINGS: dict[str, type[Shifting]] = {
+    kind.name: kind for kind in (ParameterShift, FiniteDifferences, SimultaneousPerturbation)
+}
+_OPTIONS = ("wires", "detector", "seed", "backend", "cutoff", "reuse_samples")
+
+
+class WAWDevice(Device):
+    """Gaussian boson sampling with trainable weights and optics: `qml.device("gbs.waw")`.
+
+    Args:
+        wires: A number of wires or their labels. By default, those of each circuit.
+        detector: "pnr" counts photons; "threshold" tells only whether there were any.
+        seed: Fixes all samples. An integer, a NumPy generator or a jax key. Only "global" uses
+            `np.random`, once, to draw a seed.
+        backend: Where samples come from; see `gbs.backends`. By default, the exact simulator.
+        cutoff: With "pnr", `qml.probs` lists counts from 0 to `cutoff - 1` on each wire. It never
+            touches samples or expectations.
+        reuse_samples: Sample the base once, at unit weights, and reweight those shots ever after.
+
+    >>> @qml.qnode(qml.device("gbs.waw", detector="threshold", seed=0), shots=5)
+    ... def circuit(weights):
+    ...     gbs.WAW(weights, [[0, 0.5], [0.5, 0]], wires=[0, 1])
+    ...     return qml.sample()
+    >>> circuit([1.0, 1.0]).shape
+    (5, 2)
+    """
+
+    def __init__(
+        self,
+        wires: Any = None,
+        *,
+        detector: str = "pnr",
+        seed: Any = None,
+        backend: Backend | None = None,
+        cutoff: int | None = None,
+        reuse_samples: bool = False,
+        shots: Any = None,
+        **unknown: Any,
+    ) -> None:
+        for name in unknown:
+            raise DeviceError(f"Unknown option {name!r}. gbs.waw takes {', '.join(_OPTIONS)}.")
+        if backend is not None and not isinstance(backend, Backend):
+            kind = "class" if isinstance(backend, type) else type(backend).__name__
+            raise DeviceError(
+                "backend must be an instance of gbs.backends.Backend, such as "
+                f"gbs.backends.Simulator() with its brackets, but got a {kind}."
+            )
+        if reuse_samples not in (True, False):
+            raise ValueError(f"reuse_samples must be True or False, but got {reuse_samples!r}.")
+        wires = plain_label(wires)
+        wires = range(wires) if isinstance(wires, int) else wires
+        super().__init__(wires=None if wires is None else as_wires(wires, "gbs.waw"), shots=shots)
+        self._cutoff = None if cutoff is None else as_count(cutoff, "cutoff")
+        check_choice(detector, DETECTORS, "detector")
+        self.source = source_for(backend or Simulator(), detector, seed, reuse_samples)
+
+    @property
+    def name(self) -> str:
+        return "gbs.waw"
+
+    @property
+    def detector(self) -> str:
+        """ "pnr" or "threshold"."""
+        return self.source.detector
+
+    @property
+    def backend(self) -> Backend:
+        """Where the samples come from."""
+        return self.source.backend
+
+    def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
+        method = "best" if execution_config is None else execution_config.gradient_method
+        return method in ("best", "backprop") or method is score_grad or bool(_shifts_by(method))
+
+    def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
+        config = config or ExecutionConfig()
+        if shifts := _shifts_by(config.gradient_method):
+            config = replace(config, device_options={**config.device_options, "shifts": shifts})
+        if config.gradient_method is not None and not self.supports_derivatives(config):
+            raise DeviceError(
+                f"gbs.waw does not support diff_method={config.gradient_method!r}. Leave the "
+                "default, which is gbs.score_grad, or use one of "
+                f"{', '.join(map(repr, _SHIFTINGS))}."
+            )
+        _gradient_of(config)
+        if config.gradient_method is None:
+            return config
+        # PennyLane's Jacobian plumbing assumes scalar gate parameters. So results are handed back
+        # as expressions in the live parameters, whose derivative is the estimator.
+        return replace(
+            config, gradient_method="backprop", use_device_gradient=True, grad_on_execution=False
+        )
+
+    def execute(self, circuits: Any, execution_config: Any = None) -> Any:
+        if isinstance(circuits, qml.tape.QuantumScript):
+            return self.execute([circuits], execution_config)[0]
+        gradient = _gradient_of(execution_config or ExecutionConfig())
+        with qml.QueuingManager.stop_recording():
+            parsed = [Circuit(tape, self.wires, self.detector, self._cutoff) for tape in circuits]
+        if not self.backend.follows_model and not all(tape.shots for tape in circuits):
+            raise DeviceError(
+                f"{type(self.backend).__name__} only gives samples, but the circuit has no shots. "
+                "Set shots, or leave backend=None for the exact values of the ideal model."
+            )
+        with qml.QueuingManager.stop_recording(), self.source.attempt():
+            results = tuple(execute(circuit, self.source, gradient) for circuit in parsed)
+        if self.tracker.active:
+            self._track(circuits, parsed, results)
+        return results
+
+    def _track(self, tapes: Any, circuits: list[Circuit], results: tuple) -> None:
+        """All measurements share their shots, which PennyLane's own count would not assume."""
+        self.tracker.update(batches=1)
+        self.tracker.record()
+        for tape, circuit, result in zip(tapes, circuits, results, strict=True):
+            runs = len(circuit.parameters.batch() or [None])
+            shots = {"shots": runs * tape.shots.total_shots} if tape.shots else {}
+            resources = tape.specs["resources"]
+            self.tracker.update(
+                simulations=1, executions=runs, results=result, resources=resources, **shots
+            )
+            self.tracker.record()
+
+
+def _shifts_by(method: Any) -> str | None:
+    """The name of a `diff_method` that runs shifted circuits, given by name or as a transform."""
+    named = (
+        name for name, kind in _SHIFTINGS.items() if method is kind.transform or method == name
+    )
+    return next(named, None)
+
+
+def _gradient_of(config: Any) -> ScoreOptions | Shifting:
+    options, shifts = dict(config.gradient_keyword_arguments), config.device_options.get("shifts")
+    return _SHIFTINGS[shifts].of(options) if shifts else ScoreOptions.of(options)

@@ -1,0 +1,67 @@
+"""Run a circuit without shots."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from autograd.tracer import getval
+
+from ..circuits.preparation import Gates
+from ..frameworks import is_staged
+from ..gaussian.bases import side_by_side
+from ..gaussian.light import Light
+from ..gradients.shifting import Point, Shifting
+from ..measurements.base import Statistic
+from ..measurements.model import Model
+from ..types import Array, Tensor
+from .jit import SEED_WORDS, packed_seed, unpacked_seed
+from .run import Results, Run, as_vector
+
+
+class ExactRun(Run):
+    def light(self, params: Sequence[Tensor], gates: Gates | None = None) -> Light:
+        return self.circuit.light(params, gates)
+
+    def checked_light(self, params: Sequence[Array], gates: Gates | None = None) -> Light:
+        return self.light(params, gates).check()
+
+    def results(self) -> Results:
+        def state(_: int, measurement: Any) -> Any:
+            return measurement.result(self.light, self.tensors)
+
+        parts = [*self.circuit.statistics, *([self.shifting] if self.shifting else [])]
+        is_random = any(part.is_random for part in parts)
+        if not (is_random and is_staged(self.tensors)):
+            seed = self.source.next_seed() if is_random else 0
+            return self.lifted(partial(self._statistics, seed), self.tensors, state)
+
+        from ..autodiff import to_jax
+
+        def fresh_seed(*_: Array) -> Array:
+            return packed_seed(self.source.next_seed())
+
+        def statistics(*args: Tensor) -> Tensor:
+            return self._statistics(unpacked_seed(getval(args[-1])), *args[:-1])
+
+        packed = to_jax.at_run_time(fresh_seed, self.tensors, (SEED_WORDS,))
+        return self.lifted(statistics, [*self.tensors, packed], state)
+
+    def _statistics(self, seed: int, *params: Tensor) -> Tensor:
+        return self.differentiable(partial(self._values, seed), seed, params)
+
+    def shifted_values(self, shifting: Shifting, point: Point, lights: list[Light]) -> list[Array]:
+        return [self._values(point.seed, light, point.params) for light in lights]
+
+    def _values(self, seed: int, light: Light, params: Sequence[Tensor]) -> Tensor:
+        circuit = self.circuit
+        circuit.check_readout(params)
+        light = side_by_side([(light.check(), np.arange(light.modes))], light.modes + circuit.idle)
+        model = Model(light, circuit.dark_counts(params), circuit.detector, params, seed)
+        values: dict[Statistic, Tensor] = {}
+        for kind in dict.fromkeys(map(type, circuit.statistics)):
+            alike: list[Any] = [
+                statistic for statistic in circuit.statistics if type(statistic) is kind
+            ]
+            values.update(zip(alike, alike[0].exact_together(alike, model), strict=True))
+        return as_vector(values[statistic] for statistic in circuit.statistics)

@@ -1,0 +1,57 @@
+"""Choose how to run a circuit, and nest its results as PennyLane expects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pennylane as qml
+from pennylane.exceptions import DeviceError
+
+from ..circuits.circuit import Circuit
+from ..frameworks import is_staged
+from ..gaussian.state import GaussianState
+from ..gradients.options import ScoreOptions
+from ..gradients.shifting import Shifting
+from ..sources.base import Source
+from .exact import ExactRun
+from .jit import JitRun
+from .run import Run
+from .sampled import SampledRun
+from .streamed import StreamedRun
+
+
+def execute(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting) -> Any:
+    """Results by shot count, then by measurement, then along the broadcast axis."""
+    batch = circuit.parameters.batch()
+    if circuit.request is not None:
+        gradient = circuit.request.hyperparameters["options"]
+        if batch or circuit.statistics != circuit.measurements:
+            raise DeviceError(
+                "On a tape, score_grad takes qml.expval, qml.var and qml.probs without "
+                "broadcasting. Drop the other measurements, or apply it to the QNode."
+            )
+    kind = _way_to_run(circuit, source, gradient)
+    runs = [
+        kind(circuit, source, gradient, tensors).results()
+        for tensors in batch or [circuit.parameters.tensors]
+    ]
+    bins = runs[0]
+    if batch:
+        bins = [
+            [_stack(cell) for cell in zip(*rows, strict=True)] for rows in zip(*runs, strict=True)
+        ]
+    results = [row[0] if len(row) == 1 else tuple(row) for row in bins]
+    return tuple(results) if circuit.shots.has_partitioned_shots else results[0]
+
+
+def _way_to_run(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting) -> type[Run]:
+    if not circuit.shots:
+        return ExactRun
+    if is_staged(circuit.parameters.tensors):
+        return JitRun
+    return StreamedRun if StreamedRun.suits(circuit, source, gradient) else SampledRun
+
+
+def _stack(results: Sequence[Any]) -> Any:
+    return (
+        list(results) if isinstance(results[0], dict | GaussianState) else qml.math.stack(results)
+    )

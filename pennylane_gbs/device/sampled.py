@@ -1,0 +1,138 @@
+"""Run a circuit with shots."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from pennylane.exceptions import DeviceError
+
+from ..autodiff.lift import leading_framework
+from ..circuits.preparation import Gates
+from ..frameworks import detach, is_live
+from ..gaussian.light import Light
+from ..gradients.scores.base import Scoring
+from ..gradients.shifting import Point, Shifting
+from ..measurements.samples import NO_DERIVATIVE, Sample
+from ..measurements.shots import Shots, ShotWeights
+from ..sampling.records import Record
+from ..types import Array, Tensor
+from .detections import Detections
+from .run import Results, Run, as_vector
+
+
+class SampledRun(Run):
+    """A shot vector cuts the one run of shots into `bins`."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        circuit = self.circuit
+        self.sizes, self.total = list(circuit.shots), circuit.shots.total_shots
+        self.rows = self.source.rows(self.total)
+        edges = [0, *(edge * self.rows // self.total for edge in accumulate(self.sizes))]
+        self.bins = [slice(start, stop) for start, stop in pairwise(edges)]
+        if len(set(edges)) < len(edges):
+            raise DeviceError(f"{self.rows} recorded shots are too few for this shot vector.")
+        live = (k for k in circuit.gate_slots if circuit.request or is_live(self.tensors[k]))
+        self._scored = [] if self.shifting else list(live)
+        if not circuit.statistics and leading_framework(self.tensors) == "jax":
+            from ..autodiff import to_jax
+
+            to_jax.forbid_derivative(self.tensors, NO_DERIVATIVE)
+
+    def light(self, params: Sequence[Tensor], gates: Gates | None = None) -> Light:
+        return self.source.light(self.circuit, params, gates)
+
+    def checked_light(self, params: Sequence[Array], gates: Gates | None = None) -> Light:
+        return self.source.checked(self.light(params, gates))
+
+    def results(self) -> Results:
+        params = [np.asarray(detach(tensor), dtype=float) for tensor in self.tensors]
+        light, seed = self.to_sample(params), self.source.next_seed()
+        record = self.draw(light, seed)
+
+        def listed(index: int, measurement: Sample) -> Any:
+            values = self.listed(record, seed, index, measurement, params)
+            return measurement.result(values, self.tensors)
+
+        return self.lifted(partial(self.statistics, record, seed), self.tensors, listed)
+
+    # Taking shots.
+
+    def to_sample(self, params: Sequence[Array]) -> Light:
+        """The light to sample, once all that can be refused has been."""
+        self.circuit.check_readout(params)
+        light = self.light(params)
+        self.source.accept(self.circuit, params)
+        return self._narrowed(light)
+
+    def _narrowed(self, light: Light) -> Light:
+        return self.source.to_sample(light, self.circuit.measured, self.total, bool(self._scored))
+
+    def scores_source(self, sampled: Light) -> bool:
+        """Whether a gradient may be one in the source of the light that is sampled."""
+        narrowed = bool(self._scored) and sampled.modes < self.circuit.modes
+        return narrowed or self.circuit.preparation.may_train_source(self._scored)
+
+    def draw(self, light: Light, seed: int) -> Record:
+        return self.source.draw(light, self.total, seed, self.scores_source(light))
+
+    def shifted_values(self, shifting: Shifting, point: Point, lights: list[Light]) -> list[Array]:
+        if not self.source.shares_noise(self.light(point.params), lights):
+            shifting.check_noise(self.rows)
+        try:
+            with self.source.attempt():
+                narrowed = [self._narrowed(light) for light in lights]
+                records = self.source.draw_shifted(narrowed, self.total, point.seed)
+                pairs = zip(records, lights, strict=True)
+                return [self._values(record, point.seed, x, point.params) for record, x in pairs]
+        except ValueError as error:
+            error.args = (
+                f"A shifted circuit of the gradient failed. {error} Gates that have to move "
+                "together, as on the two halves of an X8, can share a parameter: give them the "
+                "very same variable, or use gbs.from_sf.",
+            )
+            raise
+
+    # Results from shots.
+
+    def statistics(self, record: Record, seed: int, *params: Tensor) -> Tensor:
+        """All statistics of all bins, as one differentiable vector."""
+        return self.differentiable(partial(self._values, record, seed), seed, params)
+
+    def _values(self, record: Record, seed: int, light: Light, params: Sequence[Tensor]) -> Tensor:
+        detections = Detections.of(self.circuit, record, seed, params)
+        bins = (self.weighted(detections.rows(rows), light, params) for rows in self.bins)
+        return as_vector(m.estimate(shots) for shots in bins for m in self.circuit.statistics)
+
+    def weighted(self, detections: Detections, light: Light, params: Sequence[Tensor]) -> Shots:
+        """The shots with their weights, which carry the gradient."""
+
+        def as_sampled(whole: Light) -> Light:
+            narrowed = len(detections.modes) < whole.modes
+            return whole.marginal(detections.modes) if narrowed else whole
+
+        light = as_sampled(light) if light.traced else light
+        scoring = Scoring(
+            light,
+            lambda x: as_sampled(self.light(x)),
+            params,
+            self.circuit.detector,
+            self.source.max_terms,
+        )
+        dark_logs = detections.dark_logs(params)
+        weights = self.source.weigh(detections.record, scoring, self.options, dark_logs)
+        return Shots(detections.reader(), weights, params)
+
+    def listed(
+        self, record: Record, seed: int, index: int, measurement: Sample, params: Sequence[Array]
+    ) -> Array:
+        """The shots of one bin, as a measurement lists them."""
+        detections = Detections.of(self.circuit, record, seed, params).rows(self.bins[index])
+
+        def weights() -> ShotWeights:
+            return self.weighted(detections, self.light(params), params).weights
+
+        rows = self.source.as_fresh(weights, self.sizes[index], seed + index)
+        return measurement.values(detections.rows(rows).reader(), params)

@@ -1,0 +1,71 @@
+"""Run a circuit whose shots are too many to keep. The backward pass draws them again."""
+
+from functools import partial
+from itertools import accumulate, pairwise
+
+import autograd.numpy as anp
+import numpy as np
+
+from ..autodiff.tracing import replayed
+from ..circuits.circuit import Circuit
+from ..frameworks import detach
+from ..gradients.options import ScoreOptions
+from ..gradients.shifting import Shifting
+from ..measurements.base import Average
+from ..sampling.schedule import Job, Request
+from ..sources.base import Source
+from ..sources.fresh import Simulated
+from ..types import Tensor
+from .detections import Detections
+from .run import Results, as_vector
+from .sampled import SampledRun
+
+STREAMING_ENTRIES = 2**23
+"""Beyond this many shots × modes, statistics are taken from one span of shots at a time."""
+
+
+class StreamedRun(SampledRun):
+    source: Simulated
+
+    @staticmethod
+    def suits(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting) -> bool:
+        return (
+            circuit.shots.total_shots * circuit.modes > STREAMING_ENTRIES
+            and all(isinstance(measurement, Average) for measurement in circuit.measurements)
+            and isinstance(source, Simulated)
+            and isinstance(gradient, ScoreOptions)
+            and not circuit.preparation.detector_slots
+        )
+
+    def results(self) -> Results:
+        light = self.to_sample([np.asarray(detach(x), dtype=float) for x in self.tensors])
+        if self.total * light.modes <= STREAMING_ENTRIES:  # only a few modes are sampled
+            return super().results()
+        seed, for_source = self.source.next_seed(), self.scores_source(light)
+        job = self.source.backend.job_for(
+            light, Request(self.total, self.source.detector, seed, for_source)
+        )
+        return self.lifted(partial(self._merged, job), self.tensors, self.listed)
+
+    def _merged(self, job: Job, *params: Tensor) -> Tensor:
+        statistics, results = self.circuit.statistics, []
+
+        def summary(span: tuple[int, int], *values: Tensor) -> Tensor:
+            detections = Detections.of(self.circuit, job.draw(*span), job.request.seed, values)
+            shots = self.weighted(detections, self.light(values), values)
+            return as_vector(statistic.summary(shots) for statistic in statistics)
+
+        edges = list(pairwise([0, *accumulate(each.summary_size for each in statistics)]))
+        for rows in self.bins:
+            spans = job.spans(rows.start, rows.stop, STREAMING_ENTRIES // self._width(job))
+            summaries = anp.stack([replayed(partial(summary, span), *params) for span in spans])
+            fractions = np.diff(spans).ravel() / (rows.stop - rows.start)
+            for statistic, (start, stop) in zip(statistics, edges, strict=True):
+                results.append(statistic.merge(summaries[:, start:stop], fractions))
+        return as_vector(results)
+
+    def _width(self, job: Job) -> int:
+        """The numbers that a shot takes. A sparse one takes few, unless it is spread out."""
+        if job.request.for_source or self.options.click_score != "auto" or self.circuit.idle:
+            return self.circuit.modes
+        return max(32, job.sampler.entries, *(each.widest for each in self.circuit.statistics))

@@ -1,0 +1,190 @@
+"""`calibrate`: correct the nominal model of a machine from its means and covariances."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..checks import as_array, as_count
+from ..errors import warn
+from ..files.statistics import as_statistics
+from ..gaussian.state import GaussianState
+from ..types import Array
+from .laboratory import Settings
+from .least_squares import MOST_SQUEEZING, MomentFit
+from .validation import warn_of_clicks, within_chance
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """The outcome of `calibrate`.
+
+    Attributes:
+        state: The light at the detectors, ready to be the base of `WAW`.
+        squeezing: The signed squeezing of each input.
+        transfer: The transfer matrix, with the fitted efficiencies and phases.
+        thermalisation: The fraction `ε` by which `⟨aa⟩` of each source falls short of pure
+            squeezing.
+        dark_counts: Their mean on each detector.
+        efficiency: That of each output, relative to the nominal one.
+        phases: The phase that was added to each input.
+        stderr: Standard errors, by those six names; for `transfer`, of the magnitudes. They are 0
+            for what was not fitted, and infinite for what the data cannot determine.
+        chi_square: The goodness of fit, per degree of freedom. It is near 1 for a good model.
+        adequate: Whether chance explains it. If not, `stderr` is scaled by its square root.
+        notes: What the data cannot tell apart, and what went wrong.
+    """
+
+    state: GaussianState
+    squeezing: Array
+    transfer: Array
+    thermalisation: float
+    dark_counts: Array
+    efficiency: Array
+    phases: Array
+    stderr: dict[str, Any]
+    chi_square: float
+    adequate: bool
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        head = (
+            f"<Calibration: {len(self.squeezing)} inputs, {self.state.modes} outputs, "
+            f"thermalisation {self.thermalisation:.3f} ± {self.stderr['thermalisation']:.1g}, "
+            f"χ² {self.chi_square:.3g} a degree of freedom>"
+        )
+        return "\n".join([head, *self.notes])
+
+
+def calibrate(
+    data: Any,
+    squeezing: Any,
+    transfer: Any,
+    *,
+    detector: str = "pnr",
+    dark_counts: Any = 0,
+    phases: bool = False,
+    max_iterations: int = 30,
+) -> Calibration:
+    r"""Fit each squeezing, each output's efficiency and a thermalisation. No shots are taken.
+
+    The model is that of Drummond et al. (2022):
+
+    .. math::
+        \langle a_j a_k^\dagger \rangle - \delta_{jk} = (T \sinh^2 r \, T^\dagger)_{jk}, \qquad
+        \langle a_j a_k \rangle = -(1 - \epsilon) (T \sinh r \cosh r \, T^T)_{jk}
+
+    Means and covariances are fitted by least squares, weighted by their variances. The standard
+    errors allow for the correlations between them. The totals are never used, so `validate` can
+    test the result on those. A model that is not enough raises an `AccuracyWarning`.
+
+    Args:
+        data: Shots, in any form that `read_samples` lists; or `Statistics`.
+        squeezing: The nominal, signed `r` of each input. Those that are 0 stay so.
+        transfer: The nominal amplitudes `T`, shape (outputs, inputs).
+        detector: "pnr" for counts, "threshold" for clicks.
+        dark_counts: True to fit them on each detector; or their known mean, one or one for each.
+        phases: Whether to fit the phase of each input, relative to the first.
+        max_iterations: The most Gauss-Newton steps.
+
+    >>> from scipy.stats import unitary_group
+    >>> transfer = 0.8 * unitary_group.rvs(4, random_state=0)
+    >>> @qml.qnode(qml.device("gbs.waw", seed=0), shots=100_000)
+    ... def machine():
+    ...     gbs.Squeezing([0.5, 0.7, 0.6, 0.4], 0, wires=range(4))
+    ...     gbs.Interferometer(transfer, wires=range(4))
+    ...     return qml.sample()
+    >>> gbs.calibrate(machine(), [0.55] * 4, transfer).squeezing.round(1)
+    array([0.5, 0.7, 0.6, 0.4])
+    """
+    data, most = as_statistics(data, detector), as_count(max_iterations, "max_iterations")
+    squeezing, transfer = _nominal(squeezing, transfer, len(data.means))
+    fit = MomentFit(data, squeezing, transfer, detector, dark_counts, bool(phases))
+    converged = any(fit.step() for _ in range(most))
+    lab, vector = fit.lab, fit.vector
+    found, state = lab.settings(vector), lab.state(vector)
+    warn_of_clicks(data, state, detector)
+
+    errors, correlation, freedom = fit.errors(state)
+    chi_square = fit.chi_square(vector) / freedom if freedom else np.nan
+    adequate = not freedom or within_chance(chi_square, freedom)
+    own = lab.settings(errors if adequate else errors * chi_square**0.5)
+    notes = _faults(own, converged, adequate, chi_square, np.linalg.norm(lab.transfer(vector), 2))
+    for note in notes:
+        warn(note)
+    if abs(correlation) > 0.9:
+        notes.append(
+            f"Squeezing and efficiency nearly trade off: their overall scales have the correlation "
+            f"{correlation:.3f}. Thermalisation moves with them, and the state is known "
+            "better than any of the three."
+        )
+    efficiency, magnitudes = np.exp(2 * found.log_amplitudes), np.abs(lab.transfer(vector))
+    stderr = {
+        "squeezing": np.abs(lab.squeezing(vector)) * own.log_squeezing,
+        "transfer": magnitudes * np.where(magnitudes > 0, own.log_amplitudes[:, None], 0),
+        "thermalisation": own.thermalisation.item(),
+        "dark_counts": own.dark_counts,
+        "efficiency": 2 * efficiency * own.log_amplitudes,
+        "phases": own.phases,
+    }
+    return Calibration(
+        GaussianState(state),
+        lab.squeezing(vector),
+        lab.transfer(vector),
+        found.thermalisation.item(),
+        found.dark_counts,
+        efficiency,
+        found.phases,
+        stderr,
+        float(chi_square),
+        adequate,
+        notes,
+    )
+
+
+def _nominal(squeezing: Any, transfer: Any, modes: int) -> tuple[Array, Array]:
+    squeezing = as_array(squeezing, "squeezing", real=True)
+    transfer = as_array(transfer, "transfer")
+    if squeezing.ndim != 1 or not 0 < np.abs(squeezing).max(initial=0) < MOST_SQUEEZING:
+        raise ValueError(
+            f"squeezing must be a vector of r values, not all 0 and below {MOST_SQUEEZING:g}, but "
+            f"is {squeezing!s:.60}. Give one for each input; decibels are 8.686 r."
+        )
+    if transfer.shape != (modes, len(squeezing)):
+        turned = transfer.shape == (len(squeezing), modes)
+        raise ValueError(
+            f"transfer must have the shape (outputs, inputs) = {(modes, len(squeezing))}, by data "
+            f"and squeezing, but has {transfer.shape}. "
+            + ("It looks transposed: pass transfer.T." if turned else "Give one row a detector.")
+        )
+    gain = np.linalg.norm(transfer, 2)
+    if not 0 < gain <= 1 + 1e-6:
+        raise ValueError(
+            f"transfer {'amplifies' if gain else 'is zero'}: its largest singular value is "
+            f"{gain:.6g}, and must be above 0 and at most 1. Give amplitudes, with the loss."
+        )
+    return squeezing, transfer / max(gain, 1)
+
+
+def _faults(errors: Settings, converged: bool, adequate: bool, chi: float, gain: Any) -> list[str]:
+    names = "squeezing", "efficiency", "thermalisation", "dark counts", "phases"
+    lost = [name for name, x in zip(names, errors, strict=True) if np.isinf(x).any()]
+    notes = []
+    if lost:
+        notes.append(
+            f"The data cannot determine all of: {', '.join(lost)}. Other values explain them as "
+            "well, and those standard errors are infinite. Give covariances, or fit less."
+        )
+    if not converged:
+        notes.append("The calibration has not converged. Raise max_iterations.")
+    if not adequate:
+        notes.append(
+            f"The model is not enough: the data stay {chi**0.5:.3g} standard errors from it, on "
+            "average. Try phases=True or dark_counts=True, and check the transfer matrix"
+            + (
+                ", which is at the limit of no loss."
+                if gain > 1 - 1e-9
+                else " and its orientation."
+            )
+        )
+    return notes

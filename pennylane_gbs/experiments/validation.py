@@ -1,0 +1,146 @@
+"""`validate`: are these data from this model?"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import binom
+
+from ..checks import as_rates
+from ..files.statistics import Statistics, as_statistics
+from ..gaussian.bases import fixed_light
+from ..gaussian.counting import CountDistribution, count_distribution
+from ..gaussian.light import Light
+from ..gaussian.state import GaussianState
+from ..gaussian.support import warn_of_missing_doubles
+from ..types import Array
+from .scatter import expected_moments
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation:
+    """The outcome of `validate`. It prints as a table. What was not measured is NaN or None.
+
+    Attributes:
+        means: The z-score of each mean: data less model, in standard errors.
+        covariances: That of each covariance, shape (modes, modes).
+        totals: That of the fraction of shots with each total.
+        distance: The total variation distance between the two distributions of the total.
+        data: The statistics of the data.
+        model: Those that the model predicts.
+    """
+
+    means: Array
+    covariances: Array | None
+    totals: Array | None
+    distance: float | None
+    data: Statistics
+    model: Statistics
+
+    @property
+    def scores(self) -> dict[str, Array]:
+        """The measured z-scores of each kind, with each pair of modes once."""
+        found = {"Means": self.means, "Covariances": self.covariances, "Totals": self.totals}
+        if self.covariances is not None:
+            found["Covariances"] = self.covariances[np.triu_indices(len(self.means))]
+        return {name: z[~np.isnan(z)] for name, z in found.items() if z is not None}
+
+    @property
+    def consistent(self) -> bool:
+        """Whether the z-scores of every kind are no larger than chance explains."""
+        return all(within_chance(np.mean(z**2), len(z)) for z in self.scores.values())
+
+    def __repr__(self) -> str:
+        lines = [f"{'Statistic':<12}{'Entries':>8}{'χ²/entry':>11}{'Mean z':>9}{'Max |z|':>9}"]
+        for name, z in self.scores.items():
+            finite = z[np.isfinite(z)].sum() / len(z)
+            lines.append(
+                f"{name:<12}{len(z):>8}{np.mean(z**2):>11.2f}{finite:>9.2f}{abs(z).max():>9.1f}"
+            )
+        if self.model.totals is not None:
+            noise = np.sqrt(self.model.totals / (2 * np.pi * self.data.shots)).sum()
+            lines.append(f"Distance of the totals: {self.distance:.2g} (shot noise: {noise:.2g})")
+        verdict = "are consistent with" if self.consistent else "reject"
+        return "\n".join([*lines, f"These {self.data.shots:,} shots {verdict} the model."])
+
+
+def within_chance(reduced_chi_square: float, entries: int) -> bool:
+    """The bound of Laurent and Massart at 1e-4, with half the entries taken as independent."""
+    return bool(reduced_chi_square <= 1 + 8.5 / entries**0.5 + 36 / entries)
+
+
+def validate(
+    data: Any, state: Any, *, detector: str = "pnr", dark_counts: Any = 0, seed: Any = 0
+) -> Validation:
+    r"""Compare an experiment's means, covariances and totals with a model. No shots are taken.
+
+    Each z-score is :math:`(\text{data} - \text{model}) / \sigma`, with the model's own standard
+    error for this many shots. For data from the model they have mean 0 and variance 1, and are
+    normal where events are not rare. Totals that are expected in under 10 shots get the z-score of
+    their binomial mid-p value.
+
+    Args:
+        data: Shots, in any form that `read_samples` lists; or `Statistics`.
+        state: The model: a `GaussianState`, or the matrix of one.
+        detector: "pnr" for counts, "threshold" for clicks.
+        dark_counts: Their mean on each detector: one number, or shape (modes,).
+        seed: For the distribution of the clicks on over 20 modes, whose error enters the z-scores.
+
+    >>> pair = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
+    >>> data = gbs.Statistics(10_000, means=[0.27, 0.26])
+    >>> gbs.validate(data, pair).consistent, gbs.validate(data, pair.lossy(0.8)).consistent
+    (False, True)
+    """
+    light, data = fixed_light(state, "state").check(), as_statistics(data, detector)
+    if len(data.means) != light.modes:
+        raise ValueError(
+            f"data has {len(data.means)} modes, but state has {light.modes}. Give one row a shot "
+            "and one column a mode."
+        )
+    rates = as_rates(dark_counts, light.modes)
+    warn_of_clicks(data, light, detector)
+    means, matrix, by_mean, by_pair = expected_moments(light, detector, rates, data.shots)
+    pairs = None if data.covariances is None else _z(data.covariances - matrix, by_pair)
+    totals = distance = predicted = None
+    if data.totals is not None:
+        rtol = float(np.clip(data.shots**-0.5, 0.002, 0.005))
+        found = count_distribution(
+            GaussianState(light), detector=detector, dark_counts=rates, seed=seed, rtol=rtol
+        )
+        totals, distance = _compare_totals(data.totals, data.shots, found)
+        predicted = np.maximum(found.probs, 0) / max(np.maximum(found.probs, 0).sum(), 1)
+    np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
+    model = Statistics(data.shots, np.maximum(means, 0), (matrix + matrix.T) / 2, predicted)
+    return Validation(_z(data.means - means, by_mean), pairs, totals, distance, data, model)
+
+
+def _z(differences: Array, variances: Array) -> Array:
+    """What the model holds to be impossible is infinitely far off."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.abs(differences) < 1e-14, 0.0, differences / np.sqrt(variances))
+
+
+def _compare_totals(fractions: Array, shots: int, found: CountDistribution) -> tuple[Array, float]:
+    probs, errors = (
+        np.pad(x, (0, len(fractions)))[: len(fractions)] for x in (found.probs, found.stderr)
+    )
+    probs, counts = probs.clip(0, 1), np.rint(fractions * shots)
+    z = _z(fractions - probs, probs * (1 - probs) / shots + errors**2)
+    generous = (probs + errors).clip(0, 1)
+    tie = binom.pmf(counts, shots, generous) / 2
+    below, above = binom.cdf(counts - 1, shots, generous), binom.sf(counts, shots, generous)
+    exact = np.where(below < above, ndtri(below + tie), -ndtri(above + tie))
+    measured = ~np.isnan(fractions)
+    distance = np.abs(fractions - probs)[measured].sum()
+    if abs(np.nansum(fractions) - 1) < 1e-6:  # so no shot had any other total
+        distance += max(1 - probs[measured].sum(), 0)
+    return np.where(measured & (probs * shots < 10), exact, z), float(distance / 2)
+
+
+def warn_of_clicks(data: Statistics, state: Light, detector: str) -> None:
+    """Clicks that are read as photon counts bias every fit."""
+    if detector == "pnr" and data.covariances is not None:
+        squares = data.covariances.diagonal() * (1 - 1 / data.shots) + data.means**2
+        if np.allclose(squares, data.means, rtol=1e-9, atol=0):
+            warn_of_missing_doubles(state, data.shots)

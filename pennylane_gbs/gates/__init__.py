@@ -1,0 +1,1 @@
+"""One class a gate: its action, its arguments and its rules."""

@@ -1,0 +1,233 @@
+"""The contract of a gate, and the plain record of its use."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from autograd.tracer import getval, isbox
+from pennylane.operation import Operation
+
+from ..autodiff.tracing import join
+from ..checks import real_tensor
+from ..frameworks import shape_of
+from ..identity import HashedByBytes
+from ..types import Array, Tensor
+from ..wires import as_wires
+from .arguments import Argument
+from .boundaries import check_boundaries, check_distance, distance_to_boundary
+from .channels import Channel
+
+_RULES = ("unitary", "passive", "only_phases", "is_filter", "is_weights", "resets", "sf_name")
+
+
+class Gate(NamedTuple):
+    """A gate, applied to each row of `modes` in turn. Circuits, programs and states all share it.
+
+    Attributes:
+        kind: The class that defines it, such as `Squeezing`.
+        params: Its arguments in order. One that is a number may have an entry for each row.
+        modes: Shape (uses, modes of one use).
+        inverse: Whether each use is undone instead.
+    """
+
+    kind: type["GaussianGate"]
+    params: tuple[Tensor, ...]
+    modes: Array
+    inverse: bool = False
+
+
+def inverted(gates: Sequence[Gate]) -> list[Gate]:
+    """The gates that undo these."""
+
+    def backward(gate: Gate) -> Gate:
+        params = tuple(x[::-1] if len(gate.modes) > 1 and np.ndim(x) else x for x in gate.params)
+        return Gate(gate.kind, params, gate.modes[::-1], not gate.inverse)
+
+    return [backward(gate) for gate in reversed(gates)]
+
+
+def unbatched(tensor: Tensor, ndim: int) -> tuple[int, ...]:
+    """The shape of a parameter without its broadcasting axis."""
+    shape = shape_of(tensor)
+    return shape[1:] if len(shape) == ndim + 1 else shape
+
+
+class GaussianGate(HashedByBytes, Operation):
+    """A subclass has to write `channel`. Each rule that it leaves out has a safe default.
+
+    Attributes:
+        arguments: The domain, boundaries and shift rule of each. By default, their names alone.
+        unitary: It has an inverse and no boundaries, and pure light stays pure.
+        passive: It adds no light.
+        only_phases: No count can see it, so it is left out just before the detectors.
+        is_filter: It acts on each photon alone, so it can stay apart from the light.
+        is_weights: It is a filter that reweights the outcomes, which no channel does.
+        resets: It leaves the vacuum, and so does nothing to a mode without light.
+        sf_name: The operation of Strawberry Fields that has the same arguments.
+        local: Its arguments are numbers, and `channel` takes many uses at once.
+        ancillas: How many more modes it needs, which start in the vacuum and are discarded.
+    """
+
+    kind: ClassVar[type["GaussianGate"]]
+    arguments: tuple[Argument, ...] = ()
+    unitary = passive = only_phases = is_filter = is_weights = resets = local = False
+    sf_name: str | None = None
+    ancillas = 0
+    grad_method = None  # PennyLane's own shifts would move all entries of an array at once
+
+    channel: Callable[..., Channel]
+    """A static method in `autograd.numpy`. Unless the gate is local, it also gets `modes=`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that changes the channel inherits no rule of the old one."""
+        super().__init_subclass__(**options)
+        own = vars(cls)
+        if "channel" in own and hasattr(super(cls, cls), "channel"):
+            for rule in set(_RULES) - set(own):
+                setattr(cls, rule, getattr(GaussianGate, rule))
+        if "channel" in own and "arguments" not in own:
+            names = inspect.getfullargspec(cls.channel).args
+            cls.arguments = tuple(map(Argument, names))
+        if own.keys() & {"channel", "arguments", *_RULES}:
+            cls.kind = cls
+
+    def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
+        """What it does at these values of its data, with its wires and ancillas on these modes."""
+        return [self.across(modes, *values)]
+
+    @classmethod
+    def each(cls, modes: Sequence[int] | Array, *params: Tensor) -> Gate:
+        """One use on each of these modes."""
+        return Gate(cls.kind, params, np.asarray(modes, dtype=np.int64)[:, None])
+
+    @classmethod
+    def across(cls, modes: Sequence[int] | Array, *params: Tensor) -> Gate:
+        """One use on all these modes."""
+        return Gate(cls.kind, params, np.asarray(modes, dtype=np.int64)[None])
+
+    @classmethod
+    def check(cls, params: Sequence[Tensor]) -> None:
+        """Refuse arguments outside their domains."""
+        for argument, values in zip(cls.arguments, params, strict=True):
+            argument.check(getval(values), cls.__name__)
+
+    @classmethod
+    def channel_of(cls, gates: Sequence[Gate]) -> Channel:
+        """The stacked channels of gates of this kind. Only local ones can be several."""
+        if cls.local:
+            uses = [len(gate.modes) for gate in gates]
+            by_argument = zip(*(gate.params for gate in gates), strict=True)
+            params, options = [join(uses, *values) for values in by_argument], {}
+        else:
+            params = [x if isbox(x) else np.asarray(x) for x in gates[0].params]
+            options = {"modes": gates[0].modes.size}
+        cls.check(params)
+        for gate in () if cls.unitary else gates:
+            for argument, values in zip(cls.arguments, gate.params, strict=True):
+                argument.check_derivative(values)
+        channel = cls.channel(*params, **options)
+        return cls.inverse_of(channel) if gates[0].inverse else channel
+
+    @classmethod
+    def inverse_of(cls, channel: Channel) -> Channel:
+        if not cls.unitary:
+            raise no_inverse(cls.__name__)
+        return channel.inverse()
+
+    @classmethod
+    def in_parts(cls, gate: Gate) -> Gate:
+        """The same gate as uses of a local one, if it consists of such. Shift rules need that."""
+        return gate
+
+    @classmethod
+    def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
+        """The gate, with only such derivatives as so many shots can see. Others are refused."""
+        for position, values in enumerate(() if cls.unitary else gate.params):
+            argument = cls.arguments[position]
+            name = f"{cls.__name__}: {argument.name}"
+            if argument.boundaries is not None:
+                check_boundaries(values, argument.boundaries, name, shots)
+            elif isbox(values):
+                distance = distance_to_boundary(
+                    partial(_channel_at, gate, position), getval(values)
+                )
+                check_distance(distance, name, shots, f"exactly {np.abs(getval(values)).min():.6g}")
+        return gate
+
+    def _as_numbers(self, values: Sequence[Any]) -> list[Tensor]:
+        """Real arguments. Plain numbers stay as they are, so that they print well."""
+        owner = type(self).__name__
+        if len(values) != len(self.arguments):
+            names = ", ".join(argument.name for argument in self.arguments)
+            raise ValueError(f"{owner} takes the arguments {names}, and then wires=.")
+        return [
+            x
+            if isinstance(x, Real) and not isinstance(x, bool)
+            else real_tensor(x, f"{owner}: {argument.name}")
+            for argument, x in zip(self.arguments, values, strict=True)
+        ]
+
+
+GaussianGate.kind = GaussianGate
+
+
+def _channel_at(gate: Gate, position: int, values: Tensor) -> Channel:
+    params = [values if k == position else getval(x) for k, x in enumerate(gate.params)]
+    return gate.kind.channel_of([Gate(gate.kind, tuple(params), gate.modes)])
+
+
+def no_inverse(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is not unitary here, so it has no inverse and no adjoint that undoes it. Apply "
+        "qml.adjoint to unitary gates only."
+    )
+
+
+class Layer(GaussianGate):
+    """A one-mode gate on any number of wires, with one value for all of them or one for each."""
+
+    local = True
+
+    def __init__(self, *values: Any, wires: Any) -> None:
+        wires, params = as_wires(wires, type(self).__name__), self._as_numbers(values)
+        for argument, shape in zip(self.arguments, map(shape_of, params), strict=True):
+            is_batch = len(shape) == len(wires) == 1
+            if len(shape) > 2 or not (is_batch or shape[-1:] in ((), (1,), (len(wires),))):
+                raise ValueError(
+                    f"{type(self).__name__}: {argument.name} must be one number or have length "
+                    f"{len(wires)}, but has shape {shape}. Give one entry a wire; to broadcast, "
+                    f"shape (batch, {len(wires)}) or (batch, 1)."
+                )
+        super().__init__(*params, wires=wires)
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        """On a single wire, a longer vector is a batch."""
+        vectors = (1,), (len(self.wires),)
+        return tuple(int(shape_of(x)[-1:] in vectors) for x in self.data)
+
+    def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
+        return [self.each(modes, *values)]
+
+
+class TwoModeGate(GaussianGate):
+    """A gate on two wires, whose arguments are numbers."""
+
+    local = True
+
+    def __init__(self, *values: Any, wires: Any) -> None:
+        params = self._as_numbers(values)
+        for argument, shape in zip(self.arguments, map(shape_of, params), strict=True):
+            if len(shape) > 1:
+                raise ValueError(
+                    f"{type(self).__name__}: {argument.name} must be one number, but has shape "
+                    f"{shape}. To broadcast, give shape (batch,)."
+                )
+        super().__init__(*params, wires=as_wires(wires, type(self).__name__, 2))
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return (0,) * len(self.data)

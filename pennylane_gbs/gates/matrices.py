@@ -1,0 +1,298 @@
+"""Gates on any number of modes, whose arguments are whole arrays."""
+
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval, isbox
+from scipy.linalg import block_diag
+
+from ..autodiff.tracing import derivative_order, with_value
+from ..checks import as_positive, as_tensor, is_single, real_tensor
+from ..errors import warn
+from ..frameworks import shape_of
+from ..numerics.matrices.mesh import layer_sizes, mesh_symplectic, passive_symplectic, upper_modes
+from ..numerics.matrices.scaling import scale_for
+from ..numerics.matrices.takagi import takagi
+from ..numerics.matrices.uncertainty import check_covariance
+from ..types import Array, Tensor
+from ..wires import as_wires
+from .arguments import Argument
+from .base import Gate, GaussianGate, inverted, no_inverse, unbatched
+from .boundaries import check_distance
+from .channels import Channel, symplectic_form, vacuum_noise
+from .unitary import Beamsplitter
+
+
+class Mesh(GaussianGate):
+    """Layers of beamsplitters: layer `l` couples `(k, k + 1)` for `k = l % 2, l % 2 + 2, …`.
+
+    On `m` wires, `m (m - 1) / 2` beamsplitters make the universal mesh of Clements et al., which
+    reaches every interferometer up to phases at its ends.
+
+    Args:
+        theta: The angle of each `Beamsplitter`, layer after layer, for any whole number of
+            layers. Shape (beamsplitters,), or (batch, beamsplitters) to broadcast.
+        phi: Their phases, of the same shape, or one number for all.
+        wires: The wires, in the order in which they are coupled.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def light():
+    ...     gbs.Displacement(1, 0, wires=0)
+    ...     gbs.Mesh([np.pi / 4] * 2, [0, 0], wires=range(3))
+    ...     return qml.state()
+    >>> light().mean_photons.round(3)
+    array([0.5 , 0.25, 0.25])
+    """
+
+    arguments = Beamsplitter.arguments
+    unitary = passive = True
+
+    def __init__(self, theta: Any, phi: Any, wires: Any) -> None:
+        wires = as_wires(wires, "Mesh")
+        theta, phi = real_tensor(theta, "Mesh: theta"), real_tensor(phi, "Mesh: phi")
+        shapes = {unbatched(theta, 1), unbatched(phi, 1)} - {()}
+        if [len(shape) for shape in shapes] != [1]:
+            raise ValueError(
+                f"Mesh: theta and phi must be vectors of one length, but have the shapes "
+                f"{shape_of(theta)} and {shape_of(phi)}. Give one entry a beamsplitter."
+            )
+        count, modes = shapes.pop()[0], len(wires)
+        sizes = layer_sizes(modes, count)
+        if sum(sizes) != count:
+            nearest = " or ".join(map(str, sorted({sum(sizes[:-1]), sum(sizes)})))
+            raise ValueError(
+                f"Mesh: theta and phi have {count} entries, which is no whole number of layers on "
+                f"{modes} wires. Give {nearest}; the universal mesh has {modes * (modes - 1) // 2}."
+            )
+        super().__init__(theta, phi, wires=wires)
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return tuple(min(len(shape_of(array)), 1) for array in self.data)
+
+    @staticmethod
+    def channel(theta: Tensor, phi: Tensor, *, modes: int) -> Channel:
+        if theta.shape != phi.shape:  # one of them is a single number
+            theta, phi = theta + 0 * getval(phi), phi + 0 * getval(theta)
+        return Channel(mesh_symplectic(theta, phi, modes))
+
+    @classmethod
+    def in_parts(cls, gate: Gate) -> Gate:
+        params = np.broadcast_arrays(*gate.params)
+        layers = upper_modes(gate.modes.size, len(params[0]))
+        upper = np.concatenate([np.zeros(0, int), *layers])
+        parts = Gate(Beamsplitter, tuple(params), gate.modes[0][upper[:, None] + [0, 1]])
+        return inverted([parts])[0] if gate.inverse else parts
+
+
+class Interferometer(GaussianGate):
+    """Any passive optics: `a → matrix @ a`, with vacuum in place of what is lost.
+
+    Args:
+        matrix: A unitary, or a transfer matrix of amplitudes whose norm is at most 1. Shape
+            (wires, inputs); with fewer inputs than wires, the first wires are the inputs and any
+            light on the others is discarded. A leading axis broadcasts.
+        wires: One label an output.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def light():
+    ...     gbs.Displacement(1, 0, wires=0)
+    ...     gbs.Interferometer([[0.6], [0.5j]], wires=[0, 1])
+    ...     return qml.state()
+    >>> light().mean_photons.round(3)
+    array([0.36, 0.25])
+    """
+
+    arguments = (Argument("matrix", real=False),)
+    passive = True
+    sf_name = "Interferometer"
+    ndim_params = (2,)
+
+    def __init__(self, matrix: Any, wires: Any) -> None:
+        wires = as_wires(wires, "Interferometer")
+        matrix = as_tensor(matrix, "Interferometer: matrix")
+        shape = unbatched(matrix, 2)
+        if len(shape) != 2 or shape[0] != len(wires) or not 0 < shape[1] <= len(wires):
+            raise ValueError(
+                f"Interferometer: matrix must have {len(wires)} rows and at most as many columns, "
+                f"but has shape {shape_of(matrix)}. Give one row an output wire and one column an "
+                "input; it may be transposed."
+            )
+        super().__init__(matrix, wires=wires)
+
+    @staticmethod
+    def channel(matrix: Tensor, *, modes: int) -> Channel:
+        numbers = getval(matrix)
+        gram = numbers.conj().T @ numbers
+        gains, single = np.sqrt(np.abs(np.linalg.eigvalsh(gram))), is_single(numbers)
+        if gains.max() > 1 + (1e-5 if single else 1e-7):
+            raise ValueError(
+                f"Interferometer: matrix amplifies, since its largest singular value is "
+                f"{gains.max():.9g}. Give a unitary or a lossy transfer matrix of amplitudes; "
+                "gain needs gbs.GaussianTransform."
+            )
+        rounding = max(1e-5 if single else 1e-9, 10 * (gains.max() - 1))
+        lossless = gains.min() >= 1 - rounding
+        if lossless:  # one Newton step removes the rounding
+            matrix = with_value(matrix, numbers @ (1.5 * np.eye(len(gram)) - gram / 2))
+        if len(gram) < modes:
+            matrix = anp.concatenate([matrix, np.zeros((modes, modes - len(gram)))], axis=1)
+        unitary = lossless and len(gram) == modes and not isbox(matrix)
+        return Channel(passive_symplectic(anp.real(matrix), anp.imag(matrix)), lossless=unitary)
+
+    @classmethod
+    def inverse_of(cls, channel: Channel) -> Channel:
+        """A trained unitary could move toward loss, so it is not marked, but has an inverse."""
+        numbers = getval(channel.transform)[0]
+        if not np.allclose(numbers @ numbers.T, np.eye(len(numbers))):
+            raise no_inverse("Interferometer")
+        return channel.inverse()
+
+    @classmethod
+    def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
+        """Shots are blind to the first loss, so inputs that lose nothing are held to that."""
+        (matrix,) = gate.params
+        numbers = getval(matrix)
+        if not isbox(matrix) or not np.isfinite(numbers).all():
+            return gate
+        gains, vectors = np.linalg.eigh(numbers.conj().T @ numbers)
+        lossless = np.abs(gains - 1) < (2e-5 if is_single(numbers) else 2e-7)
+        losses = 1 - gains[~lossless & (gains < 1)]
+        check_distance(losses.min(initial=1), "Interferometer: the loss of matrix", shots)
+        order = derivative_order(matrix)
+        if not lossless.any() or gains[-1] > 1 + 2e-5 or (order > 1 and not lossless.all()):
+            return gate
+        projector = vectors[:, lossless] @ vectors[:, lossless].conj().T
+        for _ in range(order):  # each Newton-Schulz step makes more orders right
+            gram = anp.dot(anp.conj(anp.transpose(matrix)), matrix)
+            surplus = anp.dot(projector, anp.dot(gram - getval(gram), projector))
+            matrix = matrix - anp.dot(matrix, surplus) / 2
+        return gate._replace(params=(matrix,))
+
+
+class GaussianTransform(GaussianGate):
+    """Any Gaussian unitary without displacement: `(x, p) → symplectic @ (x, p)`.
+
+    Args:
+        symplectic: Real, of shape (2 · wires, 2 · wires), in the order `x₁ … xₘ p₁ … pₘ`. A leading
+            axis broadcasts. To train it, build it from parameters that keep it symplectic.
+        wires: One label a mode.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def light():
+    ...     gbs.GaussianTransform([[0.5, 0], [0, 2]], wires=0)
+    ...     return qml.state()
+    >>> light().covariance().diagonal()
+    array([0.25, 4.  ])
+    """
+
+    unitary = True
+    ndim_params = (2,)
+
+    def __init__(self, symplectic: Any, wires: Any) -> None:
+        wires = as_wires(wires, "GaussianTransform")
+        symplectic = real_tensor(symplectic, "GaussianTransform: symplectic")
+        if unbatched(symplectic, 2) != (2 * len(wires),) * 2:
+            raise ValueError(
+                f"GaussianTransform: symplectic must have shape {(2 * len(wires),) * 2}, but has "
+                f"shape {shape_of(symplectic)}. Give an x and a p for each wire."
+            )
+        super().__init__(symplectic, wires=wires)
+
+    @staticmethod
+    def channel(symplectic: Tensor, *, modes: int) -> Channel:
+        numbers, form = getval(symplectic), symplectic_form(2 * modes)
+        error = numbers @ form @ numbers.T - form
+        scale = 1 + np.abs(numbers) @ np.abs(form) @ np.abs(numbers).T
+        relative = np.abs(error / scale).max()
+        if relative > (1e-5 if is_single(numbers) else 1e-7):
+            raise ValueError(
+                f"GaussianTransform: the matrix is not symplectic, since S Ω Sᵀ differs from Ω by "
+                f"{np.abs(error).max():.3g}. Check that its order is x₁ … xₘ p₁ … pₘ; to train it, "
+                "build it from parameters that keep it symplectic."
+            )
+        if relative > 1e-14:  # one Newton step removes the rounding
+            symplectic = with_value(symplectic, numbers + error @ form @ numbers / 2)
+        return Channel(symplectic[None], vacuum_noise(symplectic[None]))
+
+
+class Covariance(GaussianGate):
+    """Light with this excess covariance, in place of whatever was there"""
+
+    @staticmethod
+    def channel(excess: Tensor, *, modes: int) -> Channel:
+        check_covariance(getval(excess) + np.eye(2 * modes) / 2, hbar=1)
+        excess = (excess + anp.transpose(excess)) / 2
+        return Channel(np.zeros((1, 2 * modes, 2 * modes)), excess[None])
+
+    @classmethod
+    def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
+        warn_if_pure(gate.params[0])
+        return gate
+
+
+def warn_if_pure(excess: Tensor) -> None:
+    """A trained covariance is at a boundary if it only just obeys the uncertainty relation."""
+    if not isbox(excess):
+        return
+    numbers = getval(excess)
+    vacuum = (np.eye(len(numbers)) + 1j * symplectic_form(len(numbers))) / 2
+    if np.linalg.eigvalsh(numbers + vacuum)[0] < 1e-6:
+        warn(
+            "The trained covariance is pure in some modes. Samples give its gradient along "
+            "covariances that stay so, and are blind to added noise. If your parameters keep "
+            "it pure, the gradient is right; otherwise start from a mixed state, or use "
+            "shots=None."
+        )
+
+
+class _Embedding(GaussianGate):
+    """Only its effect on the vacuum is defined, so it cannot be undone."""
+
+    arguments = Argument("matrix", real=False), Argument("mean_photon_per_mode")
+
+    @classmethod
+    def inverse_of(cls, channel: Channel) -> Channel:
+        raise ValueError(f"{cls.__name__} has no inverse. Write its squeezers and its mesh out.")
+
+
+class GraphEmbed(_Embedding):
+    """Squeezers and an interferometer that take the vacuum to a multiple of this matrix"""
+
+    arguments, unitary = _Embedding.arguments, True
+
+    @staticmethod
+    def channel(matrix: Array, mean_photon_per_mode: Array, *, modes: int) -> Channel:
+        mean = as_positive(mean_photon_per_mode, "mean_photon_per_mode")
+        values, unitary = takagi(matrix * scale_for(matrix, modes * mean, "photons"))
+        stretch = np.arctanh(values)
+        transform = passive_symplectic(unitary.real, unitary.imag) * np.exp(
+            np.concatenate([stretch, -stretch])
+        )
+        return Channel(transform, vacuum_noise(transform))
+
+
+class BipartiteGraphEmbed(_Embedding):
+    """The same for `[[0, B], [Bᵀ, 0]]`, by two-mode squeezers and an interferometer on each half"""
+
+    arguments, unitary = _Embedding.arguments, True
+
+    @staticmethod
+    def channel(edges: Array, mean_photon_per_mode: Array, *, modes: int) -> Channel:
+        mean = as_positive(mean_photon_per_mode, "mean_photon_per_mode")
+        scale = scale_for(
+            np.block([[0 * edges, edges], [edges.T, 0 * edges]]), modes * mean, "photons"
+        )
+        left, values, right = np.linalg.svd(scale * edges)
+        unitary = block_diag(left, right.T)
+        pairs = np.kron([[0, 1], [1, 0]], np.diag(np.sinh(np.arctanh(values))))
+        squeezers = np.diag(np.tile((1 - values**2) ** -0.5, 4)) + block_diag(pairs, -pairs)
+        transform = passive_symplectic(unitary.real, unitary.imag) @ squeezers
+        return Channel(transform, vacuum_noise(transform))
+
+
+class Discard(GaussianGate):
+    """The last modes are ancillas, and are ignored from here on."""
+
+    arguments = ()

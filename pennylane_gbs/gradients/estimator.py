@@ -1,0 +1,43 @@
+"""The gradient of a cost from shots (Banchi, Quesada and Arrazola, arXiv:2004.04770):
+
+    ∂⟨H⟩ / ∂ log w_k = E[(H − b)·(n_k − ⟨n_k⟩)]
+
+The code does not write this product out. It estimates `⟨H⟩` as `Σ_i weight_i · H(n_i)`, with
+weights that equal `1/N` but depend on the parameters as the probability of their shot does.
+Differentiating that sum, in any framework and to any order, then yields the formula.
+"""
+
+import autograd.numpy as anp
+from autograd.tracer import getval
+
+from ..autodiff.tracing import times
+from ..gaussian.light import Light
+from ..measurements.shots import CentredWeights, ShotWeights
+from ..types import Table, Tensor
+
+
+def log_weighted(photons: Table, light: Light) -> Tensor:
+    """`Σ_k n_k log w_k` for each shot. Its derivative in `log w_k` is `n_k`."""
+    return log_power(photons, light.tilt.weights)
+
+
+def normalised(logs: Tensor, light: Light) -> Tensor:
+    """Less `log Z`, whose derivative is `⟨n_k⟩`. This is `log P(n)`, up to a constant."""
+    return logs - light.log_partition
+
+
+def importance_weights(logs: Tensor, baseline: bool) -> ShotWeights:
+    """The weight of each shot in every result, from its `log P(n)`."""
+    shots = len(logs)
+    # Each ratio equals 1, and its derivative is the score, n_k − ⟨n_k⟩.
+    ratios = anp.exp(logs - getval(logs))
+    if not baseline:
+        return ShotWeights(ratios / shots)  # the mean of H·(n_k − ⟨n_k⟩)
+    # Σ_i H_i (score_i − mean score) / (N − 1) is the mean of (H_i − b_i)·score_i, where b_i is the
+    # mean of H over the other shots. That adds no bias, and ⟨n_k⟩ drops out of it.
+    return CentredWeights(1 / shots + (ratios - anp.mean(ratios)) / (shots - 1))
+
+
+def log_power(counts: Table, rates: Tensor) -> Tensor:
+    """`Σ_k counts_k · log rates_k` for each row, leaving out rates of zero."""
+    return times(counts.astype(float), anp.log(anp.where(getval(rates) > 0, rates, 1.0)))

@@ -1,0 +1,96 @@
+"""`diff_method="parameter-shift"`."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import autograd.numpy as anp
+import numpy as np
+import pennylane as qml
+from autograd.tracer import isbox
+from pennylane.exceptions import DeviceError
+from scipy.linalg import block_diag
+
+from ..autodiff.tracing import jacobians, unjoin
+from ..circuits.circuit import Circuit
+from ..circuits.preparation import Gates
+from ..frameworks import is_complex
+from ..gates.base import Gate
+from ..types import Array, Tensor
+from .shift_rules import NoRule, moved, rule_for
+from .shifting import Plan, Point, Shifting
+
+_DEFAULT = "Use the default diff_method, which is gbs.score_grad."
+
+
+@dataclass(frozen=True)
+class ParameterShift(Shifting):
+    name, transform = "parameter-shift", qml.gradients.param_shift
+
+    def check(self, circuit: Circuit, params: Sequence[Array]) -> None:
+        _degree(circuit, params)
+
+    def plan(self, point: Point) -> Plan:
+        """Twins move together, as the two halves of an X8 must, unless no rule is short enough."""
+        with suppress(NoRule):
+            if point.twins:
+                return _by_rules(point)
+        try:
+            return _by_rules(point._replace(twins={}))
+        except NoRule as cause:
+            raise DeviceError(
+                f"diff_method='parameter-shift' does not apply, since {cause}. {_DEFAULT}"
+            ) from None
+
+
+def _degree(circuit: Circuit, params: Sequence[Array]) -> int:
+    """The most photon numbers in a product that is measured."""
+    degree = max([1, *(statistic.photon_degree(params) for statistic in circuit.statistics)])
+    if degree > 2:
+        raise DeviceError(
+            "diff_method='parameter-shift' is exact only for qml.expval of gbs.Photons and of "
+            f"products of two of them, not for clicks, variances or other costs. {_DEFAULT}"
+        )
+    return degree
+
+
+def _by_rules(point: Point) -> Plan:
+    """All gates that depend on one entry move together, each at the rate that it has here."""
+    degree = _degree(point.circuit, point.params)
+    machine, tail = point.circuit.preparation.gates(point.params, scored=False)
+    gates, lights, rules = machine + tail, [], []
+    for rates in _rates(point, gates):
+        rules.append(rule_for(gates, rates, degree))
+        for shift in rules[-1].shifts:
+            own = [moved(gate, rate, shift) for gate, rate in zip(gates, rates, strict=True)]
+            shifted = Gates(own[: len(machine)], own[len(machine) :])
+            lights.append(point.light_at(point.params, shifted))
+    return Plan(lights, block_diag(*(rule.coefficients[None] for rule in rules)))
+
+
+def _rates(point: Point, gates: list[Gate]) -> Iterator[list[list[Array]]]:
+    """For each trained entry, the derivative of each argument of each gate."""
+    preparation = point.circuit.preparation
+    if not preparation.base_slots.keys().isdisjoint(point.live):
+        raise NoRule("it trains a base")
+    traced: list[tuple[int, int]] = []
+
+    def arguments(*params: Tensor) -> Tensor:
+        tied = [params[point.twins.get(k, k)] for k in range(len(params))]
+        machine, tail = preparation.gates(tied, scored=False)
+        own = [gate.params for gate in machine + tail]
+        traced[:] = [(g, k) for g, row in enumerate(own) for k, x in enumerate(row) if isbox(x)]
+        if any(is_complex(own[g][k]) for g, k in traced):
+            raise NoRule("it trains a matrix, whose entries cannot be shifted one by one")
+        return anp.concatenate([np.zeros(1), *(anp.ravel(own[g][k]) for g, k in traced)])
+
+    found = jacobians(arguments, point.params, point.live)
+    columns = np.hstack([table.reshape(len(table), -1) for table in found])[1:].T
+    if not np.isfinite(columns).all():
+        raise NoRule("an argument of a gate has no finite derivative here")
+    for column in columns:
+        rates = [[np.zeros(np.shape(x)) for x in gate.params] for gate in gates]
+        parts = unjoin(column, [rates[g][k].shape for g, k in traced])
+        for (g, k), rate in zip(traced, parts, strict=True):
+            rates[g][k] = np.asarray(rate)
+        yield rates

@@ -1,0 +1,82 @@
+"""Shots that were taken at unit weights, made to stand for other weights."""
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+
+from ..autodiff.tracing import with_value
+from ..errors import warn
+from ..gaussian.light import Light
+from ..gaussian.likelihood import log_probabilities
+from ..measurements.shots import ReusedWeights
+from ..sampling.records import CountRecord, Record
+from ..types import Array, Table, Tensor
+from .estimator import log_power
+from .scores.clicks import log_observed
+from .scores.counts import log_filters
+
+_COLLAPSE = 0.02
+ONLY_REWEIGHTED = (
+    "The matrix and the gates cannot be trained from reused samples, which belong to one setting "
+    "of them. Use reuse_samples=False and a backend that prepares states, or train only the last "
+    "weights and the loss after them."
+)
+
+
+def at_unit_weights(light: Light) -> Light:
+    """The light with its losses alone, in plain numbers."""
+    plain = light.detached
+    return Light(plain.source, tuple(each for each in plain.filters if each.is_loss))
+
+
+def reweighted(light: Light, record: Record, dark_logs: Tensor) -> ReusedWeights:
+    """The ratios of the shots' probabilities, over their own sum. Those of counts need no model."""
+    if light.trains_source:
+        raise ValueError(ONLY_REWEIGHTED)
+    weights, counted = getval(light.tilt.weights), isinstance(record, CountRecord)
+    if isinstance(record, CountRecord):
+        emitted = record.photons
+        logs = with_value(log_filters(record, light), log_power(emitted, weights))
+    else:
+        emitted = record.detected
+        logs = -log_observed(at_unit_weights(light), emitted, "threshold")
+        logs = logs + log_probabilities(light, emitted, "threshold", "")
+    logs = anp.where(emitted[:, weights == 0].any(axis=1), -np.inf, logs + with_value(dark_logs, 0))
+    top = getval(logs).max()
+    if np.isinf(top):
+        raise ValueError(
+            "Every reference shot has a photon in a mode of weight 0, so none is left to "
+            "reweight. Use positive weights, or more shots."
+        )
+    ratios = anp.exp(logs - top)
+    ratios = ratios / anp.sum(ratios)
+    if 1 / np.square(getval(ratios)).sum() < max(_COLLAPSE * len(ratios), min(10, len(ratios) / 4)):
+        warn(
+            f"The effective sample size has collapsed: a few of the {len(ratios)} reference shots "
+            "carry almost all the weight, so results and gradients are unreliable. Keep the "
+            "weights nearer to 1, take more shots, or make the trained state the new base."
+        )
+    elif counted and _is_heavy_tailed(getval(logs), emitted, weights):
+        warn(
+            "The weights above 1 favour shots that are brighter than the reference shots, so "
+            "results and gradients can be far off, even with many more shots. Keep the weights "
+            "at most 1, from a brighter base, or use fresh samples."
+        )
+    return ReusedWeights(ratios)
+
+
+def _is_heavy_tailed(logs: Array, emitted: Table, weights: Array) -> bool:
+    """Whether the ratios seem to have no variance, which their effective size cannot show.
+
+    That is a tail index above 1/2, by Hill's estimate. Weights below 1 can mimic such a tail but
+    not cause it, so it has to show in the factors above 1 as well.
+    """
+    if weights.max() <= 1:
+        return False
+
+    def index(values: Array) -> float:
+        values = np.sort(values[np.isfinite(values)])
+        size = int(min(len(values) / 5, 3 * np.sqrt(len(values))))
+        return np.mean(values[-size:]) - values[-size - 1] if size else 0
+
+    return index(logs) > 0.5 and index(log_power(emitted, np.maximum(weights, 1))) > 0.5

@@ -1,0 +1,52 @@
+"""The one question that a score answers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import singledispatch
+
+from ...autodiff.tracing import derivative_order
+from ...gaussian.light import Light
+from ...sampling.records import Record
+from ...types import Tensor
+from ..estimator import normalised
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The model under which shots are scored.
+
+    Attributes:
+        light: The light that was sampled, as a function of what is being differentiated.
+        light_at: The same at any `params`, which are those of the circuit.
+        max_terms: The most sub-patterns in the hafnian of one shot.
+        needs_norm: Whether `log Z` has to be taken off. A baseline cancels its first derivative.
+    """
+
+    light: Light
+    light_at: Callable[[Sequence[Tensor]], Light]
+    params: Sequence[Tensor]
+    detector: str
+    max_terms: float
+    needs_norm: bool = True
+
+    @property
+    def order(self) -> int:
+        """How many times the light is being differentiated."""
+        return derivative_order(*self.light.traced)
+
+    @property
+    def is_first_in_source(self) -> bool:
+        """Whether a first derivative in the source is wanted, for which most records have a way."""
+        return self.light.trains_source and self.order == 1
+
+    def normalised(self, logs: Tensor) -> Tensor:
+        return normalised(logs, self.light) if self.needs_norm else logs
+
+
+@singledispatch
+def log_likelihood(record: Record, scoring: Scoring) -> Tensor:
+    """`log P` of all that is known about each shot, up to constants.
+
+    Each class of record registers its own. One that does not gets that of its parent class.
+    """
+    raise NotImplementedError(f"{type(record).__name__} has no score.")

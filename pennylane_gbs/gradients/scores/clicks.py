@@ -1,0 +1,47 @@
+"""The score of what the detectors reported, from the model alone and to any order."""
+
+import numpy as np
+from autograd.tracer import getval
+
+from ...gaussian.light import Light
+from ...gaussian.likelihood import log_probabilities
+from ...numerics.clicks import torontonian
+from ...numerics.rows import dense
+from ...sampling.records import ClickRecord, Record
+from ...types import Array, Tensor
+from .base import Scoring, log_likelihood
+
+
+@log_likelihood.register
+def of_clicks(record: ClickRecord, scoring: Scoring) -> Tensor:
+    return log_observed(scoring.light, dense(record.detected), "threshold")
+
+
+def of_outcomes(record: Record, scoring: Scoring) -> Tensor:
+    """Ignore all else that a record knows."""
+    return log_observed(scoring.light, dense(record.outcomes(scoring.detector)), scoring.detector)
+
+
+def clicks_take_under(seconds: float, record: Record, scoring: Scoring) -> bool:
+    """Whether the detectors give clicks, whose probabilities take about so long a shot at most."""
+    if scoring.detector != "threshold":
+        return False
+    return torontonian.seconds(dense(record.detected) > 0) < 0.01 + seconds * record.shots
+
+
+def log_observed(light: Light, outcomes: Array, detector: str) -> Tensor:
+    remedy = "This gradient needs the probability of every shot. Lower the mean photon number, or "
+    remedy += "use shots=None." if light.trains_source else "use click_score='x-<x>'."
+    logs = log_probabilities(light, outcomes, detector, remedy)
+    check_possible(np.isfinite(getval(logs)))
+    return logs
+
+
+def check_possible(possible: Array) -> None:
+    if not possible.all():
+        raise ValueError(
+            f"The model cannot produce {np.sum(~possible)} of the {len(possible)} shots, so it has "
+            "no score for them. For recorded or measured clicks, give the machine's own loss with "
+            "gbs.Loss. For gates on a machine that differs from the model, use "
+            "diff_method='parameter-shift' or 'finite-diff'."
+        )

@@ -1,0 +1,56 @@
+"""The score of photon counts, with the lost photons where those were counted."""
+
+import numpy as np
+from autograd.tracer import isbox
+
+from ...gaussian.light import Light
+from ...sampling.records import CountRecord
+from ...types import Tensor
+from ..estimator import log_power, log_weighted
+from .base import Scoring, log_likelihood
+from .clicks import clicks_take_under, log_observed, of_outcomes
+from .hafnians import log_mixed_hafnians
+
+
+@log_likelihood.register
+def of_counts(record: CountRecord, scoring: Scoring) -> Tensor:
+    light = scoring.light
+    if not light.trains_source:
+        return scoring.normalised(log_filters(record, light))
+    record = record.dense()
+    if prefers_clicks(record, scoring):
+        return of_outcomes(record, scoring)
+    if scoring.order == 1:
+        in_source = log_mixed_hafnians(light, record.photons, 0.0, scoring.max_terms)
+        return scoring.normalised(log_filters(record, light) + in_source)
+    lossless = Light(light.source).weighted(light.tilt.weights)
+    return log_observed(lossless, record.photons, "pnr") + log_thinning(record, light)
+
+
+def prefers_clicks(record: CountRecord, scoring: Scoring) -> bool:
+    """Whether the probability of the clicks is more affordable than the hafnians."""
+    if scoring.order > 1:
+        return scoring.detector == "threshold"
+    clicks = (record.detected > 0).sum() / record.shots
+    bunched = scoring.light.emitted.mean_photons.sum() > 3 * clicks  # which makes long hafnians
+    return clicks_take_under(np.inf if bunched else 5e-5, record, scoring)
+
+
+def log_filters(record: CountRecord, light: Light) -> Tensor:
+    """The part that depends on the weights and the loss."""
+    last_trained = max((k for k, each in enumerate(light.filters) if isbox(each.values)), default=0)
+    if not any(each.is_loss for each in light.filters[: last_trained + 1]):
+        return log_weighted(record.photons, light)  # lost photons have the same score
+    return log_detected_and_lost(record, light)
+
+
+def log_detected_and_lost(record: CountRecord, light: Light) -> Tensor:
+    logs = log_power(record.detected, light.tilt.detected)
+    if isbox(light.tilt.lost) and record.lost is not None:
+        return logs + log_power(record.lost, light.tilt.lost)
+    return logs
+
+
+def log_thinning(record: CountRecord, light: Light) -> Tensor:
+    """`log P` of the detected photons, given those that were emitted."""
+    return log_filters(record, light) - log_weighted(record.photons, light)

@@ -1,0 +1,44 @@
+"""The score of the chain rule's shots, whose lost and thermal light was heterodyned."""
+
+from collections.abc import Callable
+from functools import partial
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval, isbox
+
+from ...sampling.chain_rule import Heterodyned, Purified
+from ...types import Tensor
+from .base import Scoring, log_likelihood
+from .clicks import of_outcomes
+from .counts import log_detected_and_lost, of_counts, prefers_clicks
+from .hafnians import log_mixed_hafnians, log_purified_hafnians
+
+
+@log_likelihood.register
+def of_heterodyned(record: Heterodyned, scoring: Scoring) -> Tensor:
+    return _score(record, scoring, log_mixed_hafnians)
+
+
+@log_likelihood.register
+def of_purified(record: Purified, scoring: Scoring) -> Tensor:
+    return _score(record, scoring, partial(log_purified_hafnians, record.noise))
+
+
+def _score(record: Heterodyned, scoring: Scoring, log_source: Callable[..., Tensor]) -> Tensor:
+    light, heterodyned = scoring.light, record.fields.any(axis=0)
+    if not heterodyned.any() and not scoring.is_first_in_source:
+        return of_counts(record, scoring)
+    if light.trains_source and (scoring.order > 1 or prefers_clicks(record, scoring)):
+        return of_outcomes(record, scoring)
+
+    logs, leaked = log_detected_and_lost(record, light), 0.0
+    if isbox(light.tilt.lost):  # in heterodyne outcomes, s^n reads exp((1 - 1/s) |α|²) / s
+        lost = anp.where((getval(light.tilt.lost) > 0) & heterodyned, light.tilt.lost, 1.0)
+        intensities = np.abs(record.fields) ** 2
+        logs = logs - anp.dot(intensities, getval(lost) / lost) - anp.sum(anp.log(lost))
+    if light.trains_source:
+        if heterodyned.any() and light.transmission is not None:
+            leaked = record.fields * np.sqrt(1 - light.transmission)
+        logs = logs + log_source(light, record.photons, leaked, scoring.max_terms)
+    return scoring.normalised(logs)

@@ -1,0 +1,65 @@
+"""The score of a loop soup in its source, from the steps of its walks."""
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval, isbox
+
+from ...autodiff.tracing import place, times
+from ...errors import LimitError
+from ...gaussian.light import Light
+from ...sampling.loop_soup import Walks
+from ...types import Tensor
+from .base import Scoring, log_likelihood
+from .clicks import clicks_take_under, of_outcomes
+from .counts import log_filters, of_counts, prefers_clicks
+from .hafnians import hafnian_seconds, log_mixed_hafnians
+from .zeros import moves_zero_entries
+
+HAFNIAN_SECONDS = 1e-5
+"""A shot gets the quieter score of its hafnian, or of its clicks, if that takes no longer."""
+
+_MOST_SECONDS = 0.05
+"""A shot, on average, for hafnians that only zero entries ask for."""
+
+
+@log_likelihood.register
+def of_walks(record: Walks, scoring: Scoring) -> Tensor:
+    if not scoring.is_first_in_source:
+        return of_counts(record, scoring)
+    light, record = scoring.light, record.dense()
+    seconds = hafnian_seconds(light.emitted.bargmann, record.photons)
+    if moves_zero_entries(scoring):
+        _check_affordable(seconds.sum(), record, scoring)
+        return of_counts(record, scoring)
+    if clicks_take_under(HAFNIAN_SECONDS, record, scoring):
+        return of_outcomes(record, scoring)
+
+    dim = seconds <= HAFNIAN_SECONDS
+    logs = log_filters(record, light) + _log_steps(record, light) * ~dim
+    if dim.any():
+        quieter = log_mixed_hafnians(light, record.photons[dim], 0.0, max(scoring.max_terms, 1e6))
+        logs = logs + place(quieter, (np.flatnonzero(dim),), dim.shape)
+    return scoring.normalised(logs)
+
+
+def _log_steps(record: Walks, light: Light) -> Tensor:
+    """The weight of a soup holds each entry once for each step along it."""
+    logs, start, modes = np.zeros(record.shots), 0, light.modes
+    for part, size in zip(light.source.bargmann.parts, (modes**2, modes**2, modes), strict=True):
+        if isbox(part):
+            numbers = getval(part)
+            inverse = np.divide(1, numbers, np.zeros_like(numbers), where=numbers != 0)
+            steps = record.steps[:, start : start + size]
+            logs = logs + times(steps, anp.ravel(anp.real(part * inverse)))
+        start += size
+    return logs
+
+
+def _check_affordable(seconds: float, record: Walks, scoring: Scoring) -> None:
+    if seconds > max(_MOST_SECONDS * record.shots, 10) and not prefers_clicks(record, scoring):
+        raise LimitError(
+            "Entries of the matrix that are exactly 0 are being trained. Their derivative needs "
+            f"each shot's hafnian, and these have up to {record.photons.sum(axis=1).max()} "
+            "photons. Train only the other entries, in polynomial time, with gbs.WAW(..., mask=A "
+            "!= 0); or start all entries above 0; or use shots=None."
+        )

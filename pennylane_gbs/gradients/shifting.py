@@ -1,0 +1,83 @@
+"""Gradients from other runs of the circuit, which need no model of the machine.
+
+Each method plans some circuits, and a matrix that takes their results to the gradient.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..autodiff.tracing import unjoin
+from ..circuits.circuit import Circuit
+from ..gaussian.light import Light
+from ..types import Array
+
+
+class Point(NamedTuple):
+    """Where a gradient is taken.
+
+    Attributes:
+        params: All parameters of the circuit, of which those in the slots `live` are trained.
+        twins: Live slots that hold the very tensor of an earlier one, and can move with it.
+        light_at: The checked light, of parameters and perhaps of gates to replace the circuit's.
+    """
+
+    circuit: Circuit
+    params: Sequence[Array]
+    live: list[int]
+    twins: dict[int, int]
+    light_at: Callable[..., Light]
+    seed: int
+
+    @property
+    def size(self) -> int:
+        return sum(self.params[k].size for k in self.live)
+
+    def split(self, vector: Array) -> dict[int, Array]:
+        """A vector over all trained entries, by slot."""
+        parts = unjoin(vector, [self.params[k].shape for k in self.live])
+        return dict(zip(self.live, parts, strict=True))
+
+    def joined(self, parts: dict[int, Array]) -> Array:
+        return np.concatenate([np.ravel(parts[k]) for k in self.live])
+
+
+class Plan(NamedTuple):
+    """`gradient[k] = Σ_run matrix[k, run] · result(lights[run])`, for each trained entry k.
+
+    A twin's gradient is counted with the slot that it follows, and its own rows are 0.
+    """
+
+    lights: list[Light]
+    matrix: Array
+
+
+@dataclass(frozen=True)
+class Shifting(ABC):
+    """A method. Its fields are its options, named as in PennyLane."""
+
+    name: ClassVar[str]
+    transform: ClassVar[Any]
+    is_random: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Shifting":
+        known = [option.name for option in fields(cls)]
+        for name in options.keys() - known:
+            raise ValueError(
+                f"diff_method={cls.name!r} has no option {name!r} on gbs.waw. It takes: "
+                f"{', '.join(known) or 'none'}."
+            )
+        return cls(**options)
+
+    def check(self, circuit: Circuit, params: Sequence[Array]) -> None:  # noqa: B027
+        """Refuse, before any shot is taken, a cost that the method has no gradient for."""
+
+    def check_noise(self, shots: int) -> None:  # noqa: B027
+        """Told if the shifted circuits differ in the noise of so many shots."""
+
+    @abstractmethod
+    def plan(self, point: Point) -> Plan: ...

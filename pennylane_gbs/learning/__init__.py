@@ -1,0 +1,1 @@
+"""Learning from data: fits, generative models and their costs."""

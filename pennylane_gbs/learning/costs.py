@@ -1,0 +1,140 @@
+"""Costs for learning from data. Their gradients are classical: no shots are taken."""
+
+from collections.abc import Callable
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+from scipy.special import entr, rel_entr
+
+from ..autodiff.lift import lift
+from ..autodiff.tracing import derivative_order, with_value
+from ..checks import as_symmetric, as_tensor, check_choice
+from ..files.samples import as_samples, check_same_order
+from ..frameworks import is_live
+from ..gaussian.bases import weighted_base
+from ..gaussian.light import Light
+from ..gaussian.likelihood import log_probabilities
+from ..gaussian.moments import click_means
+from ..gaussian.state import GaussianState, light_of
+from ..numerics.rows import distinct_rows
+from ..types import Array, Tensor
+
+_REMEDY = "Drop the largest rows, or use gbs.fit, which needs no probabilities."
+
+
+def nll_cost(
+    samples: Any, base: Any, *, detector: str = "pnr", click_score: str = "exact"
+) -> Callable[..., Tensor]:
+    """The mean negative log-likelihood of `samples`, as a differentiable function of the weights.
+
+    For counts, the gradient in `log w_k` is `⟨n_k⟩ - ⟨n_k⟩_data`. The hafnians do not depend on
+    the weights and are computed once, so later calls cost O(modes³).
+
+    The base can be trained too: make the cost from a base that is being differentiated, or call it
+    as `cost(weights, base)`, as `SubgradientOptimizer` does. Each call then costs its hafnians.
+
+    Args:
+        samples: The data, shape (rows, modes).
+        base: A symmetric matrix or a `GaussianState`.
+        detector: "pnr" for counts, "threshold" for clicks.
+        click_score: For clicks, "exact" gives the true cost and gradient, at `2^clicks` a row.
+            "x-<x>" gives the paper's approximate gradient `⟨x_k⟩ - ⟨x_k⟩_data`, at any size. Its
+            value is the cost of each detector on its own, summed over the detectors.
+
+    >>> cost = gbs.nll_cost([[0, 0], [1, 1]], [[0, 0.5], [0.5, 0]])
+    >>> print(cost([1.0, 1.0]).round(3))
+    0.981
+    """
+    return _DataCost(samples, base, detector, click_score, divergence=False)
+
+
+def kl_cost(
+    samples: Any, base: Any, *, detector: str = "pnr", click_score: str = "exact"
+) -> Callable[..., Tensor]:
+    r"""The Kullback-Leibler divergence from the frequencies in `samples` to the model.
+
+    This is `nll_cost` less the entropy of those frequencies, and takes the same arguments.
+
+    .. math:: D = \sum_n f(n) \log \frac{f(n)}{P_w(n)}
+
+    Args:
+        samples, base, detector, click_score: As in `nll_cost`.
+
+    >>> cost = gbs.kl_cost([[0, 0], [1, 1]], [[0, 0.5], [0.5, 0]])
+    >>> print(cost([1.0, 1.0]).round(3))
+    0.288
+    """
+    return _DataCost(samples, base, detector, click_score, divergence=True)
+
+
+def _kept(base: Any) -> GaussianState:
+    """A state that no later change to the user's array can touch."""
+    if isinstance(base, GaussianState):
+        return base if light_of(base).traced else GaussianState(light_of(base).merged)
+    matrix = as_tensor(base, "base")
+    return GaussianState.from_matrix(matrix if is_live(matrix) else as_symmetric(matrix, "base"))
+
+
+class _DataCost:
+    def __init__(
+        self, samples: Any, base: Any, detector: str, click_score: str, divergence: bool
+    ) -> None:
+        self.exact = check_choice(click_score, ("exact", "x-<x>"), "click_score") == "exact"
+        self.base = _kept(base)
+        check_same_order(samples, base)
+        self.rows, inverse = distinct_rows(as_samples(samples, self.base.modes, detector))
+        self.detector, self.counts = detector, np.bincount(inverse)
+        self.frequencies = self.counts / len(inverse)
+        self.means = self.frequencies @ self.rows
+        self.offset = self.frequencies @ np.log(self.frequencies) if divergence else 0.0
+        self.divergence = divergence
+        self.constant: float | None = None
+
+    def __call__(self, weights: Any, base: Any = None) -> Tensor:
+        tensors, build, modes = weighted_base(weights, self.base if base is None else base)
+        if modes != self.base.modes:
+            raise ValueError(
+                f"base has {modes} modes, but the samples have {self.base.modes}. Give a base of "
+                "the size that the cost was made with."
+            )
+        same_base = base is None and not light_of(self.base).traced
+        return lift(lambda *x: self._value(build(*x), x[0], same_base), tensors, ())[()]
+
+    def _value(self, state: Light, weights: Tensor, same_base: bool) -> Tensor:
+        if not getval(weights)[self.means > 0].all():
+            return np.inf + 0 * anp.sum(weights)
+        logs = anp.log(anp.where(getval(weights) > 0, weights, 1.0))
+        if self.detector == "threshold" and not self.exact:
+            return self._approximate(state, logs)
+        if self.detector == "threshold" or not same_base:
+            return self._direct(state)
+        varying = state.log_partition - anp.dot(self.means, logs)
+        if self.constant is None:
+            self.constant = self._direct(state.detached) - getval(varying)
+        return varying + self.constant
+
+    def _approximate(self, state: Light, logs: Tensor) -> Tensor:
+        base_is_trained = Light(state.source, state.filters[:-1]).traced
+        if derivative_order(logs) > 1 or base_is_trained:
+            raise ValueError(
+                "click_score='x-<x>' has no second derivative, and none in the base. Use 'exact'."
+            )
+        rates = click_means(state.detached)
+        value = (rel_entr(self.means, rates) + rel_entr(1 - self.means, 1 - rates)).sum()
+        if not self.divergence:
+            value += (entr(self.means) + entr(1 - self.means)).sum()
+        return with_value(anp.dot(rates - self.means, logs), value)
+
+    def _direct(self, state: Light) -> Tensor:
+        logs = log_probabilities(state, self.rows, self.detector, _REMEDY)
+        impossible: Array = np.isinf(getval(logs))
+        if impossible.any():
+            example = self.rows[impossible][0].tolist()
+            raise ValueError(
+                f"The model cannot produce {self.counts[impossible].sum()} of the "
+                f"{self.counts.sum()} rows of samples, such as {example}, so the cost is "
+                "infinite. Drop them, or use a lossy GaussianState as the base."
+            )
+        return self.offset - anp.dot(self.frequencies, logs)

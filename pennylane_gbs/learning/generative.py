@@ -1,0 +1,186 @@
+"""`learn`: a generative model of binary data, trained by its maximum mean discrepancy."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from scipy.spatial.distance import pdist
+
+from ..checks import as_array, as_count, as_generator, check_choice
+from ..device.device import WAWDevice
+from ..files.samples import as_bits
+from ..gaussian.state import GaussianState
+from ..measurements.mmd import as_bandwidth, mmd
+from ..numerics.clicks.bits import Bits
+from ..ops.weighting import Prepare
+from ..sizes import check_modes
+from ..training.loop import train
+from ..types import Array, Tensor
+from .models import MODELS, start
+
+_STEPSIZE = 0.05
+_CHECKS = 40
+"""How often in a run the held-out rows are consulted."""
+
+_FEWEST_HELD_OUT = 20
+_TABLE_MODES = 20
+"""Up to here a table of all outcomes samples any state."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LearnResult:
+    """The outcome of `learn`.
+
+    Attributes:
+        state: The model. Its clicks on threshold detectors are the generated rows.
+        history: The estimated MMD² on the training rows at each step.
+        validation: That on the held-out rows, at even intervals.
+        bandwidth: The bandwidths that both average over.
+        model: "classical", "squeezed" or "general".
+    """
+
+    state: GaussianState
+    history: Array
+    validation: Array
+    bandwidth: tuple[float, ...]
+    model: str
+
+    def sample(self, shots: int, seed: Any = None) -> Array:
+        """Exact samples of the model, as bits of shape (shots, columns)."""
+
+        @qml.qnode(WAWDevice(detector="threshold", seed=seed), shots=as_count(shots, "shots"))
+        def clicks() -> Any:
+            Prepare(self.state, range(self.state.modes))
+            return qml.sample()
+
+        return clicks()
+
+    def to_program(self) -> Any:
+        """An `sf.Program` that prepares the model and measures its clicks."""
+        return self.state.to_program(detector="threshold")
+
+    def __repr__(self) -> str:
+        held = f", held-out MMD² {self.validation[-1]:.2g}" if len(self.validation) else ""
+        return f"<LearnResult: {self.model}, {self.state.modes} modes{held}>"
+
+
+def learn(
+    samples: Any,
+    *,
+    model: str = "auto",
+    bandwidth: Any = None,
+    seed: Any = None,
+    rank: int = 32,
+    steps: int = 1000,
+    terms: int | None = None,
+    holdout: float = 0.1,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool = True,
+) -> LearnResult:
+    r"""Train Gaussian light whose clicks look like the rows of a table of bits. No shots are taken.
+
+    - "classical" light has the amplitudes :math:`\alpha = \mu + F \epsilon`, for `rank` standard
+      normals :math:`\epsilon`. Bit :math:`k` is 1 with probability :math:`1 - e^{-|\alpha_k|^2}`.
+      It is sampled exactly at any size, and so has no quantum advantage.
+    - "squeezed" light is pure, for a photonic machine: `rank` squeezers, an interferometer and
+      displacements. It is hard to sample beyond some tens of clicks.
+    - "general" is any Gaussian state, and is as hard to sample.
+
+    Args:
+        samples: Zeros and ones, shape (rows, columns), in any form that `read_samples` lists.
+        model: One of those. "auto" takes "general" up to 20 columns and "classical" beyond, so
+            that it can always be sampled exactly.
+        bandwidth: As in `mmd`. By default, three from the median distance between rows down.
+        seed: Fixes the run. Give the same one to resume from a checkpoint.
+        rank: The most noise sources or squeezers.
+        steps: The most steps of Adam, whose step size falls to 0 over them.
+        terms: Z strings a step. By default 4000 to 8000, by the number of columns.
+        holdout: The share of rows that watch for overfitting, which ends the run at its best step.
+            None are held out if they would be fewer than 20.
+        checkpoint: A file to save the run in, and to resume it from, as in `train`.
+        progress: Whether to show a progress bar.
+
+    >>> rows = ["1100", "0011"] * 50
+    >>> result = gbs.learn(rows, steps=100, seed=0, progress=False)
+    >>> bits = result.sample(1000, seed=0)
+    >>> print(np.sign(np.cov(bits.T)[0]))
+    [ 1.  1. -1. -1.]
+    """
+    table = as_bits(samples) > 0
+    if check_choice(model, ("auto", *MODELS), "model") == "auto":
+        model = "general" if table.shape[1] <= _TABLE_MODES else "classical"
+    modes, steps = table.shape[1], as_count(steps, "steps")
+    check_modes(modes, "samples")
+    terms = int(np.clip(10 * modes, 4000, 8000)) if terms is None else as_count(terms, "terms")
+    # The split and the start depend on the data alone if a checkpoint has to find them again.
+    rng = as_generator(0 if seed is None and checkpoint is not None else seed)
+    held, rows = _split(table, holdout, rng)
+    bandwidth = _bandwidths(rows) if bandwidth is None else as_bandwidth(bandwidth)
+    initial = start(model, rows, min(as_count(rank, "rank"), 2 * modes), rng)
+
+    def circuit(data: Bits, terms: int, *params: Tensor) -> Any:
+        Prepare(MODELS[model](*params), range(modes))
+        return mmd(data, bandwidth, terms=terms)
+
+    def node(seed: Any) -> Any:
+        return qml.QNode(circuit, WAWDevice(detector="threshold", seed=seed))
+
+    (key, held_key), period = rng.integers(2**63, size=2), max(steps // _CHECKS, 1)
+    cost, data, unseen = node(key), Bits(rows), Bits(held)
+
+    def validate(*params: Array) -> float:
+        return node(held_key)(unseen, 2 * terms, *params)  # the same strings every time
+
+    result = train(
+        lambda *params: cost(data, terms, *params),
+        initial,
+        optimizer=_Annealed(steps),
+        steps=steps,
+        validate=validate if len(held) else None,
+        validate_every=period,
+        # While steps are large, their noise looks like overfitting.
+        stop=lambda run: 2 * run.steps > steps and _overfits(run.validation, _CHECKS // 8),
+        checkpoint=checkpoint,
+        checkpoint_every=period,
+        progress=progress,
+    )
+    params = result.best_params if _overfits(result.validation, 1) else result.params
+    state = MODELS[model](*map(np.asarray, params))
+    return LearnResult(state, result.history, result.validation, bandwidth, model)
+
+
+def _overfits(validation: Array, checks: int) -> bool:
+    """Whether so many last checks are all worse than the best, by more than its noise suggests."""
+    if len(validation) <= checks:
+        return False
+    return bool(validation[-checks:].min() > validation.min() + 0.2 * abs(validation.min()))
+
+
+class _Annealed(qml.AdamOptimizer):
+    """Adam with a step size that falls along a cosine, so that the strings' noise settles."""
+
+    def __init__(self, steps: int) -> None:
+        super().__init__(_STEPSIZE, eps=1e-12)
+        self.steps = steps
+
+    def apply_grad(self, grad: Any, args: Any) -> Any:
+        self.stepsize = _STEPSIZE * np.cos(np.pi / 2 * (self.t or 0) / self.steps) ** 2
+        return super().apply_grad(grad, args)
+
+
+def _split(table: Array, holdout: float, rng: np.random.Generator) -> list[Array]:
+    share = as_array(holdout, "holdout", real=True)
+    if share.ndim or not 0 <= share < 1:
+        raise ValueError(f"holdout must be a share from 0 to below 1, but got {holdout!r}.")
+    count = int(share * len(table))
+    return np.split(rng.permutation(table), [count if count >= _FEWEST_HELD_OUT else 0])
+
+
+def _bandwidths(rows: Array) -> tuple[float, ...]:
+    """From the median heuristic down to the kernel whose strings have about 4 modes on average."""
+    distances = pdist(rows[:500], "hamming") * rows.shape[1]
+    narrowest = max(rows.shape[1] / 16, 1) ** 0.5
+    widest = max(np.median(distances) if len(distances) else 0, 4 * narrowest**2) ** 0.5
+    return tuple(np.geomspace(widest, narrowest, 3).tolist())

@@ -1,0 +1,141 @@
+"""The contract of a measurement."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+from pennylane.exceptions import DeviceError
+from pennylane.measurements import MeasurementProcess
+
+from ..ops.binding import Binder
+from ..ops.parameters import Parameters
+from ..types import Array, Tensor
+from ..wires import Columns, as_wires
+from .model import Model
+from .shots import Shots
+
+
+class Setting(NamedTuple):
+    """What a measurement is read in. One that names no wires gets `all_wires`."""
+
+    parameters: Parameters
+    columns: Columns
+    all_wires: Sequence[Hashable]
+    detector: str
+    cutoff: int | None
+    shots: Any
+
+
+class Measurement:
+    """A measurement of a tape, bound to its columns.
+
+    Attributes:
+        name: What users call it.
+        sees_phases: Whether rotations just before the detectors matter to it.
+        process: PennyLane's own object.
+        expression: Its observable, if it has one.
+    """
+
+    name: str
+    sees_phases = False
+
+    def __init__(self, process: Any, setting: Setting) -> None:
+        self.process, self.setting = process, setting
+        self.columns = setting.columns.locate(process.wires or setting.all_wires)
+        binder = Binder(setting.parameters, setting.columns, setting.detector)
+        self.expression: Any = None if process.obs is None else binder.read(process.obs)
+        self.sees_counts, self.widest = binder.sees_counts, binder.widest
+        self.check()
+
+    def check(self) -> None:
+        """Refuse, before any shot is taken, a setting in which it has no result."""
+
+
+class Statistic(Measurement, ABC):
+    """A differentiable number or array, with `rank` axes over its wires."""
+
+    rank = 0
+    is_random = False
+    """Whether its value without shots needs a seed."""
+
+    @classmethod
+    def request(cls, obs: Any = None, wires: Any = None, **options: Any) -> "MeasurementRequest":
+        """What a QNode returns to ask for it. The options have to be hashable."""
+        return MeasurementRequest(obs, wires, kind=cls, **options)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.columns),) * self.rank
+
+    @abstractmethod
+    def exact(self, model: Model) -> Tensor:
+        """Its value without shots."""
+
+    @classmethod
+    def exact_together(cls, statistics: Sequence[Any], model: Model) -> list[Tensor]:
+        """The values of all of this class in a circuit, which may share their work."""
+        return [statistic.exact(model) for statistic in statistics]
+
+    @abstractmethod
+    def estimate(self, shots: Shots) -> Tensor:
+        """Its value from weighted shots."""
+
+    def photon_degree(self, params: Sequence[Array]) -> float:
+        """Its degree as the mean of a polynomial in photon numbers. Shift rules need a low one."""
+        return np.inf
+
+
+class Average(Statistic):
+    """One whose estimates from parts of the shots can be merged, so that none need be kept."""
+
+    def summary(self, shots: Shots) -> Tensor:
+        """What `merge` needs to know of one part."""
+        return self.estimate(shots)
+
+    def merge(self, summaries: Tensor, fractions: Array) -> Tensor:
+        """`summaries` has one flattened row a part, which holds that fraction of the shots."""
+        return anp.dot(fractions, summaries)
+
+    @property
+    def summary_size(self) -> int:
+        return math.prod(self.shape)
+
+
+class MeasurementRequest(MeasurementProcess):
+    """PennyLane's object for a statistic that it does not have itself."""
+
+    def __init__(
+        self, obs: Any = None, wires: Any = None, *, kind: type[Statistic], **options: Any
+    ) -> None:
+        self.kind, self.options = kind, options
+        self._shortname = kind.name.rpartition(".")[2]
+        super().__init__(obs, None if wires is None else as_wires(wires, kind.name))
+
+    def _flatten(self) -> tuple:
+        named = {"wires": self.raw_wires, "kind": self.kind, **self.options}
+        return (self.obs, None), tuple(named.items())
+
+    def __hash__(self) -> int:
+        return hash((self.obs, self._flatten()[1]))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MeasurementRequest) and self._flatten() == other._flatten()
+
+    @property
+    def hash(self) -> int:
+        return hash(self)
+
+    @property
+    def numeric_type(self) -> type:
+        return float
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
+        return (len(self.wires) or num_device_wires,) * self.kind.rank
+
+
+def check_pairs(statistic: Statistic) -> None:
+    if min(statistic.setting.shots, default=3) < 3:
+        raise DeviceError(f"{statistic.name} compares shots in pairs. Take at least 3.")

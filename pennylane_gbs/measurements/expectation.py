@@ -1,0 +1,135 @@
+"""`qml.expval` and `qml.var`."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+from pennylane.exceptions import DeviceError
+
+from ..errors import LimitError
+from ..ops.polynomial import Polynomial, Terms, by_degree, multiply
+from ..types import Array, Tensor
+from .base import Average, Statistic
+from .model import Model
+from .shots import Shots
+
+
+class OfObservable(Statistic):
+    """A statistic of one observable. Without a closed form, it is a sum over the outcomes."""
+
+    def check(self) -> None:
+        if self.expression is None:
+            raise DeviceError(f"{self.name} needs an observable, such as gbs.Photons(wires).")
+
+    @abstractmethod
+    def of_outcomes(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        """The statistic, and each outcome's term in it."""
+
+    def enumerated(self, model: Model, reason: Any) -> Tensor:
+        position = np.zeros(model.light.modes, dtype=int)
+        position[self.columns] = np.arange(len(self.columns))
+
+        def summand(patterns: Array, probabilities: Tensor) -> tuple[Tensor, Array]:
+            values = self.expression.values(lambda own: patterns[:, position[own]], model.params)
+            result, terms = self.of_outcomes(values, probabilities)
+            return result, np.abs(getval(terms))
+
+        try:
+            if self.sees_counts:
+                return model.sum_over_counts(self.columns, summand)
+            return model.sum_over_clicks(self.columns, summand)
+        except LimitError as error:
+            raise LimitError(
+                f"This {self.name} cannot be computed exactly: {reason}, and its outcomes on "
+                f"{len(self.columns)} wires are too many to enumerate. Set shots to estimate it "
+                "from samples, as in qml.qnode(dev, shots=1000)."
+            ) from error
+
+
+class Expval(OfObservable, Average):
+    name = "qml.expval"
+
+    def estimate(self, shots: Shots) -> Tensor:
+        return shots.weights.mean(shots.values(self.expression))
+
+    def of_outcomes(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        terms = probabilities * values
+        return anp.sum(terms), terms
+
+    def exact(self, model: Model) -> Tensor:
+        return self.exact_together([self], model)[0]
+
+    @classmethod
+    def exact_together(cls, statistics: Sequence["Expval"], model: Model) -> list[Tensor]:
+        """Closed forms are taken of the excess over the vacuum, which keeps weak light's digits."""
+        results: list[Tensor] = [None] * len(statistics)
+        closed, polynomials = [], list[Polynomial]()
+        for index, statistic in enumerate(statistics):
+            try:
+                polynomial = by_degree(statistic.expression.polynomial(model.params))
+                vacuum = statistic.expression.values(_no_photons, model.params)[0]
+                powers = cls.powers([*polynomial, Terms.of(-vacuum)])
+                model.check_closed_form(powers[-1])
+            except LimitError as reason:
+                results[index] = statistic.enumerated(model, reason)
+            else:
+                closed.append((index, vacuum, len(polynomials)))
+                polynomials += powers
+        means = model.polynomial_means(polynomials)
+        for index, vacuum, first in closed:
+            results[index] = cls.of_means(vacuum, means, first)
+        return results
+
+    @staticmethod
+    def powers(excess: Polynomial) -> list[Polynomial]:
+        """The polynomials whose means it needs."""
+        return [excess]
+
+    @staticmethod
+    def of_means(vacuum: Tensor, means: Tensor, first: int) -> Tensor:
+        """The statistic, from those means, which begin at `first`."""
+        return vacuum + means[first]
+
+    def photon_degree(self, params: Sequence[Array]) -> float:
+        try:
+            degrees = [terms.degree for terms in by_degree(self.expression.polynomial(params))]
+        except LimitError:
+            return np.inf
+        return max((np.inf if silent else counted for silent, counted in degrees), default=0)
+
+
+class Variance(Expval):
+    name = "qml.var"
+    summary_size = 2
+
+    def estimate(self, shots: Shots) -> Tensor:
+        return shots.weights.variance(shots.values(self.expression))
+
+    def summary(self, shots: Shots) -> Tensor:
+        values = shots.values(self.expression)
+        return anp.stack([shots.weights.mean(values), shots.weights.variance(values)])
+
+    def merge(self, summaries: Tensor, fractions: Array) -> Tensor:
+        means, variances = summaries[:, 0], summaries[:, 1]
+        return anp.dot(fractions, variances + (means - anp.dot(fractions, means)) ** 2)
+
+    def of_outcomes(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        return super().of_outcomes((values - anp.dot(probabilities, values)) ** 2, probabilities)
+
+    @staticmethod
+    def powers(excess: Polynomial) -> list[Polynomial]:
+        return [excess, multiply(excess, excess)]
+
+    @staticmethod
+    def of_means(vacuum: Tensor, means: Tensor, first: int) -> Tensor:
+        return means[first + 1] - means[first] ** 2
+
+    def photon_degree(self, params: Sequence[Array]) -> float:
+        return np.inf
+
+
+def _no_photons(columns: Array) -> Array:
+    return np.zeros((1, len(columns)), dtype=int)

@@ -1,0 +1,191 @@
+"""The squared maximum mean discrepancy between clicks and data, from a state or from shots.
+
+For the kernel `exp(-|x - y|² / 2σ²)` on bits it is `E_S[(⟨Z_S⟩_model - ⟨Z_S⟩_data)²]`, where each
+mode is in the string `S` with probability `(1 - exp(-1 / 2σ²)) / 2` (Recio-Armengol, Ahmed and
+Bowles, 2025). Both estimates leave out the pairs of a row with itself, and so are unbiased.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+from pennylane.exceptions import DeviceError
+from scipy.stats import binom
+
+from ..autodiff.tracing import scatter
+from ..checks import as_array, as_count
+from ..errors import LimitError, warn
+from ..files.samples import as_bits
+from ..gaussian.phase_space import z_estimates
+from ..numerics.clicks.bits import Bits, kernel_sums
+from ..numerics.clicks.z_strings import z_means
+from ..numerics.rows import dense
+from ..types import Array, Tensor
+from .base import MeasurementRequest, Statistic, check_pairs
+from .model import Model
+from .shots import Shots, ShotWeights
+
+LONGEST = 14
+"""The most modes in a string that is computed exactly. Longer ones are estimated."""
+
+_ENTRY_LIMIT = 2e8
+"""Numbers in the derivatives of all strings of a call."""
+
+_PAIR_LIMIT = 1e11
+"""Words that are compared in the kernel sums of a call, which take about a nanosecond each."""
+
+
+def mmd(
+    samples: Any, bandwidth: Any, wires: Any = None, *, terms: int = 2000
+) -> MeasurementRequest:
+    r"""Measure the squared maximum mean discrepancy between the clicks and a data set.
+
+    .. math::
+        \mathrm{MMD}^2 = E\,k(x, x') - 2 E\,k(x, y) + E\,k(y, y'), \qquad
+        k(x, y) = e^{-|x - y|^2 / 2\sigma^2}
+
+    for clicks :math:`x` of the circuit and rows :math:`y` of the data. Without shots it is
+    estimated from `terms` random Z strings, drawn afresh from the device's seed at each call. With
+    shots it is estimated from those. Values and gradients are unbiased either way, so a value can
+    fall slightly below 0.
+
+    Args:
+        samples: Zeros and ones, shape (rows, wires), in any form that `read_samples` describes.
+        bandwidth: :math:`\sigma`, or several to average over. A string has about
+            :math:`\text{wires} / 4\sigma^2` modes, and costs twice as much with each.
+        wires: One for each column. By default, all.
+        terms: The number of Z strings.
+
+    Returns:
+        A measurement, whose result is a number.
+
+    >>> @qml.qnode(qml.device("gbs.waw", seed=0))
+    ... def distance(r):
+    ...     gbs.TwoModeSqueezing(r, 0, wires=[0, 1])
+    ...     return gbs.mmd([[0, 0], [1, 1]] * 500, bandwidth=1.0)
+    >>> print(f"{distance(0.2):.2f} {distance(0.8):.3f}")
+    0.27 0.004
+    """
+    data = samples if isinstance(samples, Bits) else Bits(as_bits(samples))
+    bandwidth, terms = as_bandwidth(bandwidth), as_count(terms, "terms")
+    return Discrepancy.request(wires=wires, data=data, bandwidth=bandwidth, terms=terms)
+
+
+def as_bandwidth(bandwidth: Any) -> tuple[float, ...]:
+    values = np.atleast_1d(as_array(bandwidth, "bandwidth", real=True))
+    if values.ndim > 1 or not values.size or not 1e-100 < values.min() <= values.max() < 1e100:
+        raise ValueError(
+            f"bandwidth must be a positive number or a list of them, but got {bandwidth!r}. The "
+            "square root of the median distance between rows is a usual choice."
+        )
+    return tuple(values.tolist())
+
+
+class Discrepancy(Statistic):
+    name, is_random = "gbs.mmd", True
+
+    def check(self) -> None:
+        check_pairs(self)
+        given = self.process.options["data"].columns
+        if given != len(self.columns):
+            raise DeviceError(
+                f"gbs.mmd: samples has {given} columns, but {len(self.columns)} wires are "
+                "measured. Give one row a sample, and name one wire a column in wires=."
+            )
+
+    def exact(self, model: Model) -> Tensor:
+        return _from_strings(model, self.columns, **self.process.options)
+
+    @classmethod
+    def exact_together(cls, statistics: Sequence[Any], model: Model) -> list[Tensor]:
+        """Each draws strings of its own."""
+        return [x.exact(replace(model, seed=model.seed + k)) for k, x in enumerate(statistics)]
+
+    def estimate(self, shots: Shots) -> Tensor:
+        clicks, options = dense(shots.read(self.columns)), self.process.options
+        return _from_shots(clicks, shots.weights, options["data"], options["bandwidth"])
+
+
+def _from_strings(
+    model: Model, columns: Array, data: Bits, bandwidth: tuple[float, ...], terms: int
+) -> Tensor:
+    rng, moments = np.random.default_rng([model.seed, 0]), model.light.moments
+    groups, not_empty = _strings(len(columns), bandwidth, terms, rng)
+    dark_counts = np.zeros(moments.modes) if model.dark_counts is None else model.dark_counts
+    light = moments.excess, moments.displacement, dark_counts
+    short = [columns[strings] for strings in groups if len(strings) <= LONGEST]
+    long = [columns[strings] for strings in groups if len(strings) > LONGEST]
+    first = second = z_means(*light, short) if short else np.zeros(0)
+    if long:  # a square is unbiased only as a product of two independent estimates
+        first = anp.concatenate([first, z_estimates(*light, long, rng)])
+        second = anp.concatenate([second, z_estimates(*light, long, rng)])
+        if not np.abs(getval(first * second)).max() < terms**0.5 + 1:
+            warn(
+                f"gbs.mmd drew Z strings of over {LONGEST} modes, whose estimates are very noisy "
+                "for this strongly squeezed light. Widen the bandwidth, or set shots."
+            )
+    target = np.concatenate([data.z_means(strings) for strings in groups])
+    bias = (1 - target**2) / (data.rows - 1) if data.rows > 1 else 0.0
+    return not_empty * anp.mean((first - target) * (second - target) - bias)
+
+
+def _strings(
+    modes: int, bandwidth: Sequence[float], terms: int, rng: np.random.Generator
+) -> tuple[list[Array], float]:
+    """Strings by rising length, and the chance that one is not empty. Empty ones add nothing."""
+    cumulative = np.cumsum(_length_distribution(modes, tuple(bandwidth)))
+    evenly = (np.arange(terms) + rng.random()) / terms * cumulative[-1]  # systematic sampling
+    lengths, counts = np.unique(1 + np.searchsorted(cumulative, evenly), return_counts=True)
+    if counts @ (2.0 * lengths + 1) ** 2 > _ENTRY_LIMIT:
+        raise LimitError(
+            f"gbs.mmd would need {terms} Z strings of up to {lengths[-1]} modes, past the limit of "
+            f"{_ENTRY_LIMIT:.0e} numbers. Widen the bandwidth, lower terms, or set shots."
+        )
+    groups = []
+    for length, count in zip(lengths, counts, strict=True):  # Floyd's sampling without repeats
+        strings = np.empty((length, count), dtype=np.int64)
+        for position, top in enumerate(range(modes - length, modes)):
+            drawn = rng.integers(top + 1, size=count)
+            strings[position] = np.where((strings[:position] == drawn).any(axis=0), top, drawn)
+        groups.append(strings)
+    return groups, cumulative[-1]
+
+
+@lru_cache(16)
+def _length_distribution(modes: int, bandwidth: tuple[float, ...]) -> Array:
+    chances = -np.expm1(-0.5 / np.square(bandwidth)) / 2
+    return binom.pmf(np.arange(1, modes + 1)[:, None], modes, chances).mean(axis=1)
+
+
+def _from_shots(
+    clicks: Array, weights: ShotWeights, data: Bits, bandwidth: tuple[float, ...]
+) -> Tensor:
+    rows, inverse, _ = Bits(clicks).distinct
+    theirs, _, counts = data.distinct
+    work = (len(rows) + len(theirs)) ** 2 * rows.shape[1]
+    if work > _PAIR_LIMIT:
+        raise LimitError(
+            f"gbs.mmd would compare {len(rows):,} distinct shots and {len(theirs):,} distinct rows "
+            f"of samples, past the limit of {_PAIR_LIMIT:.0e} steps. Use fewer, or shots=None."
+        )
+    kernel, paired = _kernel(data.columns, bandwidth), weights.paired
+    pooled = scatter(paired, inverse, len(rows))
+    own = anp.sum(pooled * kernel_sums(rows, rows, kernel, pooled)) - anp.sum(paired**2)
+    cross = anp.sum(weights.each * kernel_sums(rows, theirs, kernel, counts / data.rows)[inverse])
+    return own - 2 * cross + _within(data, bandwidth)
+
+
+def _kernel(modes: int, bandwidth: Sequence[float]) -> Array:
+    return np.exp(-np.arange(modes + 1)[:, None] / (2 * np.square(bandwidth))).mean(axis=1)
+
+
+@lru_cache(2)
+def _within(data: Bits, bandwidth: tuple[float, ...]) -> float:
+    """The mean kernel between two rows of the data. A single row is taken as the whole truth."""
+    rows, _, counts = data.distinct
+    total = counts @ kernel_sums(rows, rows, _kernel(data.columns, bandwidth), counts)
+    return (total - data.rows) / (data.rows * (data.rows - 1)) if data.rows > 1 else 1.0

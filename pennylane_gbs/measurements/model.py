@@ -1,0 +1,125 @@
+"""The exact distribution of what the detectors report, for `shots=None`."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+
+from ..autodiff.tracing import gather, scatter
+from ..errors import LimitError
+from ..gaussian.distributions import (
+    all_patterns,
+    click_distribution,
+    click_totals,
+    pattern_distribution,
+)
+from ..gaussian.light import Light
+from ..gaussian.moments import outcome_covariance, outcome_means, product_moments
+from ..gaussian.totals import total_distribution
+from ..ops.polynomial import Polynomial, by_degree
+from ..types import Array, Tensor
+
+WORK_LIMIT = 3e8
+"""Arithmetic steps in the terms of a closed form beyond second degree, which are never refused."""
+
+PATTERN_LIMIT = 300_000
+"""Patterns of counts in an enumeration."""
+
+Summand = Callable[[Array, Tensor], tuple[Tensor, Array]]
+"""From patterns and their probabilities to a statistic, and the size of each pattern's term."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """Light, the mean dark counts on each of its modes or None, and the kind of detector."""
+
+    light: Light
+    dark_counts: Tensor
+    detector: str
+    params: Sequence[Tensor]
+    seed: int
+
+    def means(self, columns: Array) -> Tensor:
+        return gather(outcome_means(self.light, self.detector, self.dark_counts), columns)
+
+    def covariances(self, columns: Array) -> Tensor:
+        return outcome_covariance(self.light, columns, self.detector, self.dark_counts)
+
+    def click_probabilities(self, columns: Array) -> Tensor:
+        return click_distribution(self.light, columns, self.dark_counts)
+
+    def count_probabilities(self, columns: Array, patterns: Array) -> Tensor:
+        return pattern_distribution(self.light, columns, patterns, self.dark_counts)
+
+    def click_totals(self, columns: Array) -> Tensor:
+        return click_totals(self.light, [columns], self.dark_counts)
+
+    def photon_totals(self, columns: Array, entries: int) -> Tensor:
+        rate = 0.0 if self.dark_counts is None else anp.sum(self.dark_counts[columns])
+        return total_distribution(self.light.moments.marginal(columns), rate, entries)
+
+    def check_closed_form(self, polynomial: Polynomial) -> None:
+        """Refuse a polynomial whose mean would take too long."""
+        work, width = 0.0, self.light.moment_kernel.width
+        for terms in polynomial:
+            silent, counted = terms.degree
+            if silent + counted > 2:
+                work += (
+                    len(terms.coefficients) * (width * (silent + counted)) ** 3 + 1e3
+                ) * 8.0**counted
+        if work > WORK_LIMIT:
+            raise LimitError(
+                f"its closed form takes {work:.2g} steps, past the limit of {WORK_LIMIT:.0e}"
+            )
+
+    def polynomial_means(self, polynomials: list[Polynomial]) -> Tensor:
+        """The mean of each, less its value in vacuum. Like degrees are evaluated at once."""
+        owners = defaultdict(list)
+        for owner, polynomial in enumerate(polynomials):
+            for terms in polynomial:
+                owners[terms.degree].append(np.full(len(terms.coefficients), owner))
+        means = np.zeros(len(polynomials))
+        for terms in by_degree([terms for polynomial in polynomials for terms in polynomial]):
+            if any(terms.degree):
+                moments = product_moments(self.light, terms.silent, terms.counted, self.dark_counts)
+                own = np.concatenate(owners[terms.degree])
+                means = means + scatter(terms.coefficients * moments, own, len(means))
+        return means
+
+    def sum_over_clicks(self, columns: Array, summand: Summand) -> Tensor:
+        probabilities = self.click_probabilities(columns)
+        return summand(all_patterns(2, len(columns)), probabilities)[0]
+
+    def sum_over_counts(self, columns: Array, summand: Summand) -> Tensor:
+        """It goes on until the outermost shells, and all that lies beyond, round to nothing."""
+        photons = self._reach(columns)
+        while True:
+            patterns = patterns_up_to(photons, len(columns))
+            probabilities = self.count_probabilities(columns, patterns)
+            result, sizes = summand(patterns, probabilities)
+            outer = sizes[patterns.sum(axis=1) > photons - 2].sum()
+            if getval(probabilities).sum() > 1 - 1e-12 and outer <= 1e-12 * sizes.sum():
+                return result
+            photons += 2 + photons // 4
+
+    def _reach(self, columns: Array) -> int:
+        """About where the tail of the total photon number falls below 1e-12."""
+        moments = self.light.detached.moments.marginal(columns)
+        values = np.linalg.eigvalsh(moments.excess)
+        ratio = max(np.abs(values / (1 + values)).max(), 1e-3)
+        return int(moments.mean_photons.sum() - 28 / np.log(ratio)) + 2
+
+
+def patterns_up_to(photons: int, wires: int) -> Array:
+    """All patterns with at most this many photons."""
+    if math.comb(photons + wires, wires) > PATTERN_LIMIT:
+        raise LimitError(f"More than the limit of {PATTERN_LIMIT} patterns matter.")
+    patterns = np.zeros((1, 0), dtype=np.int64)
+    for _ in range(wires):
+        row, count = np.nonzero(patterns.sum(axis=1)[:, None] + np.arange(photons + 1) <= photons)
+        patterns = np.column_stack([patterns[row], count])
+    return patterns

@@ -1,0 +1,90 @@
+"""`qml.probs`: of the patterns on some wires, or of their total."""
+
+import numpy as np
+from pennylane.exceptions import DeviceError
+
+from ..autodiff.tracing import scatter
+from ..errors import LimitError
+from ..gaussian.distributions import all_patterns
+from ..numerics.rows import dense
+from ..ops.observables import Clicks, Photons
+from ..types import Array, Tensor
+from .base import Average, Setting
+from .model import PATTERN_LIMIT, Model
+from .shots import Shots
+
+PROBS_LIMIT = 2**26
+
+
+def levels_of(setting: Setting, wires: int) -> int:
+    """How many outcomes of each wire a table lists."""
+    levels = 2 if setting.detector == "threshold" else setting.cutoff
+    if levels is None:
+        raise DeviceError(
+            "qml.probs needs a cutoff with detector='pnr', since photon counts have no upper "
+            "bound. Use qml.device('gbs.waw', cutoff=...), or qml.counts."
+        )
+    if levels**wires > PROBS_LIMIT:
+        raise LimitError(
+            f"A table of all outcomes would have {levels}^{wires} entries, past the limit of "
+            f"2^26. Measure fewer wires, or use qml.counts or gbs.log_prob."
+        )
+    return levels
+
+
+class Probs(Average):
+    """The first wire is the leading digit."""
+
+    name = "qml.probs"
+
+    def check(self) -> None:
+        self.levels = levels_of(self.setting, len(self.columns))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.levels ** len(self.columns),)
+
+    def exact(self, model: Model) -> Tensor:
+        if model.detector == "threshold":
+            return model.click_probabilities(self.columns)
+        if self.shape[0] > 10 * PATTERN_LIMIT:
+            raise LimitError(
+                f"Exact qml.probs has {self.shape[0]:.2g} entries, past the limit of "
+                f"{10 * PATTERN_LIMIT:.0e}. Lower the cutoff, measure fewer wires, or set shots."
+            )
+        patterns = all_patterns(self.levels, len(self.columns)).astype(np.int64)
+        return model.count_probabilities(self.columns, patterns)
+
+    def estimate(self, shots: Shots) -> Tensor:
+        return _histogram(dense(shots.read(self.columns)), shots.weights.each, self.levels)
+
+
+class Totals(Average):
+    name = "qml.probs"
+
+    def check(self) -> None:
+        if not isinstance(self.process.obs, Photons | Clicks):
+            raise DeviceError(
+                f"qml.probs takes no observable but gbs.Photons or gbs.Clicks, and got "
+                f"{self.process.obs.name}. Give it wires instead."
+            )
+        self.levels = levels_of(self.setting, 1) if self.sees_counts else len(self.columns) + 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.levels,)
+
+    def exact(self, model: Model) -> Tensor:
+        if self.sees_counts:
+            return model.photon_totals(self.columns, self.levels)
+        return model.click_totals(self.columns)
+
+    def estimate(self, shots: Shots) -> Tensor:
+        totals = shots.values(self.expression).astype(int)
+        return _histogram(totals[:, None], shots.weights.each, self.levels)
+
+
+def _histogram(outcomes: Array, weights: Tensor, levels: int) -> Tensor:
+    size = levels ** outcomes.shape[1]
+    index = outcomes @ levels ** np.arange(outcomes.shape[1])[::-1]
+    return scatter(weights, np.where((outcomes < levels).all(axis=1), index, size), size + 1)[:size]

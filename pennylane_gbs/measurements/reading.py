@@ -1,0 +1,40 @@
+"""Which of our classes computes a measurement of a tape."""
+
+from typing import Any
+
+from pennylane.exceptions import DeviceError
+from pennylane.measurements import (
+    CountsMP,
+    ExpectationMP,
+    ProbabilityMP,
+    SampleMP,
+    StateMP,
+    VarianceMP,
+)
+
+from .base import Measurement, MeasurementRequest
+from .expectation import Expval, Variance
+from .probs import Probs, Totals
+from .samples import Counts, Sample
+from .state import State
+
+_PENNYLANES: dict[type, type[Measurement]] = {
+    ExpectationMP: Expval,
+    VarianceMP: Variance,
+    ProbabilityMP: Probs,
+    SampleMP: Sample,
+    CountsMP: Counts,
+    StateMP: State,
+}
+
+
+def kind_of(process: Any) -> type[Measurement]:
+    if isinstance(process, MeasurementRequest):
+        return process.kind
+    kind = _PENNYLANES.get(type(process))
+    if kind is None or process.mv is not None:
+        raise DeviceError(
+            f"The measurement {process} is not supported. Use qml.expval, qml.var, qml.probs, "
+            "qml.sample, qml.counts, qml.state, or one of gbs.means, covariances, mmd and cvar."
+        )
+    return Totals if kind is Probs and process.obs is not None else kind

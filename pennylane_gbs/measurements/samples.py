@@ -1,0 +1,74 @@
+"""`qml.sample` and `qml.counts`, which list the shots themselves."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from pennylane.exceptions import DeviceError
+
+from ..autodiff.lift import without_derivative
+from ..numerics.rows import distinct_rows
+from ..ops.expressions import Read
+from ..types import Array, Tensor
+from .base import Measurement
+from .probs import levels_of
+
+NO_DERIVATIVE = (
+    "qml.sample and qml.counts have no derivative. Differentiate qml.expval(gbs.Cost(...)), or "
+    "gbs.cvar for the best shots, or sample at parameters that are not being differentiated."
+)
+
+
+class Sample(Measurement):
+    name = "qml.sample"
+
+    def check(self) -> None:
+        if not self.setting.shots:
+            raise DeviceError(f"{self.name} needs shots. Set them with qml.qnode(dev, shots=1000).")
+
+    def values(self, read: Read, params: Sequence[Array]) -> Array:
+        """One row a shot."""
+        if self.expression is None:
+            values = read(self.columns).astype(np.int64)
+        else:
+            values = np.asarray(self.expression.values(read, params), dtype=float)
+        return values.astype(getattr(self.process, "_dtype", None) or values.dtype, copy=False)
+
+    def result(self, values: Array, tensors: Sequence[Tensor]) -> Any:
+        """What the QNode returns for them, in the framework of the tensors."""
+        return without_derivative(values, tensors, NO_DERIVATIVE)
+
+    def traced_shape(self, shots: int) -> tuple[int, ...]:
+        """The shape of the result, which jax has to know before any shot is taken."""
+        return (shots,) if self.expression else (shots, len(self.columns))
+
+
+class Counts(Sample):
+    """Keys are values of an observable, bit strings of clicks, or tuples of photon counts."""
+
+    name = "qml.counts"
+
+    def check(self) -> None:
+        super().check()
+        if self.process.all_outcomes:
+            if self.setting.detector == "pnr" or self.expression is not None:
+                raise DeviceError(
+                    "all_outcomes=True needs a finite list of outcomes. Use it on wires with "
+                    "detector='threshold', or use qml.probs."
+                )
+            levels_of(self.setting, len(self.columns))
+
+    def result(self, values: Array, tensors: Sequence[Tensor]) -> Any:
+        if values.ndim == 1:
+            keys, tallies = np.unique(values, return_counts=True)
+            return dict(zip(keys.tolist(), tallies.tolist(), strict=True))
+        rows, inverse = distinct_rows(values)
+        tally = sorted(zip(map(tuple, rows.tolist()), np.bincount(inverse).tolist(), strict=True))
+        if self.setting.detector == "pnr":
+            return dict(tally)
+        every = product((0, 1), repeat=values.shape[1]) if self.process.all_outcomes else ()
+        return {"".join(map(str, row)): n for row, n in [*((row, 0) for row in every), *tally]}
+
+    def traced_shape(self, shots: int) -> tuple[int, ...]:
+        raise DeviceError("qml.counts cannot be traced by jax. Use qml.sample or qml.probs.")

@@ -1,0 +1,1 @@
+"""Arithmetic with more digits than a double has."""

@@ -1,0 +1,66 @@
+"""Arithmetic on pairs of doubles, good to about 31 digits (Dekker, 1971).
+
+A number is stored in a complex128, whose real part is the leading double and whose imaginary part
+is the correction. The pair is only a container: never multiply two of them with `*`.
+"""
+
+import math
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from ..compiled import compiled, inlined
+
+
+@intrinsic
+def _fma(context: Any, a: Any, b: Any, c: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fma(*args)
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
+@inlined
+def _pair(high: float, low: float) -> complex:
+    total = high + low
+    return complex(total, low - (total - high))
+
+
+@inlined
+def add(a: complex, b: complex) -> complex:
+    total = a.real + b.real
+    taken = total - a.real
+    return _pair(total, (a.real - (total - taken)) + (b.real - taken) + (a.imag + b.imag))
+
+
+@inlined
+def multiply(a: complex, b: complex) -> complex:
+    product = a.real * b.real
+    error = _fma(a.real, b.real, -product)
+    return _pair(product, _fma(a.real, b.imag, _fma(a.imag, b.real, error)))
+
+
+@inlined
+def reciprocal(a: complex) -> complex:
+    guess = 1 / a.real
+    return _pair(guess, guess * (_fma(-a.real, guess, 1.0) - a.imag * guess))
+
+
+@inlined
+def sqrt(a: complex) -> complex:
+    guess = math.sqrt(a.real)
+    return _pair(guess, (_fma(-guess, guess, a.real) + a.imag) / (2 * guess))
+
+
+@compiled
+def exp(a: complex) -> complex:
+    """A Taylor series for `exp(a / 2^k) - 1`, then k doublings."""
+    halvings = max(0, math.frexp(a.real)[1] + 8)
+    small = multiply(a, complex(math.ldexp(1.0, -halvings)))
+    excess = 0j
+    for order in range(11, 0, -1):
+        excess = multiply(multiply(small, reciprocal(complex(order))), add(excess, 1 + 0j))
+    for _ in range(halvings):
+        excess = multiply(excess, add(excess, 2 + 0j))
+    return add(excess, 1 + 0j)

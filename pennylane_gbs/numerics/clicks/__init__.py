@@ -1,0 +1,1 @@
+"""Sums over subsets of modes, which give the probabilities of clicks."""

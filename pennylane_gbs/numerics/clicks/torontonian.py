@@ -1,0 +1,201 @@
+"""Logarithms of click weights (Torontonians), accurate however much inclusion-exclusion cancels.
+
+Values and first derivatives come from the compiled double-double table. A pattern that loses too
+many of its 31 digits there is computed again in MPFR, with as many bits as it takes.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.extend import defvjp, primitive
+from autograd.tracer import getval, isbox
+
+from ...autodiff.tracing import Function, gather, linearise, scatter, submatrix
+from ...errors import LimitError
+from ...types import Array, Tensor
+from ..arithmetic import precision
+from ..kernel import Kernel, Sector, block
+from ..rows import has_source
+from .subsets import moebius, subset_table
+from .subsets_compiled import click_weights, click_weights_gradient
+
+CLICK_LIMIT = 24
+PRECISE_CLICK_LIMIT = 18
+SUBSET_LIMIT = 2**29
+
+
+class _Group(NamedTuple):
+    """Rows that are read from one table: its rows of the kernel, and their places in it."""
+
+    places: Array
+    rows: Array
+    patterns: Array
+    weights: Array
+    largest: Array
+
+
+def bordered(kernel: Kernel) -> Tensor:
+    """`[[K, b], [bᵀ, 0]]` with the x and p of each mode side by side; no border if `b` is zero."""
+    matrix, loops = kernel.joined()
+    order = np.arange(len(matrix)).reshape(2, -1).T.ravel()
+    if loops is None:
+        return submatrix(matrix, order)
+    border = gather(loops, order)
+    return block(submatrix(matrix, order), border[:, None], border[None], np.zeros((1, 1)))
+
+
+def _index(modes: Array, size: int) -> Array:
+    pairs = (2 * modes[:, None] + np.arange(2)).ravel()
+    return np.append(pairs, size - 1) if size % 2 else pairs
+
+
+def _log_weights(patterns: Array, matrix: Tensor, split: bool = False) -> Tensor:
+    """The plain formula, for any precision and any order of derivative.
+
+    With `split`, x and p are known to decouple, which saves most of the work.
+    """
+    modes = len(matrix) // 2
+    orders = np.arange(2 * modes).reshape(-1, 2).T.reshape(1 + split, -1)
+    matrix = (matrix + anp.transpose(matrix)) / 2
+    sectors = [Sector(submatrix(matrix, rows), _border(matrix, rows)) for rows in orders]
+    table = subset_table(Kernel(tuple(sectors)), np.ones(modes, int))
+    return precision.log(gather(moebius(table), patterns))
+
+
+def _border(matrix: Tensor, rows: Array) -> Tensor | None:
+    size = len(matrix)
+    return gather(anp.ravel(matrix), rows * size + size - 1) if size % 2 else None
+
+
+@primitive
+def _from_tables(matrix: Array, groups: list[_Group], size: int) -> Array:
+    logs = np.zeros(size)
+    for group in groups:
+        logs[group.rows] = np.log(group.weights)
+    return logs
+
+
+def _from_tables_vjp(ans: Tensor, matrix: Tensor, groups: list[_Group], size: int) -> Function:
+    def compiled_vjp(cotangent: Array) -> Array:
+        gradient = np.zeros(matrix.shape)
+        for index, rows, patterns, weights, _ in groups:
+            if cotangent[rows].any():
+                place = np.ix_(index, index)
+                seeds = cotangent[rows] / weights
+                gradient[place] += click_weights_gradient(matrix[place], patterns, seeds)
+        return gradient
+
+    def differentiable(matrix: Tensor) -> Tensor:
+        logs = np.zeros(size)
+        for index, rows, patterns, weights, largest in groups:
+            function, part = partial(_log_weights, patterns), submatrix(matrix, index)
+            if (weights > 1e-8 * largest).all():
+                found = function(part)
+            else:
+                _check_precise(len(index) // 2)
+                found = precision.precisely(function, 128, part)
+            logs = logs + scatter(found, rows, size)
+        return logs
+
+    return lambda g: (
+        linearise(differentiable, [matrix], [0])[0](g)[0]
+        if isbox(matrix) or isbox(g)
+        else compiled_vjp(g)
+    )
+
+
+defvjp(_from_tables, _from_tables_vjp)
+
+
+def _check_precise(clicks: int) -> None:
+    if clicks > PRECISE_CLICK_LIMIT:
+        raise LimitError(
+            f"A table of {clicks} clicks cancels so strongly that it needs multiple precision, "
+            f"whose limit is {PRECISE_CLICK_LIMIT} clicks. Start from brighter weights, drop such "
+            "rows, or use gbs.fit, which needs no probabilities."
+        )
+
+
+def _in_many_bits(matrix: Tensor, patterns: Array, split: bool) -> Tensor:
+    """Log weights, with the precision doubled until they all settle."""
+    modes = len(matrix) // 2
+    _check_precise(modes)
+    function, numbers = partial(_log_weights, patterns, split=split), getval(matrix)
+    gap = np.eye(2 * modes) - numbers[: 2 * modes, : 2 * modes]
+    loops = numbers[-1, :-1] if len(numbers) % 2 else np.zeros(2 * modes)
+    log_largest = (loops @ np.linalg.solve(gap, loops) - np.linalg.slogdet(gap)[1]) / 2
+    bits = 255
+    while True:
+        logs = precision.precisely(function, bits, matrix)
+        if (getval(logs) > log_largest - (bits - 64 - modes) * np.log(2)).all():
+            return logs
+        bits *= 2
+        if bits > 2**16:
+            raise LimitError("A click probability is below the limit of 2^-65000. Use more light.")
+
+
+def _tables(clicks: Array, rows: Array, size: int, limit: int) -> list[tuple[Array, Array, Array]]:
+    """(rows, places in the kernel, patterns): one table for all rows, or one each if cheaper."""
+    union = np.flatnonzero(clicks[rows].any(axis=0))
+    shared = 0 < len(union) <= limit and 2 ** len(union) < _terms(clicks[rows]) + 200 * len(rows)
+    tables = []
+    for members in [rows] if shared else rows[:, None]:
+        modes = union if shared else np.flatnonzero(clicks[members[0]])
+        patterns = clicks[members][:, modes] @ (1 << np.arange(len(modes)))
+        tables.append((members, _index(modes, size), patterns))
+    return tables
+
+
+def _terms(clicks: Array) -> float:
+    return np.exp2(np.minimum(clicks.sum(axis=1), 64)).sum()
+
+
+def seconds(clicks: Array) -> float:
+    """The rough time of `log_torontonians` and its gradient; infinite past the limits."""
+    union, terms = clicks.any(axis=0).sum(), _terms(clicks)
+    if union > CLICK_LIMIT and (clicks.sum(axis=1).max() > CLICK_LIMIT or terms > SUBSET_LIMIT):
+        return np.inf
+    shared = 2.0**union if union <= CLICK_LIMIT else np.inf
+    return 5e-7 * min(terms + 200 * len(clicks), shared)
+
+
+def _possible(clicks: Array, matrix: Array) -> Array:
+    modes = clicks.shape[1]
+    coupled = matrix[: 2 * modes, : 2 * modes].reshape(modes, 2, modes, 2).any(axis=(1, 3))
+    driven = matrix[-1, : 2 * modes].reshape(modes, 2).any(axis=1) & bool(len(matrix) % 2)
+    return has_source(clicks, np.asarray(coupled), np.asarray(driven))
+
+
+def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
+    """`log(P(row) / P(vacuum))` for distinct rows of clicks; -inf where a row cannot occur."""
+    matrix = bordered(kernel)
+    numbers, counts = getval(matrix), clicks.sum(axis=1)
+    possible = _possible(clicks, numbers)
+    rows = np.flatnonzero(possible & (counts > 0))
+    terms, most = _terms(clicks[rows]), counts[rows].max(initial=0)
+    if clicks[rows].any(axis=0).sum() > CLICK_LIMIT and (
+        most > CLICK_LIMIT or terms > SUBSET_LIMIT
+    ):
+        raise LimitError(
+            f"Click probabilities cost 2^clicks a row. These rows have up to {most} clicks and "
+            f"need {terms:.2g} terms; the limits are {CLICK_LIMIT} clicks and {SUBSET_LIMIT:.2g} "
+            f"terms. {remedy}"
+        )
+
+    groups, unsettled = [], []
+    for members, index, patterns in _tables(clicks, rows, len(numbers), CLICK_LIMIT):
+        weights, largest = click_weights(numbers[index[:, None], index], patterns)
+        good = (weights > 1e-21 * np.exp2(counts[members] / 2) * largest) & (largest < 1e250)
+        unsettled += members[~good].tolist()
+        if good.any():
+            groups.append(_Group(index, *(x[good] for x in (members, patterns, weights, largest))))
+    logs = _from_tables(matrix, groups, len(clicks)) + np.where(possible, 0.0, -np.inf)
+
+    _check_precise(counts[unsettled].max(initial=0))
+    rows = np.array(unsettled, dtype=int)
+    for members, index, patterns in _tables(clicks, rows, len(numbers), PRECISE_CLICK_LIMIT):
+        found = _in_many_bits(submatrix(matrix, index), patterns, kernel.width == 1)
+        logs = logs + scatter(found, members, len(clicks))
+    return logs

@@ -1,0 +1,1 @@
+"""Loop hafnians and their derivatives, which give the probabilities of photon counts."""

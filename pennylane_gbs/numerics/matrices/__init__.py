@@ -1,0 +1,1 @@
+"""Decompositions of matrices, and products with structure."""

@@ -1,0 +1,1 @@
+"""What a circuit holds besides gates: bases, programs, detectors and observables."""

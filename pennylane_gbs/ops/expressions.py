@@ -1,0 +1,163 @@
+"""Observables, bound to columns and parameter slots, so that they can be evaluated.
+
+Each node gives its `values` on outcomes and, where it has one, its `polynomial`. Parameters are
+looked up in `params`, which autograd may be tracing.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Protocol
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval, isbox
+
+from ..autodiff.tracing import gather
+from ..errors import LimitError
+from ..frameworks import detach, is_live
+from ..numerics.rows import dense, distinct_rows
+from ..types import Array, Table, Tensor
+from .polynomial import Polynomial, Terms, multiply
+
+Read = Callable[[Array], Table]
+"""Gives the outcomes in some columns, shape (rows, columns)."""
+
+
+class Expression(Protocol):
+    def values(self, read: Read, params: Sequence[Tensor]) -> Tensor: ...
+
+    def polynomial(self, params: Sequence[Tensor]) -> Polynomial: ...
+
+
+@dataclass(frozen=True)
+class Total:
+    """`offset + factor ·` the number of photons, or of clicks, in some columns."""
+
+    columns: Array
+    photons: bool = False
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
+        outcomes = read(self.columns)
+        return self.offset + self.factor * (outcomes if self.photons else outcomes > 0).sum(axis=1)
+
+    def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
+        factors = np.full(len(self.columns), self.factor)
+        if self.photons:
+            return [Terms.of(self.offset), Terms.of(factors, counted=[self.columns])]
+        return [Terms.of(self.offset + factors.sum()), Terms.of(-factors, silent=[self.columns])]
+
+
+@dataclass(frozen=True)
+class Energy:
+    """An Ising energy, with `h` and `J` in the slots `fields` and `couplings`."""
+
+    columns: Array
+    fields: int
+    couplings: int
+
+    def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
+        x = dense(read(self.columns) > 0).astype(float)
+        pairs = anp.einsum("ij,ij->i", anp.dot(x, params[self.couplings]), x)
+        return -anp.dot(x, params[self.fields]) - pairs
+
+    def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
+        h, J = params[self.fields], params[self.couplings]
+        both = J + anp.transpose(J)
+        upper = np.flatnonzero(np.triu((getval(both) != 0) | isbox(J), 1))
+        pairs = [self.columns[index] for index in np.divmod(upper, len(h))]
+        return [
+            Terms.of(-anp.sum(h) - anp.sum(J)),
+            Terms.of(h + anp.sum(both, axis=0) - anp.diag(J), silent=[self.columns]),
+            Terms.of(-gather(anp.ravel(both), upper), silent=pairs),
+        ]
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A user's function of the outcome."""
+
+    columns: Array
+    call: Callable
+    vectorized: bool
+
+    def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
+        outcomes = dense(read(self.columns)).astype(np.int64)
+        if self.vectorized:
+            return self._checked(self.call(outcomes.copy()), outcomes)
+        rows, inverse = distinct_rows(outcomes)
+        return self._checked([self.call(row) for row in rows.copy()], rows)[inverse]
+
+    def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
+        raise LimitError("a general Cost has no closed form")
+
+    def _checked(self, results: Any, outcomes: Array) -> Array:
+        if any(map(is_live, results if isinstance(results, list) else [results])):
+            raise ValueError(
+                "The fn of a Cost depends on a trainable parameter, whose derivative is not "
+                "supported. Use gbs.Ising, or multiply observables by trainable coefficients."
+            )
+        try:
+            values = detach(results)
+        except ValueError:
+            values = np.asarray(results, dtype=object)
+        if values.shape != (len(outcomes),) or values.dtype.kind not in "biuf":
+            raise ValueError(
+                f"The fn of a Cost must give one real number an outcome, but for {len(outcomes)} "
+                f"outcomes it gave {values.dtype} of shape {values.shape}. Check its return value "
+                "and the option vectorized."
+            )
+        if not np.isfinite(values).all():
+            row = np.isfinite(values).argmin()
+            raise ValueError(
+                f"The fn of a Cost gave {values[row]} for the outcome {outcomes[row].tolist()}. "
+                "Return a finite number for every outcome."
+            )
+        return values.astype(float)
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """An expression times the scalar in a slot."""
+
+    scalar: int
+    base: Expression
+
+    def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
+        return params[self.scalar] * self.base.values(read, params)
+
+    def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
+        return [
+            terms._replace(coefficients=terms.coefficients * params[self.scalar])
+            for terms in self.base.polynomial(params)
+        ]
+
+
+@dataclass(frozen=True)
+class Sum:
+    terms: Sequence[Expression]
+
+    def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
+        return sum(term.values(read, params) for term in self.terms)
+
+    def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
+        return [terms for term in self.terms for terms in term.polynomial(params)]
+
+
+@dataclass(frozen=True)
+class Product:
+    factors: Sequence[Expression]
+
+    def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
+        return reduce(anp.multiply, (factor.values(read, params) for factor in self.factors))
+
+    def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
+        if len(self.factors) > 12:
+            raise LimitError("a product of more than 12 factors is too long for a closed form")
+        return reduce(multiply, (factor.polynomial(params) for factor in self.factors))
+
+
+ONE = Total(np.zeros(0, dtype=int), offset=1.0)
+ZERO = Total(np.zeros(0, dtype=int))

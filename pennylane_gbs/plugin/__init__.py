@@ -1,1 +1,0 @@
-"""The device, its operations, observables and measurements, and the gradient."""

@@ -1,0 +1,91 @@
+"""What is known about some shots. Gradients are cheaper and quieter the more that is.
+
+A sampler that knows more than the counts returns a subclass of `CountRecord`, and
+`gradients.scores` has the score for each class.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+
+from ..numerics.rows import dense
+from ..types import Array, Table
+
+COUNT = np.int32
+"""The type of sampled counts inside the package."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """Each field is a table with one row a shot. Those of wide, dim light may be sparse."""
+
+    detected: Table
+
+    @property
+    def shots(self) -> int:
+        return self.detected.shape[0]
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        return {name: table for name, table in vars(self).items() if table is not None}
+
+    def outcomes(self, detector: str) -> Table:
+        """What a detector of this kind reports."""
+        return self.detected
+
+    def rows(self, chosen: slice | Array) -> Self:
+        if isinstance(chosen, slice) and chosen in (slice(None), slice(0, self.shots)):
+            return self
+        return replace(self, **{name: table[chosen] for name, table in self.tables.items()})
+
+    def dense(self) -> Self:
+        return replace(self, **{name: dense(table) for name, table in self.tables.items()})
+
+
+@dataclass(frozen=True)
+class ClickRecord(Record):
+    """`detected` holds clicks, and the photon numbers behind them are not known."""
+
+
+@dataclass(frozen=True)
+class CountRecord(Record):
+    """`detected` holds photon counts, and `lost` those that the loss took, if any were counted."""
+
+    lost: Table = None
+
+    @property
+    def photons(self) -> Table:
+        """All that were counted, lost or not."""
+        return self.detected if self.lost is None else self.detected + self.lost
+
+    def outcomes(self, detector: str) -> Table:
+        return (self.detected > 0).astype(COUNT) if detector == "threshold" else self.detected
+
+
+def joined(records: Sequence[Record]) -> Record:
+    """The shots of several records of one class, in order."""
+
+    def stacked(name: str) -> Table:
+        tables = [record.tables[name] for record in records]
+        sparse = scipy.sparse.issparse(tables[0])
+        return scipy.sparse.vstack(tables) if sparse else np.concatenate(tables)
+
+    first, *others = records
+    return replace(first, **{name: stacked(name) for name in first.tables}) if others else first
+
+
+def thin(counts: Table, transmission: Array | None, rng: np.random.Generator) -> CountRecord:
+    """Lose each photon independently."""
+    if transmission is None:
+        return CountRecord(counts)
+    if scipy.sparse.issparse(counts):
+        detected = counts.copy()
+        detected.data[:] = rng.binomial(counts.data, transmission[counts.indices])
+        return CountRecord(detected, lost=counts - detected)
+    lit = np.flatnonzero(counts)
+    detected = np.zeros(counts.shape, dtype=COUNT)
+    detected.flat[lit] = rng.binomial(counts.flat[lit], transmission[lit % counts.shape[1]])
+    return CountRecord(detected, lost=counts - detected)

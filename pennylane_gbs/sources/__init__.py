@@ -1,0 +1,1 @@
+"""Where a device's shots come from, and what each shot weighs."""

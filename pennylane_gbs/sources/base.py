@@ -1,0 +1,125 @@
+"""The contract of a source of shots, and its random stream."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from ..backends.base import Backend
+from ..checks import as_generator
+from ..circuits.circuit import Circuit
+from ..circuits.preparation import Gates
+from ..gaussian.light import Light
+from ..gradients.options import ScoreOptions
+from ..gradients.scores.base import Scoring
+from ..measurements.shots import ShotWeights
+from ..sampling.base import Limits
+from ..sampling.records import Record
+from ..types import Array, Tensor
+
+_watcher: ContextVar[Callable[["Source"], None] | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching(callback: Callable[["Source"], None]) -> Iterator[None]:
+    """Call back before any source is used. This is how a checkpoint finds a cost's devices."""
+    token = _watcher.set(callback)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+class Source(ABC):
+    """It gives shots and their weights. All its randomness is `key` and the seeds it has `used`.
+
+    Attributes:
+        is_repeatable: Whether `draw` gives the same shots again for a seed, at no further cost.
+    """
+
+    is_repeatable = True
+
+    def __init__(self, backend: Backend, detector: str, seed: Any) -> None:
+        self.backend, self.detector = backend, detector
+        self.key, self.used = int(as_generator(seed).integers(2**63)), 0
+        self.max_terms = getattr(backend, "sampler_limits", Limits()).max_terms
+
+    @abstractmethod
+    def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
+        """Shots for light in plain numbers. For `for_source`, see `Sampler.draw`."""
+
+    @abstractmethod
+    def weigh(
+        self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+    ) -> ShotWeights:
+        """The weight of each shot. `dark_logs` is the log-likelihood of its dark counts."""
+
+    def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
+        """The circuit's light, with only such filters as this source can follow."""
+        return circuit.light(params, gates)
+
+    def accept(self, circuit: Circuit, params: Sequence[Array]) -> None:  # noqa: B027
+        """Refuse a circuit that this source cannot stand for."""
+
+    def checked(self, light: Light) -> Light:
+        return light.check()
+
+    def to_sample(self, light: Light, modes: Array, shots: int, scored: bool) -> Light:
+        """The light, or its marginal on the measured modes if that is the better one to sample."""
+        return light
+
+    def rows(self, shots: int) -> int:
+        """How many rows `draw` gives when asked for `shots`."""
+        return shots
+
+    def as_fresh(self, weights: Callable[[], ShotWeights], shots: int, seed: int) -> slice | Array:
+        """The rows that stand for so many shots of the circuit itself."""
+        return slice(None)
+
+    def draw_shifted(self, lights: Sequence[Light], shots: int, seed: int) -> Iterator[Record]:
+        """Shots of the circuits that belong to the gradient of the run with this seed."""
+        pairs = zip(lights, shifted_seeds(seed, len(lights)), strict=True)
+        return (self.draw(light, shots, own) for light, own in pairs)
+
+    def shares_noise(self, light: Light, shifted: Sequence[Light]) -> bool:
+        """Whether shifted circuits get the same shots, so that small differences mean something."""
+        return False
+
+    # The random stream.
+
+    @property
+    def position(self) -> tuple[int, int, dict]:
+        return self.key, self.used, self.backend.checkpoint_memory
+
+    @position.setter
+    def position(self, position: tuple[int, int, dict]) -> None:
+        self.key, self.used, self.backend.checkpoint_memory = position
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Around a device call. If it fails, the next repeats its seeds and finds its jobs."""
+        if watcher := _watcher.get():
+            watcher(self)
+        used = self.used
+        try:
+            yield
+        except BaseException:
+            self.used = used
+            self.backend.call_finished(False)
+            raise
+        self.backend.call_finished(True)
+
+    def next_seed(self) -> int:
+        self.used += 1
+        return self.seed_number(self.used)
+
+    def seed_number(self, number: int) -> int:
+        sequence = np.random.SeedSequence(self.key, spawn_key=(number,))
+        return int(sequence.generate_state(1, np.uint64)[0])
+
+
+def shifted_seeds(seed: int, count: int) -> list[int]:
+    return np.random.SeedSequence(seed, spawn_key=(0, 0)).generate_state(count, np.uint64).tolist()

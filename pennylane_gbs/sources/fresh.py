@@ -1,0 +1,130 @@
+"""Shots that are taken anew at each call: simulated, or from a machine."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+
+from ..autodiff.tracing import derivative_order
+from ..backends.base import Backend
+from ..backends.simulator import Simulator
+from ..circuits.circuit import Circuit
+from ..circuits.preparation import Gates
+from ..errors import LimitError, warn
+from ..files.samples import as_samples
+from ..gaussian.light import Light
+from ..gaussian.moments import click_means, photon_covariance, photon_means
+from ..gaussian.state import GaussianState
+from ..gradients.estimator import importance_weights
+from ..gradients.options import ScoreOptions
+from ..gradients.scores.base import Scoring
+from ..measurements.shots import ShotWeights
+from ..sampling.choice import is_plain_graph
+from ..sampling.records import COUNT, ClickRecord, CountRecord, Record, thin
+from ..sampling.schedule import Request
+from ..sizes import check_sample_entries
+from ..types import Array, Tensor
+from .base import Source, shifted_seeds
+
+
+class Simulated(Source):
+    """The shots follow the model, and the sampler tells all that it knows of them."""
+
+    backend: Simulator
+
+    def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
+        return self.backend.simulate(light, Request(shots, self.detector, seed, for_source))
+
+    def to_sample(self, light: Light, modes: Array, shots: int, scored: bool) -> Light:
+        """If the shots are `scored`, the other modes make the gradient quieter and cheaper."""
+        if not 0 < len(modes) < light.modes:
+            return light
+        if scored or is_plain_graph(light):
+            with suppress(LimitError):
+                self.backend.sampler_for(light, shots, self.detector)
+                return light
+        return light.marginal(modes)
+
+    def weigh(
+        self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+    ) -> ShotWeights:
+        baseline = options.uses_baseline(record.shots)
+        order = derivative_order(*scoring.light.traced, dark_logs)
+        scoring = replace(scoring, needs_norm=order > 1 or not baseline)
+        return importance_weights(_scored(record, scoring, options, dark_logs), baseline)
+
+
+class Machine(Source):
+    """Only the outcomes are known, and they may not follow the model."""
+
+    is_repeatable = False
+
+    def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
+        """Software can apply loss to the shots only if it comes last."""
+        return circuit.light(params, gates).with_loss_last
+
+    def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
+        check_sample_entries(shots, light.modes)
+        return next(ask(self.backend, [light.check()], shots, self.detector, [seed]))
+
+    def draw_shifted(self, lights: Sequence[Light], shots: int, seed: int) -> Iterator[Record]:
+        return ask(self.backend, lights, shots, self.detector, shifted_seeds(seed, len(lights)))
+
+    def weigh(
+        self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+    ) -> ShotWeights:
+        """With a baseline, the shots' own mean stands in for `⟨n⟩`, which the model may miss."""
+        baseline = options.uses_baseline(record.shots)
+        logs = _scored(record, replace(scoring, needs_norm=not baseline), options, dark_logs)
+        if scoring.light.trains_source:
+            _check_model(scoring.light.detached, options.known(record, self.detector))
+        if baseline:
+            logs = logs - anp.log(anp.mean(anp.exp(logs - getval(logs))))
+        return importance_weights(logs, baseline)
+
+
+def _scored(record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor) -> Tensor:
+    """The log-likelihood of each shot."""
+    if order := derivative_order(*scoring.light.traced, dark_logs):
+        options.check(scoring, order, fresh=True)
+    if not scoring.light.traced:
+        return dark_logs + np.zeros(record.shots)
+    return dark_logs + options.log_likelihood(options.known(record, scoring.detector), scoring)
+
+
+def ask(
+    backend: Backend, lights: Sequence[Light], shots: int, detector: str, seeds: Sequence[int]
+) -> Iterator[Record]:
+    """A backend's checked shots. Counts lose their photons here, so the lost ones are known."""
+    counting = backend.resolves_photons(detector)
+    detector = "pnr" if counting else "threshold"
+    states = [GaussianState(light.before_last_loss if counting else light) for light in lights]
+    name = f"The result of {type(backend).__name__}.sample"
+    results = backend.sample_batch(states, shots, detector, seeds)
+    for light, seed, result in zip(lights, seeds, results, strict=True):
+        rows = as_samples(result, light.modes, detector, name).astype(COUNT)
+        if len(rows) != shots:
+            raise ValueError(f"{name} has {len(rows)} rows. Return all {shots} shots.")
+        if counting:
+            yield thin(rows, light.transmission, np.random.default_rng([seed, 1]))
+        else:
+            yield ClickRecord(rows)
+
+
+def _check_model(light: Light, record: Record) -> None:
+    """The score in the source is that of the model, so the shots have to follow it."""
+    if isinstance(record, CountRecord):
+        means, variances = photon_means(light), photon_covariance(light).diagonal()
+    else:
+        means = click_means(light)
+        variances = means * (1 - means)
+    excess = np.abs(record.detected.mean(axis=0) - means) * record.shots
+    if (excess > 6 * np.sqrt(np.abs(variances) * record.shots) + 10).any():
+        warn(
+            "The machine's shots have other means than the model, so this gradient in the gates or "
+            "the matrix is biased. Use diff_method='parameter-shift' or 'finite-diff', which need "
+            "no model."
+        )
