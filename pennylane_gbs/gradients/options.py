@@ -28,6 +28,8 @@ class ScoreOptions:
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "ScoreOptions":
+        if not options:
+            return cls()
         known = [option.name for option in fields(cls)]
         for name in options:
             check_choice(name, known, "An option of the gradient")

@@ -22,5 +22,8 @@ compiled = _compiler()
 inlined = _compiler(forceinline=True)
 """Compile strictly, into the caller: for small helpers whose call would cost more than they do."""
 
+unallocating = _compiler(_nrt=False, forceinline=True)
+"""Compile strictly, for code that creates no array. Numba then counts no references to arrays."""
+
 vectorised = _compiler(fastmath={"contract", "reassoc", "nsz"})
 """Compile with freedom to reorder sums. NaN and infinity keep their meaning."""

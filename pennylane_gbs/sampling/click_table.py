@@ -7,7 +7,8 @@ from ..numerics.compiled import vectorised
 from ..types import Array
 from .records import COUNT, ClickRecord, Record
 
-_CACHED_MODES = 12
+_INNER_MODES, _LANE_MODES = 6, 5
+"""A batch has the subsets of so many modes side by side, and adds those of so many more."""
 
 
 class ClickTable:
@@ -27,35 +28,47 @@ class ClickTable:
         border = int(mean.any())
         entries = husimi[1 - border :, 1 - border :][np.tri(len(order) + border, dtype=bool)]
 
-        # First the modes that do not fit the cache, then the rest for each of their subsets.
-        inner = min(self.modes, _CACHED_MODES)
-        buffers = np.empty((2, 8 * 2**inner + len(entries) * 2 ** (self.modes - inner)))
+        inner = min(self.modes, _INNER_MODES)
+        outer = self.modes - inner
+        lanes = min(outer, _LANE_MODES)
+        room = 8 * 2 ** (inner + lanes) + (2 * inner + 3) ** 2 * 2**outer + len(entries)
+        buffers = np.empty((2, room))
         buffers[0, : len(entries) + 1] = np.append(1.0, entries)
-        outer = _sweep(*buffers, self.modes, inner, border)
-        outer = outer.reshape(-1, 2 ** (self.modes - inner)).T.copy()
-        table = np.empty((len(outer), 2**inner))
-        for row, start in zip(table, outer, strict=True):
-            buffers[0, : len(start)] = start
-            gains, *corners = _sweep(*buffers, inner, 0, border).reshape(-1, len(row))
-            np.sqrt(gains, out=row)
-            if border:
-                row *= np.exp(corners[0] / 2)
-        self.cumulative = _accumulate(table.ravel())
-        self.bits = (inner - 1 - np.arange(self.modes, dtype=COUNT)) % self.modes
+        self.cumulative = _accumulate(_table(*buffers, self.modes, inner, 2**lanes, border))
+        branched = np.arange(self.modes)[::-1]
+        by_bit = np.concatenate([branched[:lanes], branched[outer:], branched[lanes:outer]])
+        self.bits = np.argsort(by_bit).astype(COUNT)
 
     def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
-        targets = rng.random(shots) * self.cumulative[-1]
-        silent = np.searchsorted(self.cumulative, targets, side="right").astype(COUNT)
+        silent = _search(self.cumulative, rng.random(shots) * self.cumulative[-1])
         return ClickRecord(~silent[:, None] >> self.bits & 1)
 
 
 @vectorised
-def _sweep(source: Array, target: Array, modes: int, until: int, border: int) -> Array:
+def _table(source: Array, target: Array, modes: int, inner: int, lanes: int, border: int) -> Array:
+    """The probability that at least each subset is silent, in batches that fit the cache."""
+    outer = _sweep(source, target, modes, inner, border, lanes // lanes).copy()
+    batches = 2 ** (modes - inner) // lanes
+    outer, table = outer.reshape(-1, batches, lanes), np.empty((batches, lanes << inner))
+    for batch in range(batches):
+        for entry in range(len(outer)):
+            for lane in range(lanes):
+                source[entry * lanes + lane] = outer[entry, batch, lane]
+        leaves, row = _sweep(source, target, inner, inner - inner, border, lanes), table[batch]
+        for k in range(len(row)):
+            row[k] = np.sqrt(leaves[k])
+        for k in range(len(row) * border):
+            row[k] *= np.exp(leaves[len(row) + k] / 2)
+    return table.reshape(-1)
+
+
+@vectorised
+def _sweep(source: Array, target: Array, modes: int, until: int, border: int, lanes: int) -> Array:
     """Branch on the last modes being silent, until `until` are left. Each adds a leading bit.
 
     A buffer holds, for all branches side by side, `1 / det` so far and then the lower triangle.
     """
-    width, size = np.uint64(1), np.uint64(len(source))
+    width, size = np.uint64(lanes), np.uint64(len(source))
     for mode in range(modes, until, -1):
         rows = 2 * mode - 2 + border
         kept = 1 + rows * (rows + 1) // 2
@@ -91,6 +104,14 @@ def _sweep(source: Array, target: Array, modes: int, until: int, border: int) ->
 def _accumulate(table: Array) -> Array:
     """From "at least S is silent" to the running sum of "exactly S is silent", in place."""
     step, size = np.uint64(1), np.uint64(len(table))
+    if size >= 8:  # the first three modes together, since their runs are too short to vectorise
+        for row in table.reshape(-1, 8):
+            a, b, c, d = row[0] - row[4], row[1] - row[5], row[2] - row[6], row[3] - row[7]
+            e, f, g, h = row[4] - row[6], row[5] - row[7], row[6], row[7]
+            row[0], row[1], row[2] = a - c - (b - d), b - d, c - d
+            row[3], row[4], row[6] = d, e - f, g - h
+            row[5] = f
+        step = np.uint64(8)
     while step < size:
         for start in range(np.uint64(0), size, step + step):
             for k in range(step):
@@ -101,3 +122,14 @@ def _accumulate(table: Array) -> Array:
         total += max(table[subset], 0.0)  # only rounding makes an entry negative
         table[subset] = total
     return table
+
+
+@vectorised
+def _search(cumulative: Array, targets: Array) -> Array:
+    """`searchsorted` for a power of two, with all targets in step so that no branch is taken."""
+    found, step = np.zeros(len(targets), np.int32), len(cumulative) // 2
+    while step:
+        for k in range(len(targets)):
+            found[k] += step * (cumulative[np.uint64(found[k] + step - 1)] <= targets[k])
+        step //= 2
+    return found

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
-from ..numerics.compiled import compiled, inlined
+from ..numerics.compiled import compiled, unallocating
 from ..numerics.matrices.phases import levelled
 from ..numerics.rows import dense
 from ..types import Array, Table
@@ -25,6 +25,7 @@ from .records import COUNT, CountRecord, Record, thin
 _PHASE_TOLERANCE = 1e-12
 _SPARSE_MODES = 100
 _GLANCE = 12
+_LANES, _SMALL_WALKS = 16, 1000
 
 
 def is_plainly_non_negative(light: Bargmann) -> bool:
@@ -77,8 +78,9 @@ class LoopSoup:
             self._set_up_pure(light, pairs) if light.pure else self._set_up_mixed(light, pairs)
         )
         limits.check_photons(photons)
-        self.rates = np.cumsum(-np.log1p(-self.returns) / 2)
-        self.open_rates = np.cumsum(self.drives * self.walks[-1] / 2)
+        # The rates of the loops at each root, then of the open walks from each vertex, added up.
+        self.rates = np.append(-np.log1p(-self.returns), self.drives * self.walks[-1]).cumsum() / 2
+        self.graph += (_thresholds(self.graph, self.walks),)
 
         self.modes, self.transmission = modes, state.transmission
         self.sparse = modes > _SPARSE_MODES + 4 * photons
@@ -118,17 +120,13 @@ class LoopSoup:
         return max(photons, 0)
 
     def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
-        ends, roots = _poisson_process(rng, self.rates, shots)
-        loops = (ends, roots, rng.logseries(self.returns[roots]))
-        events = (loops, _poisson_process(rng, self.open_rates, shots))
-        start, marks = rng.bit_generator.state, np.zeros(shots + 1 if for_source else 0, np.int64)
+        start = rng.bit_generator.state if for_source else {}
+        marks = np.zeros(shots + 1 if for_source else 0, np.int64)
         trail = np.empty(int(2 * shots * self.photons) + 64 if for_source else 0, np.int64)
-        counts = self._walked(rng, events, trail, marks)
-        if for_source and marks[-1] > len(
-            trail
-        ):  # the same walks again, with room for all their steps
+        counts = self._walked(rng, shots, trail, marks)
+        if for_source and marks[-1] > len(trail):  # the same walks, with room for all their steps
             rng.bit_generator.state, trail = start, np.empty(marks[-1], np.int64)
-            self._walked(rng, events, trail, marks)
+            self._walked(rng, shots, trail, marks)
         record = thin(counts, self.transmission, rng)
         if not for_source:
             return record
@@ -138,8 +136,8 @@ class LoopSoup:
             table.sum_duplicates()
         return Walks(record.detected, record.lost, table)
 
-    def _walked(self, rng: np.random.Generator, events: tuple, trail: Array, marks: Array) -> Table:
-        shots, weights = len(events[0][0]), (self.walks, self.returns, self.drives)
+    def _walked(self, rng: np.random.Generator, shots: int, trail: Array, marks: Array) -> Table:
+        weights = self.rates, self.returns, self.drives
         counts = np.zeros((1 if self.sparse else shots, self.modes), dtype=COUNT)
         entries, starts = np.empty((2, 0), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
         shot = 0
@@ -148,7 +146,7 @@ class LoopSoup:
             full, entries = entries, np.empty((2, starts[shot] + room), dtype=COUNT)
             entries[:, : starts[shot]] = full[:, : starts[shot]]
             tables = (counts, *entries, starts)
-            shot = _walk(rng, events, self.graph, weights, tables, trail, marks, shot, self.sparse)
+            shot = _walk(rng, self.graph, self.walks, weights, tables, trail, marks, shot, self.sparse)
         if not self.sparse:
             return counts
         values, columns = entries[:, : starts[-1]].copy()
@@ -162,19 +160,34 @@ def _adjacency(matrix: Array) -> tuple[Array, Array, Array]:
     return starts, (edges % len(matrix)).astype(np.uint32), matrix.ravel()[edges]
 
 
-def _poisson_process(rng: np.random.Generator, rates: Array, shots: int) -> tuple[Array, Array]:
-    """Where each shot's events end, and the kind of each event. The rates are cumulative."""
-    if rates[-1] == 0:
-        return np.zeros(shots, np.int64), np.zeros(0, np.int64)
-    ends = np.cumsum(rng.poisson(rates[-1], shots))
-    return ends, np.searchsorted(rates, rng.random(ends[-1]) * rates[-1], side="right")
 
 
-@inlined
+@compiled
+def _thresholds(graph: tuple, walks: Array) -> Array:
+    """For a small graph, the running sums of `_step`. Counting those passed takes no branch."""
+    starts, neighbours, strengths = graph
+    if np.diff(starts).max() > _LANES or walks.size > _SMALL_WALKS:
+        return np.empty((0, 0, _LANES))
+    table = np.full((*walks.shape, _LANES), np.inf)
+    for row, vertex in np.ndindex(walks.shape):
+        total, filled = 0.0, 0
+        for lane, edge in enumerate(range(starts[vertex], starts[vertex + 1])):
+            weight = strengths[edge] * walks[row, neighbours[edge]]
+            while weight > 0 and filled < lane:  # the last possible neighbour has no threshold
+                table[row, vertex, filled], filled = total, filled + 1
+            total += weight
+    return table
+
+
+@unallocating
 def _step(graph: tuple, vertex: int, walks: Array, row: int, target: float) -> np.int64:
     """The neighbour at which the running sum of `strength · walks[row]` passes `target`."""
-    starts, neighbours, strengths = graph
-    first, edge = np.uint64(starts[vertex]), np.uint64(starts[vertex])
+    starts, neighbours, strengths, thresholds = graph
+    first = edge = np.uint64(starts[np.uint64(vertex)])
+    if len(thresholds):
+        for lane in range(_LANES):
+            edge += np.uint64(thresholds[np.uint64(row), np.uint64(vertex), lane] <= target)
+        return np.int64(neighbours[edge])
     while edge < np.uint64(starts[vertex + 1]):
         target -= strengths[edge] * walks[row, neighbours[edge]]
         if target < 0:
@@ -186,7 +199,7 @@ def _step(graph: tuple, vertex: int, walks: Array, row: int, target: float) -> n
     return np.int64(neighbours[edge])
 
 
-@inlined
+@unallocating
 def _visit(tables: tuple, row: int, filled: int, vertex: int, sparse: bool) -> int:
     """Leave a photon, and return how many sparse entries are in use."""
     counts, _, columns, _ = tables
@@ -198,7 +211,7 @@ def _visit(tables: tuple, row: int, filled: int, vertex: int, sparse: bool) -> i
     return filled
 
 
-@inlined
+@unallocating
 def _note(trail: Array, marks: Array, shot: int, modes: int, start: int, end: int) -> None:
     """Add a step to the trail, as its column of `Walks.steps`. A start of -1 is an open end."""
     if marks[shot + 1] < len(trail):
@@ -207,11 +220,11 @@ def _note(trail: Array, marks: Array, shot: int, modes: int, start: int, end: in
     marks[shot + 1] += 1
 
 
-@compiled
+@unallocating
 def _walk(
     rng: np.random.Generator,
-    events: tuple,
     graph: tuple,
+    walks: Array,
     weights: tuple,
     tables: tuple,
     trail: Array,
@@ -223,30 +236,35 @@ def _walk(
 
     Dense shots go to `counts`. Sparse ones use its one row as scratch, and go to the other tables.
     """
-    (ends, roots, excursions), (open_ends, origins) = events
-    (walks, returns, drives), (counts, values, columns, starts) = weights, tables
+    rates, returns, drives = weights
+    counts, values, columns, starts = tables
     modes, filled, noting = counts.shape[1], np.int64(starts[first]), len(marks) > 0
-    for shot in range(first, len(ends)):
+    outside = first - first - 1  # -1, but no literal, for which helpers would compile twice
+    for shot in range(first, len(starts) - 1):
         row = 0 if sparse else shot
         if filled + modes > len(values):
             return shot
         if noting:
             marks[shot + 1] = marks[shot]
 
-        for loop in range(ends[shot - 1] if shot else 0, ends[shot]):
-            own, left = roots[loop], excursions[loop]
-            vertex = root = own + 2 * modes - len(returns)
-            while left > 0:
-                total = returns[own] if vertex == root else walks[own, vertex]
-                before, vertex = vertex, _step(graph, vertex, walks, own, rng.random() * total)
-                filled = _visit(tables, row, filled, vertex, sparse)
-                if noting:
-                    _note(trail, marks, shot, modes, before, vertex)
-                left -= vertex == root
+        # A Poisson process along the rates: each event is a loop or an open walk.
+        position = rng.standard_exponential()
+        while position < rates[-1]:
+            event = np.searchsorted(rates, position, side="right")
+            position += rng.standard_exponential()
+            if event < len(returns):
+                vertex = root = event + 2 * modes - len(returns)
+                excursions = rng.logseries(returns[event])
+                while excursions > 0:
+                    total = returns[event] if vertex == root else walks[event, vertex]
+                    before, vertex = vertex, _step(graph, vertex, walks, event, rng.random() * total)
+                    filled = _visit(tables, row, filled, vertex, sparse)
+                    if noting:
+                        _note(trail, marks, shot, modes, before, vertex)
+                    excursions -= vertex == root
+                continue
 
-        for walk in range(open_ends[shot - 1] if shot else 0, open_ends[shot]):
-            outside = walk - walk - 1  # -1, but no literal, for which helpers would compile twice
-            before, vertex = outside, origins[walk]
+            before, vertex = outside, event - len(returns)
             while vertex != outside:
                 filled = _visit(tables, row, filled, vertex, sparse)
                 if noting:
@@ -261,4 +279,4 @@ def _walk(
         for entry in range(starts[shot], filled):
             values[entry], counts[row, columns[entry]] = counts[row, columns[entry]], 0
         starts[shot + 1] = filled
-    return len(ends)
+    return len(starts) - 1

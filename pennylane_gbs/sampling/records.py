@@ -42,6 +42,8 @@ class Record:
         return replace(self, **{name: table[chosen] for name, table in self.tables.items()})
 
     def dense(self) -> Self:
+        if isinstance(self.detected, np.ndarray):
+            return self
         return replace(self, **{name: dense(table) for name, table in self.tables.items()})
 
 

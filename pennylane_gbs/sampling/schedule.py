@@ -47,7 +47,7 @@ class Job:
         self.threads, self.executor = threads, executor
         shots = request.shots
         # Threads lose time whenever they meet at the GIL, so large jobs get longer blocks.
-        seconds = float(np.clip(shots * sampler.seconds / 32, *_BLOCK_SECONDS))
+        seconds = min(max(shots * sampler.seconds / 32, _BLOCK_SECONDS[0]), _BLOCK_SECONDS[1])
         most = _BLOCK_ENTRIES // max(sampler.entries, 1)
         self.shots, self.block = shots, max(1, min(int(seconds / sampler.seconds), most))
         self.progress = Progress(shots, progress, shots * sampler.seconds)
