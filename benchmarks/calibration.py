@@ -36,7 +36,7 @@ def main():
     state = machine(transfer, qml.state)(r)
     inverse = best(lambda: np.linalg.inv(state.covariance()), 10) - best(state.covariance, 10)
     header("288 modes, 140 photons", "Time", "Inverses of the covariance")
-    tasks = {"The law of the total": lambda: gbs.count_distribution(state)}
+    tasks = {"The distribution of the total": lambda: gbs.count_distribution(state)}
     for detector in ("pnr", "threshold"):
         node = machine(transfer, gbs.covariances, detector)
         grad = qml.grad(lambda r, node=node: qml.math.sum(node(r) ** 2))
@@ -47,7 +47,7 @@ def main():
 
     transfer, r = 0.7 * unitary_group.rvs(144, random_state=0)[:, :50], np.resize([1.4, -1.4], 50)
     state = machine(transfer, qml.state)(r)
-    law = gbs.count_distribution(state, detector="threshold", rtol=0.01, seed=0)
+    distribution = gbs.count_distribution(state, detector="threshold", rtol=0.01, seed=0)
     ours = best(lambda: gbs.count_distribution(state, detector="threshold", rtol=0.01))
     arguments = np.sinh(r) ** 2, np.sinh(2 * r) / 2, transfer, 20_000, 100
     probs, errors = grouped_click_probabilities(*arguments)
@@ -56,8 +56,10 @@ def main():
         errors[probs.argmax()] / 10 / probs.max() / 0.01
     ) ** 2  # it gives the scatter of 100 groups
     print(
-        f"\nClick law at 144 modes: {ours:.2f} s to {law.stderr.max() / law.probs.max():.1%}; "
-        f"The Walrus {theirs:.2f} s to 1%; they differ by {abs(probs - law.probs).max():.1g}."
+        f"\nClick totals at 144 modes: {ours:.2f} s to "
+        f"{distribution.stderr.max() / distribution.probs.max():.1%}; "
+        f"The Walrus {theirs:.2f} s to 1%; they differ by "
+        f"{abs(probs - distribution.probs).max():.1g}."
     )
 
     header("Calibration of 144 modes", "Time", "Largest error of r", "Its standard error")

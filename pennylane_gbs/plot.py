@@ -116,7 +116,7 @@ def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
 
 
 def validation(result: Any, *, ax: Any = None) -> Any:
-    """Data against model: the means, the covariances, the law of the total, and the z-scores.
+    """Data against model: the means, the covariances, the totals and the z-scores.
 
     Args:
         result: The result of `validate`.

@@ -85,7 +85,7 @@ def calibrate(
         detector: "pnr" for counts, "threshold" for clicks.
         dark_counts: True to fit them on each detector; or their known mean, one or one for each.
         phases: Whether to fit the phase of each input, relative to the first.
-        max_iterations: The most Gauss-Newton steps.
+        max_iterations: The most rounds of the fit. Each renews the weights of the moments.
 
     >>> from scipy.stats import unitary_group
     >>> transfer = 0.8 * unitary_group.rvs(4, random_state=0)

@@ -1,19 +1,13 @@
-"""The model that `calibrate` corrects: squeezers, a transfer matrix and detectors, as a circuit."""
+"""The model that `calibrate` corrects: squeezers, a transfer matrix and detectors."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
 
-from ..device.device import WAWDevice
-from ..gates.lossy import ThermalLoss
-from ..gates.matrices import Interferometer
-from ..gates.unitary import Squeezing
+from ..gaussian.forms import Moments
 from ..gaussian.light import Light
-from ..gaussian.state import light_of
-from ..measurements.moments import covariances, means
-from ..ops.detectors import DarkCounts
+from ..gaussian.moments import outcome_covariance, outcome_means
 from ..types import Array
 
 _STEP = 1e-6
@@ -39,7 +33,7 @@ class Laboratory:
         self.outputs, self.inputs = transfer.shape
         self.first, self.second = first, second
         self._edges = np.cumsum([self.inputs, self.outputs, 1, self.outputs])
-        self._device = WAWDevice(detector=detector)
+        self.detector = detector
 
     def settings(self, vector: Array) -> Settings:
         return Settings(*np.split(vector, self._edges))
@@ -52,50 +46,44 @@ class Laboratory:
         turns = np.exp(1j * phases) if phases.any() else 1
         return np.exp(logs)[:, None] * self.nominal_transfer * turns
 
-    def _gates(self, vector: Array) -> None:
-        """Thermalisation shrinks `⟨aa⟩` and keeps `⟨a†a⟩`, which makes a squeezed thermal state."""
-        r, epsilon = self.squeezing(vector), self.settings(vector).thermalisation
-        thermal_photons = np.expm1(np.log1p(np.sinh(2 * r) ** 2 * epsilon * (2 - epsilon)) / 2) / 2
-        ThermalLoss(0, thermal_photons, range(self.inputs))
-        Squeezing(np.arctanh((1 - epsilon) * np.tanh(2 * r)) / 2, 0, range(self.inputs))
-        unseen = max(self.inputs - self.outputs, 0)
-        transfer = np.pad(self.transfer(vector), ((0, unseen), (0, 0)))
-        Interferometer(transfer, range(len(transfer)))
-
     def state(self, vector: Array) -> Light:
-        def circuit() -> Any:
-            self._gates(vector)
-            return qml.state()
+        """Thermalisation shrinks `⟨aa⟩` and keeps `⟨a†a⟩`."""
+        return Light(Moments(_excess(self.transfer(vector), *self._sources(vector))))
 
-        return light_of(qml.QNode(circuit, self._device)()).marginal(np.arange(self.outputs))
+    def _sources(self, vector: Array) -> tuple[Array, Array]:
+        """`⟨a†a⟩` and `⟨aa⟩` of each input."""
+        r, thermalisation = self.squeezing(vector), self.settings(vector).thermalisation
+        return np.sinh(r) ** 2, -(1 - thermalisation) * np.sinh(2 * r) / 2
 
-    def moments(self, vector: Array) -> Array:
-        def circuit() -> Any:
-            self._gates(vector)
-            DarkCounts(self.settings(vector).dark_counts, range(self.outputs))
-            return means(range(self.outputs)), covariances(range(self.outputs))
-
-        return self.picked(*qml.QNode(circuit, self._device, diff_method=None)())
+    def moments(self, vector: Array, light: Light | None = None) -> Array:
+        light, rates = light or self.state(vector), self.settings(vector).dark_counts
+        means = outcome_means(light, self.detector, rates)
+        if self.second.max() < 0:
+            return means[self.first]
+        pairs = outcome_covariance(light, np.arange(self.outputs), self.detector, rates)
+        return self.picked(means, pairs)
 
     def picked(self, by_mode: Array, by_pair: Array) -> Array:
         return np.column_stack([by_pair, by_mode])[self.first, self.second]
 
     def jacobian(self, vector: Array, free: Array) -> Array:
-        """By differences, in the direction in which each parameter has room."""
+        """By differences."""
+        excess, transfer = self.state(vector).moments.excess, self.transfer(vector)
         centre, table = self.moments(vector), np.zeros((len(self.first), len(vector)), order="F")
         places = self.settings(np.arange(len(vector)))
-        steps = np.full(len(vector), _STEP)
-        steps[places.log_amplitudes] *= -1
-        steps[places.thermalisation] *= np.sign(0.5 - vector[places.thermalisation] + 1e-3)
 
-        def derivative(moved: Array) -> Array:
-            shifted = vector.copy()
-            shifted[moved] += steps[moved]
-            return (self.moments(shifted) - centre) / steps[moved[0]]
+        def derivative(moved: Array, source: int | None = None) -> Array:
+            """If only one source moves, only its light is computed anew."""
+            shifted, light = vector + _STEP * np.isin(np.arange(len(vector)), moved), None
+            if source is not None:
+                change = np.subtract(self._sources(shifted), self._sources(vector))[:, [source]]
+                light = Light(Moments(excess + _excess(transfer[:, [source]], *change)))
+            return (self.moments(shifted, light) - centre) / _STEP
 
-        for k in np.concatenate([places.log_squeezing, places.thermalisation, places.phases]):
-            if free[k]:
-                table[:, k] = derivative(np.array([k]))
+        for source, k in enumerate(places.log_squeezing):
+            table[:, k] = derivative(k, source) if free[k] else 0
+        for k in np.concatenate([places.thermalisation, places.phases]):
+            table[:, k] = derivative(k) if free[k] else 0
         # A moment depends on two detectors at most, so half of all detectors can move at once.
         other = np.where(self.second < 0, self.first, self.second)
         for own in (places.log_amplitudes, places.dark_counts):
@@ -112,3 +100,10 @@ class Laboratory:
         for bit in range(self.outputs.bit_length()):
             ones = (np.arange(self.outputs) >> bit) % 2 == 1
             yield from (half for half in (ones, ~ones) if half.any())
+
+
+def _excess(transfer: Array, photons: Array, pairs: Array) -> Array:
+    """That of independent inputs with these `⟨a†a⟩` and `⟨aa⟩`, behind a transfer matrix."""
+    x, p = np.vstack([transfer.real, transfer.imag]), np.vstack([-transfer.imag, transfer.real])
+    both = np.hstack([x, p])
+    return (both * np.concatenate([photons + pairs, photons - pairs])) @ both.T

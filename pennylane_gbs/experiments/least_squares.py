@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import lsq_linear
+from scipy.optimize import least_squares
 
 from ..checks import as_rates
 from ..files.statistics import Statistics
@@ -16,9 +16,12 @@ MOST_SQUEEZING = 5.0
 _NULL = 1e-9
 """Directions with less information than this, relative to their parameters', have none."""
 
+_UNSEEN = 0.5
+"""A direction that leaves a parameter this uncertain is one that the data cannot see."""
+
 
 class MomentFit:
-    """Gauss-Newton steps within bounds, with weights that follow the model."""
+    """Least squares within bounds, with weights that follow the model."""
 
     def __init__(
         self,
@@ -55,54 +58,99 @@ class MomentFit:
         self.upper[: inputs + outputs] = np.log(
             np.hstack([MOST_SQUEEZING / ceiling, 1 / rows.clip(1e-9, 1)])
         )
-        self.damping = 1e-6
+        self._last: tuple[Array, Array] | None = None
+        self.nominal = self.vector - np.pad(offsets, (len(self.vector) - inputs, 0))
+        self._reweigh()
 
     def chi_square(self, vector: Array) -> float:
         return np.square(self.scales * (self.lab.moments(vector) - self.target)).sum()
 
-    def step(self) -> bool:
-        """Whether the fit has converged."""
-        lab, vector, free = self.lab, self.vector, self.free
-        dark = lab.settings(vector).dark_counts
-        moments = expected_moments(lab.state(vector), self.detector, dark, self.shots)
-        self.scales = (lab.picked(*moments[2:]) + 0.1 / self.shots**2) ** -0.5
-        self.jacobian = self.scales[:, None] * lab.jacobian(vector, free)
-        residuals = self.scales * (self.target - lab.picked(*moments[:2]))
-        norms = np.linalg.norm(self.jacobian, axis=0)
-        self.norms = np.maximum(norms, 1e-7 * norms.max() + 1e-300)
-        self.jacobian /= self.norms
-        self.information, pull = self.jacobian.T @ self.jacobian, residuals @ self.jacobian
+    def _reweigh(self) -> None:
+        """Each moment is weighted by its standard error in the present model."""
+        lab, rates = self.lab, self.lab.settings(self.vector).dark_counts
+        variances = expected_moments(lab.state(self.vector), self.detector, rates, self.shots)[2:]
+        self.scales = (lab.picked(*variances) + 0.1 / self.shots**2) ** -0.5
 
-        before = residuals @ residuals
-        bounds = [(x - vector)[free].clip(-1, 1) * self.norms for x in (self.lower, self.upper)]
-        while self.damping < 1e6:
-            factor = np.linalg.cholesky(self.information + self.damping * np.eye(len(pull)))
-            move = lsq_linear(factor.T, np.linalg.solve(factor, pull), bounds, "bvls").x
-            trial = vector.copy()
-            trial[free] += move / self.norms
-            trial = trial.clip(self.lower, self.upper)
-            lab.settings(trial).log_amplitudes[:] -= np.log(
-                np.linalg.norm(lab.transfer(trial), 2).clip(1)
-            )
-            gain = before - self.chi_square(trial)
-            if gain >= 0:
-                self.vector, self.damping = trial, max(self.damping / 30, 1e-10)
-                return gain < 0.02 * max(before / len(residuals), 1)
-            self.damping *= 10
-        return True
+    def _jacobian(self, vector: Array, free: Array) -> Array:
+        """The last one is kept, since each round begins where the one before ended."""
+        if self._last is None or not np.array_equal(self._last[0], vector):
+            self._last = vector.copy(), self.lab.jacobian(vector, self.free)
+        return self.scales[:, None] * self._last[1][:, free[self.free]]
+
+    def _hold_what_is_unseen(self) -> None:
+        """Unseen extras are not fitted. Unseen directions of the rest are `held` at nominal."""
+        probe, turned = self.vector.copy(), self.lab.settings(self.free).phases
+        self.lab.settings(probe).phases[turned] += np.random.default_rng(0).normal(
+            0, 0.3, turned.sum()
+        )
+        jacobian = self._jacobian(probe, self.free)
+        extra = np.flatnonzero(self.free) >= self.lab.inputs + self.lab.outputs
+        kept = ~(extra & (np.linalg.norm(_unseen_directions(jacobian), axis=0) > 0.01))
+        self.fitted = self.free.copy()
+        self.fitted[self.free] = kept
+        self.vector = np.where(self.fitted, self.vector, self.nominal)
+        self.held = _unseen_directions(jacobian[:, kept])
+        self.stiffness = np.linalg.norm(jacobian[:, kept & ~extra], axis=0).max()
+
+    def step(self) -> bool:
+        """Some steps of SciPy's solver, at fixed weights. Returns whether they gained nothing."""
+        before = self.chi_square(self.vector)
+        self._hold_what_is_unseen()
+        origin = self.vector
+        room = np.array([self.lower - origin, self.upper - origin])[:, self.fitted]
+        found = least_squares(
+            lambda step: self._residuals(self._moved(origin, step)),
+            np.zeros(self.fitted.sum()),
+            lambda step: self._residual_jacobian(self._moved(origin, step)),
+            tuple(np.where(np.abs(room) < 1e-9, 0, room)),  # it stalls just inside a bound
+            method="dogbox",
+            ftol=0.01 / len(self.target),
+            xtol=1e-5,
+            max_nfev=20,
+        )
+        self.vector = self._moved(origin, found.x).clip(self.lower, self.upper)
+        gain = np.linalg.norm(self.lab.transfer(self.vector), 2)
+        self.lab.settings(self.vector).log_amplitudes[:] -= np.log(max(float(gain), 1))
+        improvement = before - self.chi_square(self.vector)
+        self._reweigh()
+        return improvement < 0.02 * max(before / len(self.target), 1)
+
+    def _moved(self, origin: Array, step: Array) -> Array:
+        vector = origin.copy()
+        vector[self.fitted] += step
+        return vector
+
+    def _residuals(self, vector: Array) -> Array:
+        """Those of the data; then stiff springs on the held directions, and against any gain."""
+        gains = np.linalg.svd(self.lab.transfer(vector), compute_uv=False)
+        springs = np.append(
+            self.held @ (vector - self.nominal)[self.fitted], 30 * (gains - 1).clip(0)
+        )
+        return np.append(
+            self.scales * (self.lab.moments(vector) - self.target), self.stiffness * springs
+        )
+
+    def _residual_jacobian(self, vector: Array) -> Array:
+        left, gains, _ = np.linalg.svd(self.lab.transfer(vector), full_matrices=False)
+        by_gain = np.zeros((len(vector), len(gains)))
+        self.lab.settings(by_gain).log_amplitudes[:] = 30 * np.abs(left) ** 2 * gains * (gains > 1)
+        springs = np.vstack([self.held, by_gain[self.fitted].T])
+        return np.vstack([self._jacobian(vector, self.fitted), self.stiffness * springs])
 
     def errors(self, state: Light) -> tuple[Array, float, int]:
         """Standard errors, the correlation of squeezing with efficiency, and degrees of freedom.
 
         To first order, each estimate is the mean over shots of a quadratic form in their counts.
         """
-        lab, (values, vectors) = self.lab, np.linalg.eigh(self.information)
+        lab = self.lab
+        jacobian, norms = _normalised(self._jacobian(self.vector, self.free))
+        values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
         known = values > _NULL
-        inverse = (vectors[:, known] / values[known]) @ vectors[:, known].T / self.norms[:, None]
+        inverse = (vectors[:, known] / values[known]) @ vectors[:, known].T / norms[:, None]
 
         def form(row: Array) -> tuple[Array, Array]:
             table = np.zeros((lab.outputs, lab.outputs + 1))
-            table[lab.first, lab.second] = self.scales * (self.jacobian @ row)
+            table[lab.first, lab.second] = self.scales * (jacobian @ row)
             return table[:, -1], (table[:, :-1] + table[:, :-1].T) / 2
 
         draws = int(np.clip(2e7 / (lab.outputs * len(inverse)), 1000, 20_000))
@@ -114,5 +162,21 @@ class MomentFit:
 
         places = lab.settings(np.arange(len(errors)))
         scales = np.array([np.isin(np.flatnonzero(self.free), own) for own in places[:2]], float)
-        (first, both), (_, second) = scales @ (inverse / self.norms) @ scales.T
+        (first, both), (_, second) = scales @ (inverse / norms) @ scales.T
         return errors, both / np.sqrt(first * second + 1e-300), len(self.target) - known.sum()
+
+
+def _normalised(jacobian: Array) -> tuple[Array, Array]:
+    """The same with columns of length 1, and their lengths. Those that are rounding become 0."""
+    norms = np.linalg.norm(jacobian, axis=0)
+    norms = np.where(norms > 1e-7 * norms.max(), norms, np.inf)
+    return jacobian / norms, norms
+
+
+def _unseen_directions(jacobian: Array) -> Array:
+    """Orthonormal rows that span the directions which the data cannot see."""
+    values, directions = np.linalg.eigh(jacobian.T @ jacobian)
+    unit, _ = _normalised(jacobian)
+    exactly = np.sum(np.linalg.eigvalsh(unit.T @ unit) <= _NULL)
+    open_by = np.abs(directions).max(axis=0) / np.sqrt(np.maximum(values, 1e-300))
+    return directions[:, (open_by > _UNSEEN) | (np.arange(len(values)) < exactly)].T

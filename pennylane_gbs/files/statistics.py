@@ -54,7 +54,7 @@ class Statistics:
             totals = _measured(self.totals, "totals", 1)
             if np.nansum(totals) > 1.01:
                 raise ValueError(
-                    f"totals sums to {np.nansum(totals):.6g}, but must be shares of the shots. "
+                    f"totals sums to {np.nansum(totals):.6g}, but must be fractions of the shots. "
                     "Divide it by their number."
                 )
         vars(self).update(shots=shots, means=means, covariances=covariances, totals=totals)

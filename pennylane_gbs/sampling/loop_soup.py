@@ -80,7 +80,7 @@ class LoopSoup:
         limits.check_photons(photons)
         # The rates of the loops at each root, then of the open walks from each vertex, added up.
         self.rates = np.append(-np.log1p(-self.returns), self.drives * self.walks[-1]).cumsum() / 2
-        self.graph += (_thresholds(self.graph, self.walks),)
+        self.graph: tuple[Array, ...] = (*self.graph, _thresholds(self.graph, self.walks))
 
         self.modes, self.transmission = modes, state.transmission
         self.sparse = modes > _SPARSE_MODES + 4 * photons
@@ -146,7 +146,9 @@ class LoopSoup:
             full, entries = entries, np.empty((2, starts[shot] + room), dtype=COUNT)
             entries[:, : starts[shot]] = full[:, : starts[shot]]
             tables = (counts, *entries, starts)
-            shot = _walk(rng, self.graph, self.walks, weights, tables, trail, marks, shot, self.sparse)
+            shot = _walk(
+                rng, self.graph, self.walks, weights, tables, trail, marks, shot, self.sparse
+            )
         if not self.sparse:
             return counts
         values, columns = entries[:, : starts[-1]].copy()
@@ -158,8 +160,6 @@ def _adjacency(matrix: Array) -> tuple[Array, Array, Array]:
     edges = np.flatnonzero(matrix)
     starts = np.searchsorted(edges, np.arange(len(matrix) + 1) * len(matrix))
     return starts, (edges % len(matrix)).astype(np.uint32), matrix.ravel()[edges]
-
-
 
 
 @compiled
@@ -240,6 +240,7 @@ def _walk(
     counts, values, columns, starts = tables
     modes, filled, noting = counts.shape[1], np.int64(starts[first]), len(marks) > 0
     outside = first - first - 1  # -1, but no literal, for which helpers would compile twice
+    position = rng.standard_exponential()
     for shot in range(first, len(starts) - 1):
         row = 0 if sparse else shot
         if filled + modes > len(values):
@@ -247,35 +248,35 @@ def _walk(
         if noting:
             marks[shot + 1] = marks[shot]
 
-        # A Poisson process along the rates: each event is a loop or an open walk.
-        position = rng.standard_exponential()
+        # A Poisson process along the rates of all shots. Each event is a loop or an open walk.
         while position < rates[-1]:
             event = np.searchsorted(rates, position, side="right")
-            position += rng.standard_exponential()
             if event < len(returns):
                 vertex = root = event + 2 * modes - len(returns)
                 excursions = rng.logseries(returns[event])
                 while excursions > 0:
                     total = returns[event] if vertex == root else walks[event, vertex]
-                    before, vertex = vertex, _step(graph, vertex, walks, event, rng.random() * total)
+                    before = vertex
+                    vertex = _step(graph, vertex, walks, event, rng.random() * total)
                     filled = _visit(tables, row, filled, vertex, sparse)
                     if noting:
                         _note(trail, marks, shot, modes, before, vertex)
                     excursions -= vertex == root
-                continue
-
-            before, vertex = outside, event - len(returns)
-            while vertex != outside:
-                filled = _visit(tables, row, filled, vertex, sparse)
+            else:
+                before, vertex = outside, event - len(returns)
+                while vertex != outside:
+                    filled = _visit(tables, row, filled, vertex, sparse)
+                    if noting:
+                        _note(trail, marks, shot, modes, before, vertex)
+                    target = rng.random() * walks[-1, vertex] - drives[vertex]
+                    stops = target < 0 or graph[0][vertex] == graph[0][vertex + 1]
+                    before = vertex
+                    vertex = outside if stops else _step(graph, vertex, walks, len(returns), target)
                 if noting:
-                    _note(trail, marks, shot, modes, before, vertex)
-                target = rng.random() * walks[-1, vertex] - drives[vertex]
-                stops = target < 0 or graph[0][vertex] == graph[0][vertex + 1]
-                before = vertex
-                vertex = outside if stops else _step(graph, vertex, walks, len(returns), target)
-            if noting:
-                _note(trail, marks, shot, modes, outside, before)
+                    _note(trail, marks, shot, modes, outside, before)
+            position += rng.standard_exponential()
 
+        position -= rates[-1]
         for entry in range(starts[shot], filled):
             values[entry], counts[row, columns[entry]] = counts[row, columns[entry]], 0
         starts[shot + 1] = filled
