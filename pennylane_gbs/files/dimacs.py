@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 
 from ..errors import warn
-from .text import lines_of, opened
+from .text import blocks_of_lines, opened
 
 _MOST_VERTICES = 10**6
 
@@ -39,7 +39,8 @@ def read_dimacs(path: str | os.PathLike) -> nx.Graph:
     with opened(Path(path)) as stream:
         data = stream.read()
     text, triangle = _split_binary(data)
-    lines = list(lines_of(io.BufferedReader(io.BytesIO(text))))
+    blocks = blocks_of_lines(io.BufferedReader(io.BytesIO(text)))
+    lines = [line for block in blocks for line in block]
     for number, line in enumerate(lines, 1):
         content = re.split(r"[#%]", line)[0].lower()
         kind, *fields = content.split() or ["c"]

@@ -2,8 +2,6 @@
 
 import os
 import re
-import zipfile
-import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
@@ -13,12 +11,15 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from ..checks import DETECTORS, check_choice, is_graph
+from ..checks import DETECTORS, as_count, check_choice, is_graph
+from ..errors import warn
 from ..frameworks import detach, framework_of, is_abstract
 from ..sizes import check_sample_entries
 from ..types import Array
-from .tables import blocks_of, is_no_mode
-from .text import lines_of, opened
+from .doubts import odd_column, odd_row, other_layout
+from .formats import content_of
+from .tables import Options, blocks_of, is_no_mode
+from .text import blocks_of_lines
 
 _LARGEST = 2**31 - 1
 _WIDE_ENTRIES = 2**27
@@ -26,13 +27,18 @@ _WIDE_ENTRIES = 2**27
 
 
 def read_samples(
-    path: str | os.PathLike, *, header: bool | None = None, index: bool | None = None
+    path: str | os.PathLike,
+    *,
+    header: bool | None = None,
+    index: bool | int | None = None,
+    modes: int | None = None,
+    key: str | None = None,
 ) -> Array:
-    """The shots in a file: `.npy`, `.npz`, or text with one shot a line. It may be compressed.
+    """The shots in a file: text with one shot a line, NumPy, MATLAB or JSON. It may be compressed.
 
     Text is numbers between commas, semicolons, tabs or spaces, or strings of digits such as
-    `01101`. Titles, a header, an index column, empty lines and `#` comments are left out. Where
-    the file could be read in two ways, the error names the line.
+    `01101`. Titles, a header, an index, empty lines and `#` comments are left out. Where the file
+    could be read in two ways, a warning or an error names the option that settles it.
 
     Whatever takes samples takes such a path too, and also arrays of shape (shots, modes) or
     (shots, 1, modes), sparse and structured arrays, data frames, lists of digit strings, the dict
@@ -40,8 +46,11 @@ def read_samples(
 
     Args:
         path: The file.
-        header: Whether the text has a header, if that is not evident.
-        index: Whether its first column numbers the shots, if that is not evident.
+        header: Whether the first line of numbers in a text is a header or a size, and no shot.
+        index: Whether the first column of a text labels the shots; or how many columns do.
+        modes: The number of modes. A single row or column is cut into shots of this length, and a
+            table with this many rows, but not as many columns, is transposed.
+        key: The name of the table, in a file that holds several.
 
     Returns:
         Shape (shots, modes), in int64. Beyond 2²⁷ entries (1 GB) it has the smallest signed type
@@ -55,11 +64,80 @@ def read_samples(
     array([[0, 2],
            [1, 1]])
     """
+    if header not in (None, True, False):
+        raise ValueError(f"header must be True, False or None, but got {header!r}.")
+    if index is not None:
+        index = int(index) if index in (True, False) else as_count(index, "index")
+    modes = None if modes is None else as_count(modes, "modes")
+    table = _read(path, Options(header, index, modes), key)
+    return table if modes is None else _in_modes(table, modes, str(path))
+
+
+def _read(path: str | os.PathLike, options: Options, key: str | None = None) -> Array:
     name = str(path)
-    with opened(Path(path)) as stream:
-        if stream.peek(8).startswith((b"\x93NUMPY", b"PK\x03\x04")):
-            return as_samples(_from_numpy(stream, name), None, name=name)
-        return _joined(blocks_of(lines_of(stream), name, header, index), name)
+    with content_of(Path(path), key) as (content, is_text):
+        if is_text:
+            table = _joined(blocks_of(blocks_of_lines(content), name, options), name)
+        else:
+            table = as_samples([content] if isinstance(content, str) else content, None, name=name)
+    if options.modes is None:
+        _doubt_layout(table, name, is_text and options.index != 0, options.index == 0)
+    if is_text and options.modes in (None, table.shape[1]):
+        _doubt_rows(table, name, options.header)
+    return table
+
+
+def _doubt_layout(table: Array, name: str, takes_index: bool, first_is_mode: bool) -> None:
+    width = table.shape[1]
+    otherwise = f"If every column is a mode, pass modes={width} to gbs.read_samples."
+    if cause := other_layout(table):
+        warn(f"{name} {cause}. {otherwise}")
+        return
+    leading = [] if first_is_mode else [k for k in (1, 0) if k < width - 1]
+    for column in [*leading, width - 1]:
+        if cause := odd_column(table, column):
+            is_index = takes_index and column < width - 1
+            remedy = f"pass index={column + 1 if column else True}" if is_index else "drop it"
+            warn(
+                f"{name}: column {column} was read as a mode, but {cause}. If it is none, "
+                f"{remedy}. {otherwise}"
+            )
+            return
+
+
+def _doubt_rows(table: Array, name: str, header: bool | None) -> None:
+    width = table.shape[1]
+    if header is None and (cause := odd_row(table, 0)):
+        warn(
+            f"{name}: the first row was read as a shot, but {cause}. Pass header=True or "
+            "header=False to gbs.read_samples."
+        )
+    elif header is not False and (cause := odd_row(table, -1)):
+        warn(
+            f"{name}: the last row was read as a shot, but {cause}. Remove it, or pass "
+            "header=False to gbs.read_samples to keep every row."
+        )
+    elif header is not False and width > 2:
+        largest = table[table[:, -1] >= width - 1]
+        numbered = (largest == np.arange(width)).all(axis=1).sum()
+        if numbered > max(len(largest) / 2, 5 - width):
+            warn(
+                f"{name}: rows 0, 1, 2, … were read as shots, but may be the headers of appended "
+                "runs. Remove them, or pass header=False to gbs.read_samples to keep every row."
+            )
+
+
+def _in_modes(table: Array, modes: int, name: str) -> Array:
+    if table.shape[1] == modes:
+        return table
+    if 1 in table.shape and table.size % modes == 0:
+        return table.reshape(-1, modes)
+    if len(table) == modes:
+        return table.T.copy()
+    raise ValueError(
+        f"{name} holds a table of shape {table.shape}, which is not shots of modes={modes}. If "
+        "its first columns are no modes, count them in index=."
+    )
 
 
 def as_samples(
@@ -105,7 +183,7 @@ def _checked(
             "samples > 0, and use detector='threshold'."
         )
     fresh = isinstance(samples, str | os.PathLike)
-    return table.astype(_type_for(top, table.size), copy=not fresh)
+    return table.astype(_type_for(top, table.size), "C", copy=not fresh)
 
 
 def _type_for(top: int, entries: float) -> Any:
@@ -131,34 +209,13 @@ def _check_counts(
     return top
 
 
-def _joined(blocks: Iterable[tuple[Array, list[int]]], name: str) -> Array:
+def _joined(blocks: Iterable[tuple[Array, Sequence[int]]], name: str) -> Array:
     """Blocks wait in their smallest type, so that the peak is at most twice the result."""
     parts, top = [], 0
     for block, lines in blocks:
         top = max(top, _check_counts(block, name, lines=lines))
         parts.append(block.astype(_type_for(top, np.inf)))
     return np.concatenate(parts, dtype=_type_for(top, sum(part.size for part in parts)))
-
-
-def _from_numpy(stream: Any, name: str) -> Array:
-    try:
-        found = np.load(stream, allow_pickle=False)
-        if isinstance(found, np.ndarray):
-            return found
-        if "indptr" in found and "format" in found:
-            stream.seek(0)
-            return scipy.sparse.load_npz(stream)
-        if len(found) == 1 or "samples" in found:
-            return np.asarray(found["samples" if "samples" in found else found.files[0]])
-    except (ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"{name} is damaged, or holds Python objects, which are never unpickled ({error}). "
-            "Save an array of numbers with numpy.save."
-        ) from None
-    raise ValueError(
-        f"{name} holds the arrays {found.files[:10]}, and none is named 'samples'. Pass the right "
-        "one, as in numpy.load(path)[name]; export a spreadsheet as CSV."
-    )
 
 
 def check_same_order(samples: Any, base: Any) -> None:
@@ -178,7 +235,7 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
     if isinstance(samples, str) and re.fullmatch("[0-9]+", samples) and not os.path.exists(samples):
         samples = [samples]
     if isinstance(samples, str | os.PathLike):
-        return read_samples(samples)
+        return _read(samples, Options(modes=modes))
     if hasattr(samples, "iloc"):
         samples = _from_pandas(samples, modes, name)
     if scipy.sparse.issparse(samples):
@@ -203,6 +260,11 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
     table = np.asarray(samples)
     if table.dtype.names:
         table = structured_to_unstructured(table)
+    if table.dtype.kind == "c":
+        _refuse(
+            np.atleast_2d(table.imag != 0), np.atleast_2d(table), name, "is complex", "Give counts"
+        )
+        table = table.real
     if table.dtype.kind in "biuf":
         return table
     if table.ndim == 1 and all(isinstance(cell, str | bytes) for cell in table):
@@ -236,6 +298,12 @@ def _from_pandas(samples: Any, modes: int | None, name: str) -> Any:
         samples = samples.drop(columns="Unnamed: 0")
     for label in filter(is_no_mode, samples.columns):
         raise ValueError(f"{name} has the column {label!r}, which is no mode. Drop that column.")
+    numeric = len(samples) and all(dtype.kind in "biuf" for dtype in samples.dtypes)
+    if numeric and (cause := odd_column(samples.to_numpy(float), 0)):
+        warn(
+            f"{name}: the column {samples.columns[0]!r} was taken as a mode, but {cause}. Drop "
+            "it, or pass samples.to_numpy() to keep it."
+        )
     return samples
 
 
@@ -265,7 +333,8 @@ def _repeated(counts: Mapping, modes: int | None, name: str) -> Array:
 def _wrong_width(name: str, row: int, width: int, modes: int) -> ValueError:
     return ValueError(
         f"{name}: row {row} has width {width}, but there are {modes} modes. "
-        "Give one row a shot and one column a mode."
+        "Give one row a shot and one column a mode; for a file, see the options of "
+        "gbs.read_samples."
     )
 
 

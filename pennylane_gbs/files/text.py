@@ -18,6 +18,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_PADDING = "\ufeff\x1a\x00"
+_CHARACTERS_A_BLOCK = 2**21
 
 
 @contextmanager
@@ -37,18 +39,20 @@ def opened(path: Path) -> Iterator[Any]:
             raise ValueError(f"{path} is a damaged archive ({error}). Fetch it again.") from None
 
 
-def lines_of(stream: Any) -> Iterator[str]:
+def blocks_of_lines(stream: Any) -> Iterator[list[str]]:
     """The lines of a stream in which only comments and titles hold more than ASCII."""
     start = stream.peek(64)[:64]
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
     if encoding == "utf-8" and start.count(0) > len(start) // 3:  # UTF-16 with no mark
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
     with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-        for line in text:
-            yield line.rstrip("\n").strip("\ufeff\x1a\x00").replace("\xa0", " ")
+        while block := text.read(_CHARACTERS_A_BLOCK) + text.readline():
+            lines = block.replace("\xa0", " ").removesuffix("\n").split("\n")
+            padded = any(mark in block for mark in _PADDING)
+            yield [line.strip(_PADDING) for line in lines] if padded else lines
 
 
 def read_lines(path: Path) -> list[str]:
     """All lines of a text file, without their trailing space."""
     with opened(path) as stream:
-        return [line.rstrip() for line in lines_of(stream)] or [""]
+        return [line.rstrip() for block in blocks_of_lines(stream) for line in block] or [""]

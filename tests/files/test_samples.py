@@ -3,11 +3,17 @@
 import csv
 import gzip
 import io
+import itertools
+import json
 import tracemalloc
+import warnings
+import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.lib.recfunctions import unstructured_to_structured
@@ -37,6 +43,21 @@ def saved(function, *args, **named):
     return buffer.getvalue()
 
 
+def with_column(values, rows=ROWS):
+    return np.column_stack([values, rows])
+
+
+def matlab(**variables):
+    return saved(scipy.io.savemat, variables, do_compression=True)
+
+
+def zipped(members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
 FILES = {
     "plain": text(ROWS),
     "tabs": text(ROWS, "\t"),
@@ -54,6 +75,20 @@ FILES = {
     "utf-16": text(ROWS, "\t").encode("utf-16"),
     "digits": text(ROWS, ""),
     "npy": saved(np.save, ROWS.astype(np.uint8)[:, None]),
+    "two-level index": pd.concat([FRAME[:12], FRAME[12:]], keys=[5, 6]).to_csv(),
+    "runs by name": pd.concat([NAMED[:12], NAMED[12:]], keys=["a", "b"]).to_csv(),
+    "times": FRAME.set_index(pd.date_range("2024-05-01", periods=30, freq="s")).to_csv(),
+    "shuffled index": FRAME.set_index(np.arange(30) * 7 % 30).to_csv(),
+    "series of digits": pd.Series(text(ROWS, "").split()).to_csv(index=False),
+    "title in brackets": "[Run 7]\n" + text(ROWS),
+    "mat": matlab(counts=ROWS.astype(float), modes=8),
+    "sparse mat": matlab(samples=scipy.sparse.csc_array(ROWS), other=ROWS[:2]),
+    "sparse npz": saved(scipy.sparse.save_npz, scipy.sparse.csr_array(ROWS)),
+    "matrix market": saved(scipy.io.mmwrite, scipy.sparse.coo_array(ROWS)),
+    "json": json.dumps(ROWS.tolist()),
+    "json by name": json.dumps({"run": 7, "shots": ROWS.tolist()}, indent=1),
+    "json lines": "\n".join(map(json.dumps, ROWS.tolist())),
+    "zip": zipped({"run/shots.csv": FRAME.to_csv(), "__MACOSX/._shots.csv": "x"}),
     "npz": saved(np.savez, samples=ROWS, other=ROWS[0]),
 }
 
@@ -91,7 +126,28 @@ def test_files(name, packed, tmp_path):
         (gzip.compress(text(ROWS).encode())[:-20], "damaged"),
         (saved(np.savez, a=ROWS, b=ROWS), "'a', 'b'"),
         (saved(np.save, np.array([{}])), "never unpickled"),
+        (saved(FRAME.to_pickle), "a pickle.*read_pickle"),
+        (saved(np.save, ROWS)[:200], "damaged .npy"),
+        (saved(np.save, ROWS).replace(b"'shape'", b"'shape(("), "damaged .npy"),
+        (saved(np.save, ROWS)[3:], "binary"),
+        (saved(np.save, ROWS + 1j), "is complex"),
+        (ROWS.astype(np.uint8).tobytes(), "numpy.fromfile"),
+        (np.packbits(np.tile(BITS, 9)).tobytes(), "unpackbits"),
+        (matlab(a=ROWS, b=ROWS), "'a', 'b'.*key="),
+        (matlab(run={"shots": ROWS}), "struct"),
+        (matlab(a=ROWS)[:-40], "damaged MATLAB"),
+        (b"MATLAB 7.3 MAT-file" + bytes(600), "HDF5.*h5py"),
+        (b"\x89HDF\r\n\x1a\n" + bytes(99), "HDF5.*h5py"),
+        (b"PAR1" + bytes(99), "Parquet.*read_parquet"),
+        (zipped({"[Content_Types].xml": "", "xl/workbook.xml": ""}), "Excel.*read_excel"),
+        (zipped({"a.csv": "0", "b.csv": "1"}), "key="),
+        (zipped({"a.csv": text(ROWS)}).replace(b"0,0", b"0,1", 1), "damaged zip"),
+        (FRAME.to_json(), "read_json"),
+        ("30 8\n" + text(ROWS, " "), "header=True if that one is a size line"),
+        ("999\n1002\n", "modes=1"),
+        (text(with_column(["run"] * 30)), "index=True"),
     ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
 def test_faulty_and_ambiguous_files(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
@@ -104,16 +160,121 @@ def test_options_settle_ambiguity(tmp_path):
     assert np.array_equal(read(tmp_path, FRAME.to_csv(header=False), index=True), ROWS)
 
 
+SHUFFLED = np.random.default_rng(1).permutation(100)[:30]
+PATTERNS = np.unique(BITS, axis=0)
+TALLIES = 1 + np.random.default_rng(1).geometric(0.05, len(PATTERNS))
+BRIGHT = np.array([[1200], [1100], [1305]])
+MANY = np.tile(ROWS, (12, 1))
+
+
+@pytest.mark.parametrize(
+    ("content", "shape", "message", "options", "meant"),
+    [
+        (text(with_column(SHUFFLED)), (30, 9), "far above", {"index": True}, ROWS),
+        (text(with_column(SHUFFLED.argsort())), (30, 9), "numbers the rows", {"index": 1}, ROWS),
+        (text(with_column(np.arange(30) % 10)), (30, 9), "counts up", {"index": True}, ROWS),
+        (text(with_column(np.arange(30) % 2)), (30, 9), "counts up", {"index": True}, ROWS),
+        (text(with_column(np.arange(30) // 15)), (30, 9), "in order", {"index": True}, ROWS),
+        (text(with_column(np.full(30, 7))), (30, 9), "always 7", {"index": True}, ROWS),
+        (
+            pd.concat([NAMED[:15]] * 2, keys=[0, 1], names=["run", "k"]).to_csv(),
+            (30, 10),
+            "index=2",
+            {"index": 2},
+            np.tile(ROWS[:15], (2, 1)),
+        ),
+        (FRAME[[0]].to_csv(index=False), (31, 1), "header=True", {"header": True}, ROWS[:, :1]),
+        (FRAME[[0, 1]].to_csv(index=False), (31, 2), "pandas", {"header": True}, ROWS[:, :2]),
+        (
+            FRAME[[2, 5, 7]].to_csv(index=False),
+            (31, 3),
+            "rises",
+            {"header": True},
+            ROWS[:, [2, 5, 7]],
+        ),
+        ("30,2\n" + text(ROWS[:, :2]), (31, 2), "the size", {"header": True}, ROWS[:, :2]),
+        ("\n".join(text(row[:, None]) for row in ROWS), (240, 1), "modes=8", {"modes": 8}, ROWS),
+        (text(BRIGHT), (3, 4), "modes=1 or modes=4", {"modes": 1}, BRIGHT),
+        ("120\n211\n", (2, 1), "modes=1 or modes=3", {"modes": 3}, [[1, 2, 0], [2, 1, 1]]),
+        (text(MANY.T), (8, 360), "modes=8", {"modes": 8}, MANY),
+        (matlab(shots=MANY.T), (8, 360), "modes=8", {"modes": 8}, MANY),
+        (
+            NAMED.rename(columns={"mode 0": "sample"}).to_csv(index=False),
+            (30, 7),
+            "looks like counts",
+            {"index": False},
+            ROWS,
+        ),
+    ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "_",
+)
+def test_doubt_is_a_warning_that_an_option_settles(
+    content, shape, message, options, meant, tmp_path
+):
+    with pytest.warns(gbs.AccuracyWarning, match=message):
+        assert read(tmp_path, content).shape == shape
+    assert np.array_equal(read(tmp_path, content, **options), meant)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message", "options"),
+    [
+        (with_column(PATTERNS, TALLIES), "how often", {"modes": 9}),
+        (with_column(ROWS, ROWS.sum(axis=1)), "sum of the others", {"modes": 9}),
+        (np.vstack([ROWS, ROWS.sum(axis=0)]), "sum of the other rows", {"header": False}),
+        (np.vstack([BITS, np.arange(8), BITS]), "appended", {"header": False}),
+        (np.sort(SHUFFLED.reshape(-1, 1) * [1, 3, 7] % 23), "list the modes", {"modes": 3}),
+    ],
+)
+def test_other_tables_than_shots_are_reported(rows, message, options, tmp_path):
+    with pytest.warns(gbs.AccuracyWarning, match=message):
+        assert np.array_equal(read(tmp_path, text(rows)), rows)
+    assert np.array_equal(read(tmp_path, text(rows), **options), rows)
+
+
+def test_clean_shots_are_in_no_doubt(tmp_path):
+    """Dim and bright, even and uneven, in the order of their making or sorted."""
+    rng = np.random.default_rng(0)
+    for shots, modes, brightness in itertools.product([20, 100, 3000], [3, 8, 50], [0.02, 0.5, 40]):
+        means = brightness * rng.lognormal(0, 1, modes)
+        thermal = rng.geometric(1 / (1 + means), (shots, modes)) - 1
+        for rows in (rng.poisson(means, (shots, modes)), thermal, 2 * thermal, thermal.clip(0, 1)):
+            for table in (rows, rows[np.lexsort(rows.T[::-1])]):
+                assert np.array_equal(read(tmp_path, saved(np.save, table)), table)
+            assert np.array_equal(read(tmp_path, pd.DataFrame(rows).to_csv()), rows)
+
+
+def test_an_index_in_a_data_frame_is_reported():
+    with pytest.warns(gbs.AccuracyWarning, match="'level_0' was taken as a mode"):
+        as_samples(NAMED.reset_index(names="level_0"), None)
+
+
+def test_a_key_picks_a_table(tmp_path):
+    for content in (matlab(a=ROWS, b=BITS), saved(np.savez, a=ROWS, b=BITS)):
+        assert np.array_equal(read(tmp_path, content, key="b"), BITS)
+
+
 @settings(max_examples=60, deadline=None, derandomize=True)
-@given(st.integers(1, 6), st.integers(2, 6), st.sampled_from(",;\t "), st.integers(0, 99))
-def test_a_table_is_read_right_or_refused(tmp_path_factory, shots, modes, mark, seed):
-    rows = np.random.default_rng(seed).poisson(2, (shots, modes))
-    try:
-        found = read(tmp_path_factory.mktemp("table"), text(rows, mark))
-    except ValueError as error:
-        assert "Pass " in str(error)  # noqa: PT017
-    else:
-        assert np.array_equal(found, rows)
+@given(
+    st.integers(1, 12),
+    st.integers(1, 6),
+    st.sampled_from(",;\t "),
+    st.integers(0, 99),
+    st.booleans(),
+    st.booleans(),
+)
+def test_a_table_is_read_right_or_reported(
+    tmp_path_factory, shots, modes, mark, seed, header, index
+):
+    rows = np.random.default_rng(seed).poisson(2, (shots + 4, modes))
+    content = pd.DataFrame(rows).to_csv(sep=mark, header=header, index=index)
+    with warnings.catch_warnings(action="error"):
+        try:
+            found = read(tmp_path_factory.mktemp("table"), content)
+        except (ValueError, gbs.AccuracyWarning) as error:
+            assert "gbs.read_samples" in str(error) or "header=True" in str(error)  # noqa: PT017
+        else:
+            assert np.array_equal(found, rows)
 
 
 def test_forms_in_memory(tmp_path):
