@@ -2,43 +2,41 @@
 
 import numbers
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .frameworks import detach, framework_of, is_abstract, is_complex, is_live
+from .labels import is_graph, unlabelled
+from .printed import print_error
 from .sizes import check_modes
 from .types import Array, Tensor
 
 DETECTORS = ("pnr", "threshold")
 
 
-def is_graph(value: Any) -> bool:
-    """Whether this is a networkx graph, without importing networkx."""
-    networkx = sys.modules.get("networkx")
-    return networkx is not None and isinstance(value, networkx.Graph)
+def as_tensor(value: Any, name: str, order: Iterable | None = None) -> Tensor:
+    """A dense numeric array. Arrays of autograd, torch and jax pass through, still trainable.
 
-
-def as_tensor(value: Any, name: str) -> Tensor:
-    """A dense numeric array. Arrays of autograd, torch and jax pass through, still trainable."""
+    `order` has the wires or other labels that its rows stand for, if those are known.
+    """
     if framework_of(value) or hasattr(value, "requires_grad"):
         return value
     if isinstance(value, list | tuple) and _holds_tensors(value):
         from pennylane import math
 
         return math.stack([as_tensor(item, name) for item in value])
+    if is_graph(value) or hasattr(value, "iloc"):
+        value = np.asarray(unlabelled(value, name, order))
     if hasattr(value, "circuit"):
         raise ValueError(f"{name} is a program. Pass gbs.GaussianState.from_program(program).")
     if hasattr(value, "to_program"):
         raise ValueError(f"{name} must be an array here, not a GaussianState. Pass its .matrix.")
     if value is None:
         raise ValueError(f"{name} is None. Give an array of numbers.")
-    if is_graph(value):
-        check_modes(len(value), name)
-        value = sys.modules["networkx"].to_numpy_array(value)
-    elif scipy.sparse.issparse(value):
+    if scipy.sparse.issparse(value):
         check_modes(min(value.shape), name)
         value = value.toarray()
     try:
@@ -56,9 +54,9 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return array
 
 
-def real_tensor(value: Any, name: str) -> Tensor:
+def real_tensor(value: Any, name: str, order: Iterable | None = None) -> Tensor:
     """A tensor whose type is not complex."""
-    tensor = as_tensor(value, name)
+    tensor = as_tensor(value, name, order)
     if is_complex(tensor):
         raise ValueError(f"{name} must be real, but has a complex type. Pass its real part.")
     return tensor
@@ -112,7 +110,11 @@ def as_symmetric(value: Any, name: str, *, real: bool = False) -> Array:
     if np.array_equal(matrix, matrix.T):
         return matrix
     gap = np.abs(matrix - matrix.T)
-    if gap.max() > (1e-6 if is_single(matrix) else 1e-9) * np.abs(matrix).max():
+    relative = gap.max() / np.abs(matrix).max()
+    is_rounding = relative <= (1e-6 if is_single(matrix) else 1e-9) or (
+        relative < 1e-4 and gap.max() <= 2.01 * print_error(matrix).max()
+    )
+    if not is_rounding:
         i, j = np.unravel_index(gap.argmax(), gap.shape)
         raise ValueError(
             f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:.10g} but [{j}, {i}] is "

@@ -8,6 +8,7 @@ from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 
 from ..checks import as_array
+from ..errors import warn
 from ..gaussian.light import Light
 from ..measurements.base import Setting, Statistic
 from ..measurements.reading import kind_of
@@ -55,6 +56,19 @@ class Circuit:
         for measurement in self.measurements:
             measured[measurement.columns] = True
         self.measured = np.flatnonzero(measured[: self.modes])
+        if wires is None:
+            self._warn_of_unlit(list(columns.index))
+
+    def _warn_of_unlit(self, labels: list) -> None:
+        unlit = [labels[mode] for mode in self.preparation.unlit(self.measured)]
+        unlit += labels[self.modes :]
+        if unlit:
+            lit = [label for label in labels if label not in unlit]
+            warn(
+                f"No light can reach the wires {unlit!r:.80}, which are measured or attenuated. "
+                f"The others are {lit!r:.80}. Check the labels: range(n) counts from 0. If you "
+                "mean the vacuum, list all wires in qml.device('gbs.waw', wires=...)."
+            )
 
     def light(self, params: Sequence[Tensor], gates: Gates | None = None) -> Light:
         """The prepared light. `gates` take the place of the circuit's own."""

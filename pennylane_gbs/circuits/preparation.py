@@ -70,6 +70,7 @@ class Preparation:
         _check_untouched(located, self._total)
         self._detectors = _detectors_among(located, self._total)
         located = [pair for pair in located if not isinstance(pair[0].op, DarkCounts)]
+        self._located = located
         # A base is on wires of its own, so it can be prepared and weighted before all else.
         self._bases = [pair for pair in located if pair[0].has_base]
         self._steps = self._bases + [pair for pair in located if not pair[0].has_base]
@@ -85,6 +86,17 @@ class Preparation:
     def detector_slots(self) -> set[int]:
         """The parameters that are dark counts."""
         return {step.places[0][0] for step, _ in self._detectors}
+
+    def unlit(self, measured: Array) -> Array:
+        """The modes that are measured or attenuated, although no light can reach them."""
+        lit, used = np.zeros((2, self._total), dtype=bool)
+        used[measured] = True
+        for step, modes in self._located:
+            lit[modes] = step.op.lit_after(lit[modes])
+            used[modes] |= step.op.is_filter
+        for _, modes in () if lit.any() else self._detectors:  # a study of the detectors alone
+            lit[modes] = True
+        return np.flatnonzero(used & ~lit)
 
     def dark_counts(self, params: Sequence[Tensor], modes: int) -> Tensor:
         """The mean dark counts on each of so many modes, or None if no gate adds any."""

@@ -9,6 +9,7 @@ from ..checks import as_array, as_count
 from ..errors import warn
 from ..files.statistics import as_statistics
 from ..gaussian.state import GaussianState
+from ..numerics.matrices.nearest import gain_by_printing
 from ..types import Array
 from .laboratory import Settings
 from .least_squares import MOST_SQUEEZING, MomentFit
@@ -158,7 +159,7 @@ def _nominal(squeezing: Any, transfer: Any, modes: int) -> tuple[Array, Array]:
             + ("It looks transposed: pass transfer.T." if turned else "Give one row a detector.")
         )
     gain = np.linalg.norm(transfer, 2)
-    if not 0 < gain <= 1 + 1e-6:
+    if not 0 < gain <= 1 + max(1e-6, gain_by_printing(transfer)):
         raise ValueError(
             f"transfer {'amplifies' if gain else 'is zero'}: its largest singular value is "
             f"{gain:.6g}, and must be above 0 and at most 1. Give amplitudes, with the loss."

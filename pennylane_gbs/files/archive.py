@@ -6,7 +6,8 @@ version and the data; arrays in the data are references to the other entries.
 
 import json
 import os
-import tempfile
+import shutil
+import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -21,15 +22,17 @@ def save(path: Path, kind: str, version: int, data: Any) -> None:
     """Replace `path` in one step, so that a crash leaves either the old file or the new."""
     arrays: dict[str, Any] = {}
     header = json.dumps({"kind": kind, "version": version, "data": encode(data, arrays)})
-    handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with os.fdopen(handle, "wb") as file:
+        with temporary.open("xb") as file:
+            if path.is_file():
+                shutil.copymode(path, temporary)
             np.savez(file, header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, path)
     finally:
-        Path(temporary).unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def load(
@@ -50,6 +53,8 @@ def load(
                 return {name: data[name] for name in fields}
     except (PermissionError, IsADirectoryError):
         raise
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise ValueError(f"{path} is missing: there is no such file. Check the path.") from error
     except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"{path} is damaged, or is not a pennylane_gbs {kind}. It was left as it is; restore "

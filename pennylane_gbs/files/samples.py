@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from ..checks import DETECTORS, as_count, check_choice, is_graph
+from ..checks import DETECTORS, as_count, as_tensor, check_choice
 from ..errors import warn
 from ..frameworks import detach, framework_of, is_abstract
+from ..labels import check_columns, labels_of
 from ..sizes import check_sample_entries
 from ..types import Array
 from .doubts import odd_column, odd_row, other_layout
@@ -150,11 +151,13 @@ def as_samples(
     """
     remedy = "Pass samples > 0, or use detector='pnr'"
     check_choice(detector, DETECTORS, "detector")
+    check_columns(samples, name, None)
     return _checked(samples, modes, name, remedy if detector == "threshold" else None)
 
 
-def as_bits(samples: Any) -> Array:
+def as_bits(samples: Any, wires: Any = None) -> Array:
     """A table of zeros and ones."""
+    check_columns(samples, "samples", wires if isinstance(wires, Sized) else None)
     remedy = "Binarise the data first: samples > 0 for counts or ±1, samples > 127 for grey levels"
     return _checked(samples, None, "samples", remedy, any_fault=True)
 
@@ -218,15 +221,20 @@ def _joined(blocks: Iterable[tuple[Array, Sequence[int]]], name: str) -> Array:
     return np.concatenate(parts, dtype=_type_for(top, sum(part.size for part in parts)))
 
 
-def check_same_order(samples: Any, base: Any) -> None:
-    """Refuse a data frame whose columns are the base's labels in another order."""
-    labels = list(base) if is_graph(base) else list(getattr(base, "columns", ()))
-    columns = list(getattr(samples, "columns", ()))
-    if columns != labels and set(columns) == set(labels):
+def matched(samples: Any, base: Any) -> tuple[Any, Any]:
+    """Both without their labels, if the columns of a data frame are the modes of the base."""
+    labels, columns = labels_of(base), list(getattr(samples, "columns", ()))
+    if not labels or set(map(str, columns)) != set(map(str, labels)):
+        return samples, base
+    if list(map(str, columns)) == list(map(str, labels)):
+        return samples.to_numpy(), as_tensor(base, "base", labels)
+    if set(columns) == set(labels):
         raise ValueError(
             "The columns of samples are the modes of base in another order. Reorder them, as in "
             "samples[list(base)], or pass plain arrays to match them by position."
         )
+    check_columns(samples, "samples", labels)
+    return samples.to_numpy(), base
 
 
 def _dense(samples: Any, modes: int | None, name: str) -> Array:

@@ -94,6 +94,10 @@ class GaussianGate(HashedByBytes, Operation):
         if own.keys() & {"channel", "arguments", *_RULES}:
             cls.kind = cls
 
+    def lit_after(self, lit: Array) -> Array:
+        """Which of its wires light can have reached, given which it could before."""
+        return np.full_like(lit, lit.any() or not self.passive)
+
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         """What it does at these values of its data, with its wires and ancillas on these modes."""
         return [self.across(modes, *values)]
@@ -157,7 +161,7 @@ class GaussianGate(HashedByBytes, Operation):
                 check_distance(distance, name, shots, f"exactly {np.abs(getval(values)).min():.6g}")
         return gate
 
-    def _as_numbers(self, values: Sequence[Any]) -> list[Tensor]:
+    def _as_numbers(self, values: Sequence[Any], wires: Any = None) -> list[Tensor]:
         """Real arguments. Plain numbers stay as they are, so that they print well."""
         owner = type(self).__name__
         if len(values) != len(self.arguments):
@@ -166,7 +170,7 @@ class GaussianGate(HashedByBytes, Operation):
         return [
             x
             if isinstance(x, Real) and not isinstance(x, bool)
-            else real_tensor(x, f"{owner}: {argument.name}")
+            else real_tensor(x, f"{owner}: {argument.name}", wires)
             for argument, x in zip(self.arguments, values, strict=True)
         ]
 
@@ -192,7 +196,8 @@ class Layer(GaussianGate):
     local = True
 
     def __init__(self, *values: Any, wires: Any) -> None:
-        wires, params = as_wires(wires, type(self).__name__), self._as_numbers(values)
+        wires = as_wires(wires, type(self).__name__)
+        params = self._as_numbers(values, wires)
         for argument, shape in zip(self.arguments, map(shape_of, params), strict=True):
             is_batch = len(shape) == len(wires) == 1
             if len(shape) > 2 or not (is_batch or shape[-1:] in ((), (1,), (len(wires),))):
@@ -208,6 +213,9 @@ class Layer(GaussianGate):
         """On a single wire, a longer vector is a batch."""
         vectors = (1,), (len(self.wires),)
         return tuple(int(shape_of(x)[-1:] in vectors) for x in self.data)
+
+    def lit_after(self, lit: Array) -> Array:
+        return lit | (not self.passive)
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return [self.each(modes, *values)]

@@ -12,6 +12,12 @@ from ..checks import as_positive, as_tensor, is_single, real_tensor
 from ..errors import warn
 from ..frameworks import shape_of
 from ..numerics.matrices.mesh import layer_sizes, mesh_symplectic, passive_symplectic, upper_modes
+from ..numerics.matrices.nearest import (
+    gain_by_printing,
+    is_symplectic,
+    nearest_passive,
+    nearest_symplectic,
+)
 from ..numerics.matrices.scaling import scale_for
 from ..numerics.matrices.takagi import takagi
 from ..numerics.matrices.uncertainty import check_covariance
@@ -111,7 +117,7 @@ class Interferometer(GaussianGate):
 
     def __init__(self, matrix: Any, wires: Any) -> None:
         wires = as_wires(wires, "Interferometer")
-        matrix = as_tensor(matrix, "Interferometer: matrix")
+        matrix = as_tensor(matrix, "Interferometer: matrix", wires)
         shape = unbatched(matrix, 2)
         if len(shape) != 2 or shape[0] != len(wires) or not 0 < shape[1] <= len(wires):
             raise ValueError(
@@ -127,12 +133,18 @@ class Interferometer(GaussianGate):
         gram = numbers.conj().T @ numbers
         gains, single = np.sqrt(np.abs(np.linalg.eigvalsh(gram))), is_single(numbers)
         if gains.max() > 1 + (1e-5 if single else 1e-7):
+            printing = gain_by_printing(numbers)
+            if gains.max() <= 1 + printing:
+                valid = with_value(matrix, nearest_passive(numbers, printing))
+                return Interferometer.channel(valid, modes=modes)
             raise ValueError(
                 f"Interferometer: matrix amplifies, since its largest singular value is "
-                f"{gains.max():.9g}. Give a unitary or a lossy transfer matrix of amplitudes; "
-                "gain needs gbs.GaussianTransform."
+                f"{gains.max():.9g}. Give a unitary or a lossy transfer matrix of amplitudes, "
+                "with at least 6 digits; gain needs gbs.GaussianTransform."
             )
         rounding = max(1e-5 if single else 1e-9, 10 * (gains.max() - 1))
+        if rounding < 1 - gains.min() < 1e-4 and gains.max() > 1 + 1e-13:
+            rounding = max(rounding, gain_by_printing(numbers))
         lossless = gains.min() >= 1 - rounding
         if lossless:  # one Newton step removes the rounding
             matrix = with_value(matrix, numbers @ (1.5 * np.eye(len(gram)) - gram / 2))
@@ -157,11 +169,18 @@ class Interferometer(GaussianGate):
         if not isbox(matrix) or not np.isfinite(numbers).all():
             return gate
         gains, vectors = np.linalg.eigh(numbers.conj().T @ numbers)
-        lossless = np.abs(gains - 1) < (2e-5 if is_single(numbers) else 2e-7)
+        rounding = 2e-5 if is_single(numbers) else 2e-7
+        if gains[-1] > 1 + 1e-13:
+            rounding = max(rounding, 2 * gain_by_printing(numbers))
+        lossless = np.abs(gains - 1) < rounding
         losses = 1 - gains[~lossless & (gains < 1)]
         check_distance(losses.min(initial=1), "Interferometer: the loss of matrix", shots)
         order = derivative_order(matrix)
-        if not lossless.any() or gains[-1] > 1 + 2e-5 or (order > 1 and not lossless.all()):
+        if (
+            not lossless.any()
+            or gains[-1] > 1 + max(rounding, 2e-5)
+            or (order > 1 and not lossless.all())
+        ):
             return gate
         projector = vectors[:, lossless] @ vectors[:, lossless].conj().T
         for _ in range(order):  # each Newton-Schulz step makes more orders right
@@ -204,16 +223,15 @@ class GaussianTransform(GaussianGate):
     def channel(symplectic: Tensor, *, modes: int) -> Channel:
         numbers, form = getval(symplectic), symplectic_form(2 * modes)
         error = numbers @ form @ numbers.T - form
-        scale = 1 + np.abs(numbers) @ np.abs(form) @ np.abs(numbers).T
-        relative = np.abs(error / scale).max()
-        if relative > (1e-5 if is_single(numbers) else 1e-7):
+        if not is_symplectic(numbers, form):
             raise ValueError(
                 f"GaussianTransform: the matrix is not symplectic, since S Ω Sᵀ differs from Ω by "
-                f"{np.abs(error).max():.3g}. Check that its order is x₁ … xₘ p₁ … pₘ; to train it, "
-                "build it from parameters that keep it symplectic."
+                f"{np.abs(error).max():.3g}. Check that its order is x₁ … xₘ p₁ … pₘ, and that it "
+                "has 6 digits or more; to train it, build it from parameters that keep it "
+                "symplectic."
             )
-        if relative > 1e-14:  # one Newton step removes the rounding
-            symplectic = with_value(symplectic, numbers + error @ form @ numbers / 2)
+        if (np.abs(error) > 1e-14 * (1 + np.abs(numbers) @ np.abs(form @ numbers.T))).any():
+            symplectic = with_value(symplectic, nearest_symplectic(numbers, form))
         return Channel(symplectic[None], vacuum_noise(symplectic[None]))
 
 

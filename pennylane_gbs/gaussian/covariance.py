@@ -7,6 +7,7 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.lift import lift
+from ..autodiff.tracing import with_value
 from ..checks import as_array, as_positive, as_tensor, check_square, real_tensor
 from ..frameworks import is_live, shape_of
 from ..numerics.kernel import Sector
@@ -49,8 +50,8 @@ def _traced(cov: Tensor, mean: Tensor | None, hbar: float, single: bool) -> Mome
     size = len(cov)
 
     def excess(matrix: Tensor) -> Tensor:
-        check_covariance(getval(matrix), hbar, single)
-        return (matrix + anp.transpose(matrix)) / (2 * hbar) - np.eye(size) / 2
+        checked = check_covariance(getval(matrix), hbar, single)
+        return with_value((matrix + anp.transpose(matrix)) / (2 * hbar), checked) - np.eye(size) / 2
 
     def displacement(vector: Tensor) -> Tensor:
         as_array(getval(vector), "mean")

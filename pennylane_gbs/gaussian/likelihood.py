@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from ..autodiff.lift import lift
 from ..autodiff.tracing import gather
-from ..files.samples import as_samples, check_same_order
+from ..files.samples import as_samples, matched
 from ..numerics.clicks.torontonian import log_torontonians
 from ..numerics.hafnians.expansion import log_hafnians
 from ..numerics.rows import distinct_rows
@@ -37,8 +37,8 @@ def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Te
     >>> np.exp(gbs.log_prob([[0, 0], [1, 1], [1, 0]], [1, 1], [[0, 0.5], [0.5, 0]])).round(4)
     array([0.75  , 0.1875, 0.    ])
     """
+    samples, base = matched(samples, base)
     tensors, build, modes = weighted_base(weights, base)
-    check_same_order(samples, base)
     rows = as_samples(samples, modes, detector)
     remedy = "Drop the largest rows, or use gbs.fit, which needs no probabilities."
     return lift(

@@ -11,13 +11,14 @@ from scipy.special import entr, rel_entr
 from ..autodiff.lift import lift
 from ..autodiff.tracing import derivative_order, with_value
 from ..checks import as_symmetric, as_tensor, check_choice
-from ..files.samples import as_samples, check_same_order
+from ..files.samples import as_samples, matched
 from ..frameworks import is_live
 from ..gaussian.bases import weighted_base
 from ..gaussian.light import Light
 from ..gaussian.likelihood import log_probabilities
 from ..gaussian.moments import click_means
 from ..gaussian.state import GaussianState, light_of
+from ..gaussian.support import warn_of_missing_doubles
 from ..numerics.rows import distinct_rows
 from ..types import Array, Tensor
 
@@ -82,8 +83,8 @@ class _DataCost:
         self, samples: Any, base: Any, detector: str, click_score: str, divergence: bool
     ) -> None:
         self.exact = check_choice(click_score, ("exact", "x-<x>"), "click_score") == "exact"
+        samples, base = matched(samples, base)
         self.base = _kept(base)
-        check_same_order(samples, base)
         self.rows, inverse = distinct_rows(as_samples(samples, self.base.modes, detector))
         self.detector, self.counts = detector, np.bincount(inverse)
         self.frequencies = self.counts / len(inverse)
@@ -91,6 +92,7 @@ class _DataCost:
         self.offset = self.frequencies @ np.log(self.frequencies) if divergence else 0.0
         self.divergence = divergence
         self.constant: float | None = None
+        self.may_be_clicks = detector == "pnr" and self.rows.max() == 1
 
     def __call__(self, weights: Any, base: Any = None) -> Tensor:
         tensors, build, modes = weighted_base(weights, self.base if base is None else base)
@@ -105,6 +107,9 @@ class _DataCost:
     def _value(self, state: Light, weights: Tensor, same_base: bool) -> Tensor:
         if not getval(weights)[self.means > 0].all():
             return np.inf + 0 * anp.sum(weights)
+        if self.may_be_clicks:
+            self.may_be_clicks = False  # one look is enough
+            warn_of_missing_doubles(state.detached, self.counts.sum())
         logs = anp.log(anp.where(getval(weights) > 0, weights, 1.0))
         if self.detector == "threshold" and not self.exact:
             return self._approximate(state, logs)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..checks import as_count, check_length
 from ..errors import warn
-from ..files.samples import as_samples, check_same_order
+from ..files.samples import as_samples, matched
 from ..files.statistics import Statistics, as_statistics
 from ..gaussian.bases import fixed_light
 from ..gaussian.state import GaussianState, light_of
@@ -91,6 +91,7 @@ def fit(
     >>> gbs.fit([[0], [2], [0], [0], [0], [0]], [[0.25]]).weights.round(3)
     array([2.])
     """
+    samples, base = matched(samples, base)
     state, most = fixed_light(base).merged, as_count(max_iterations, "max_iterations")
     features = None if features is None else as_features(features, state.modes)
     if isinstance(samples, Statistics):
@@ -102,7 +103,6 @@ def fit(
             )
         possible, only_bits = np.ones(0, dtype=bool), False
     else:
-        check_same_order(samples, base)
         rows = as_samples(samples, state.modes, detector)
         possible, only_bits = can_occur(rows, state, detector), rows.max() == 1
         _report_impossible(possible)

@@ -1,7 +1,10 @@
 """`learn`: a generative model of binary data, trained by its maximum mean discrepancy."""
 
+import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,12 +13,15 @@ from scipy.spatial.distance import pdist
 
 from ..checks import as_array, as_count, as_generator, check_choice
 from ..device.device import WAWDevice
+from ..errors import warn
 from ..files.samples import as_bits
 from ..gaussian.state import GaussianState
 from ..measurements.mmd import as_bandwidth, mmd
 from ..numerics.clicks.bits import Bits
 from ..ops.weighting import Prepare
 from ..sizes import check_modes
+from ..sources.base import watching
+from ..training.checkpoint import Checkpoint
 from ..training.loop import train
 from ..types import Array, Tensor
 from .models import MODELS, start
@@ -99,7 +105,8 @@ def learn(
         terms: Z strings a step. By default 4000 to 8000, by the number of columns.
         holdout: The share of rows that watch for overfitting, which ends the run at its best step.
             None are held out if they would be fewer than 20.
-        checkpoint: A file to save the run in, and to resume it from, as in `train`.
+        checkpoint: A file to save the run in, and to resume it from, as in `train`. It only
+            serves the same samples and options, but `steps` may change.
         progress: Whether to show a progress bar.
 
     >>> rows = ["1100", "0011"] * 50
@@ -131,12 +138,32 @@ def learn(
     cost, data, unseen = node(key), Bits(rows), Bits(held)
 
     def validate(*params: Array) -> float:
-        return node(held_key)(unseen, 2 * terms, *params)  # the same strings every time
+        with watching(lambda _: None):  # the same strings every time, so no stream to keep
+            return node(held_key)(unseen, 2 * terms, *params)
 
+    def repeated(saved: Checkpoint, params: list[Array]) -> float:
+        """The best cost of a checkpoint, as this call finds it."""
+        if len(saved.validation):
+            return validate(*params) if len(held) else np.inf
+        again = node(key)
+        again.device.source.used = int(saved.history.argmin())
+        return again(data, terms, *params)
+
+    about = {
+        "samples": f"{table.shape} {hashlib.sha256(np.packbits(table)).hexdigest()}",
+        "model": model,
+        "holdout": len(held),
+        "rank": [np.shape(x) for x in initial],
+        "seed": int(key),
+        "bandwidth": bandwidth,
+        "terms": terms,
+    }
+    if checkpoint is not None:
+        _check_same_run(Path(checkpoint).expanduser(), about, repeated)
     result = train(
         lambda *params: cost(data, terms, *params),
         initial,
-        optimizer=_Annealed(steps),
+        optimizer=_Annealed(steps, about),
         steps=steps,
         validate=validate if len(held) else None,
         validate_every=period,
@@ -151,6 +178,27 @@ def learn(
     return LearnResult(state, result.history, result.validation, bandwidth, model)
 
 
+def _check_same_run(path: Path, about: dict[str, Any], repeated: Callable[..., float]) -> None:
+    """Checkpoints before format 3 do not say what they learnt, so one of their costs is repeated."""
+    if not path.exists():
+        return
+    saved, remedy = Checkpoint.load(path), "Give this run a checkpoint of its own"
+    for name, value in saved.memory.get("about", {}).items():
+        if value != about[name]:
+            raise ValueError(
+                f"checkpoint: {path} belongs to a run that differs in {name}. {remedy}, or pass "
+                f"the same {name} to go on with that one."
+            )
+    same_size = [np.shape(x) for x in saved.params] == about["rank"]
+    if "about" not in saved.memory and saved.best and same_size:
+        params, cost = saved.best
+        if not np.isclose(repeated(saved, params), cost, rtol=1e-4, atol=1e-12):
+            warn(
+                f"checkpoint: {path} seems to belong to a run with other samples or options, "
+                f"since its costs do not come out again. It is resumed. {remedy} to start afresh."
+            )
+
+
 def _overfits(validation: Array, checks: int) -> bool:
     """Whether so many last checks are all worse than the best, by more than its noise suggests."""
     if len(validation) <= checks:
@@ -159,11 +207,14 @@ def _overfits(validation: Array, checks: int) -> bool:
 
 
 class _Annealed(qml.AdamOptimizer):
-    """Adam with a step size that falls along a cosine, so that the strings' noise settles."""
+    """Adam with a step size that falls along a cosine, so that the strings' noise settles.
 
-    def __init__(self, steps: int) -> None:
+    A checkpoint keeps its attributes, and so knows the data and options that are in `about`.
+    """
+
+    def __init__(self, steps: int, about: dict[str, Any]) -> None:
         super().__init__(_STEPSIZE, eps=1e-12)
-        self.steps = steps
+        self.steps, self.about = steps, about
 
     def apply_grad(self, grad: Any, args: Any) -> Any:
         self.stepsize = _STEPSIZE * np.cos(np.pi / 2 * (self.t or 0) / self.steps) ** 2

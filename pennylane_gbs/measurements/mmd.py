@@ -70,7 +70,7 @@ def mmd(
     >>> print(f"{distance(0.2):.2f} {distance(0.8):.3f}")
     0.27 0.004
     """
-    data = samples if isinstance(samples, Bits) else Bits(as_bits(samples))
+    data = samples if isinstance(samples, Bits) else Bits(as_bits(samples, wires))
     bandwidth, terms = as_bandwidth(bandwidth), as_count(terms, "terms")
     return Discrepancy.request(wires=wires, data=data, bandwidth=bandwidth, terms=terms)
 

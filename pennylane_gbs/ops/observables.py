@@ -98,7 +98,7 @@ class Ising(Observable):
 
     def __init__(self, h: Any, J: Any, wires: Any) -> None:
         wires = as_wires(wires, "Ising")
-        h, J = real_tensor(h, "h"), real_tensor(J, "J")
+        h, J = real_tensor(h, "h", wires), real_tensor(J, "J", wires)
         check_length(unbatched(h, 1), len(wires), "h")
         if unbatched(J, 2) != (len(wires),) * 2:
             raise ValueError(

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..checks import check_choice
 from ..gates.base import Gate, GaussianGate
 from ..gates.matrices import Interferometer
@@ -98,6 +100,10 @@ class PennyLaneGate:
         self.name, self.data, self.wires = op.name, op.data, op.wires
         self.ndim_params = TRANSLATIONS[op.name].ranks or (0,) * len(op.data)
         self._options = op.hyperparameters
+
+    def lit_after(self, lit: Array) -> Array:
+        passive = self.name in ("Rotation", "Beamsplitter", "InterferometerUnitary")
+        return np.full_like(lit, lit.any() or not passive)
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return TRANSLATIONS[self.name].gates(modes, *values, **self._options)

@@ -15,6 +15,7 @@ from ..gaussian.bases import of_matrix
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
 from ..identity import Opaque
+from ..labels import labels_of
 from ..types import Array, Tensor
 from ..wires import as_wires
 
@@ -49,14 +50,15 @@ class WAW(GaussianGate):
     ) -> None:
         if wires is None:
             raise ValueError("WAW needs wires. Without a base, name them: WAW(w, wires=range(m)).")
-        wires, params = as_wires(wires, "WAW"), [real_tensor(weights, "weights")]
-        modes = len(wires)
+        wires = as_wires(wires, "WAW")
+        modes, order = len(wires), labels_of(base) or wires
+        params = [real_tensor(weights, "weights", order)]
         if isinstance(base, GaussianState):
             self._hyperparameters: dict[str, Any] = {"base": base}
             modes = base.modes
             params += light_of(base).traced
         elif base is not None:
-            params.append(as_tensor(base, "base"))
+            params.append(as_tensor(base, "base", wires))
             modes = check_square(unbatched(params[1], 2), "base")
         if len(wires) != modes:
             raise ValueError(
@@ -64,7 +66,7 @@ class WAW(GaussianGate):
             )
         check_length(unbatched(params[0], 1), modes, "weights")
         if mask is not None:
-            self._hyperparameters = {"mask": _as_mask(mask, base, modes)}
+            self._hyperparameters = {"mask": _as_mask(mask, base, modes, order)}
         super().__init__(*params, wires=wires)
 
     @classmethod
@@ -83,6 +85,9 @@ class WAW(GaussianGate):
         if "base" in self.hyperparameters:
             return 1, *(len(shape_of(array)) for array in self.data[1:])
         return (1, 2)[: len(self.data)]
+
+    def lit_after(self, lit: Array) -> Array:
+        return lit | self.has_base
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return [Weights.each(modes, values[0])]
@@ -107,10 +112,10 @@ class WAW(GaussianGate):
         return base_label or self.name
 
 
-def _as_mask(mask: Any, base: Any, modes: int) -> Opaque:
+def _as_mask(mask: Any, base: Any, modes: int, order: Any) -> Opaque:
     if isinstance(mask, Opaque):
         return mask
-    mask = as_array(mask, "mask", real=True) != 0
+    mask = as_array(as_tensor(mask, "mask", order), "mask", real=True) != 0
     if base is None or isinstance(base, GaussianState) or mask.shape != (modes, modes):
         raise ValueError(
             f"mask needs a matrix as the base, and its shape {(modes, modes)}, but has the shape "

@@ -12,6 +12,7 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
+from ..autodiff.tracing import with_value
 from ..checks import as_array, check_choice
 from ..errors import warn
 from ..gates.base import Gate, GaussianGate, TwoModeGate
@@ -35,6 +36,8 @@ from ..gates.unitary import (
     SymmetricMachZehnder,
     TwoModeSqueezing,
 )
+from ..numerics.matrices.nearest import gain_by_printing
+from ..numerics.matrices.uncertainty import check_covariance
 from ..types import Array, Tensor
 
 NOT_GAUSSIAN = ("Bosonic", "CKgate", "Catstate", "DensityMatrix", "GKP", "Ket", "Kgate", "Vgate")
@@ -114,7 +117,9 @@ def thermal(on: Site, n: Any = 0.0) -> list[Gate]:
 def gaussian(on: Site, V: Any, r: Any = None, decomp: Any = True, tol: Any = 1e-6) -> list[Gate]:
     """`decomp` and `tol` belong to a decomposition, which the state does not depend on."""
     size = 2 * on.modes.size
-    gates = [on.gate(Covariance, _shaped(V, (size, size), "V") / on.hbar - np.eye(size) / 2)]
+    cov = _shaped(V, (size, size), "V")
+    cov = with_value(cov / on.hbar, check_covariance(getval(cov), on.hbar))
+    gates = [on.gate(Covariance, cov - np.eye(size) / 2)]
     return (
         gates if r is None else gates + _shifts(on, _shaped(r, (size,), "r") / (2 * on.hbar) ** 0.5)
     )
@@ -205,7 +210,7 @@ def interferometer(
     matrix = _shaped(U, (on.modes.size,) * 2, "U")
     numbers = as_array(getval(matrix), "U")
     error = np.abs(numbers @ numbers.conj().T - np.eye(len(numbers))).max()
-    if error > tol:
+    if error > tol and error > 2 * gain_by_printing(numbers):
         raise ValueError(f"U is not unitary, by {error:.3g} > tol; for loss, use PassiveChannel")
     if error > 1e-10:
         left, _, right = np.linalg.svd(numbers)

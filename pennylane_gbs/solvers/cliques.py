@@ -9,8 +9,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from ..checks import as_count, as_generator, as_symmetric, check_choice, check_length
+from ..checks import as_count, as_generator, as_symmetric, as_tensor, check_choice, check_length
 from ..frameworks import detach, framework_of
+from ..labels import labels_of
 from ..numerics.rows import distinct_rows
 from ..sizes import check_modes
 from ..types import Array
@@ -140,12 +141,11 @@ def _vertex_weights(graph: Any, labels: list, weight: Any) -> list:
 
 def as_adjacency(graph: Any) -> tuple[Array, list]:
     """The 0/1 matrix of a simple graph, and its labels."""
+    labels = labels_of(graph)
     if isinstance(graph, nx.Graph):
         check_modes(len(graph), "graph")
-        graph, labels = nx.to_numpy_array(graph, weight=None), list(graph)
-    else:
-        labels = list(graph.index) if hasattr(graph, "columns") else []
-    adjacency = (as_symmetric(graph, "graph") != 0).astype(float)
+        graph = nx.to_numpy_array(graph, weight=None)
+    adjacency = (as_symmetric(as_tensor(graph, "graph", labels), "graph") != 0).astype(float)
     np.fill_diagonal(adjacency, 0)
     return adjacency, labels or list(range(len(adjacency)))
 

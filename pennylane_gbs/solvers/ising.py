@@ -13,16 +13,24 @@ from ..checks import (
     as_count,
     as_generator,
     as_positive,
+    as_tensor,
     check_choice,
     check_length,
     check_square,
 )
+from ..labels import labels_of
 from ..ops.observables import Ising
 from ..sizes import check_modes
 from ..types import Array
 from . import methods
 from .machine import Machine, Trained
 from .polish import Polisher
+
+_OF_SPINS = (
+    "h is a tuple of dicts, or J is a dict. Those are dimod's fields and couplings, whose spins "
+    "are ±1 and whose signs differ from those of arrays here. Pass the one "
+    " model dimod.BQM.from_ising(h, J)."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -155,11 +163,10 @@ class _Energies:
 
 def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
     """(h, J, constant, wires)"""
+    if any(isinstance(part, Mapping) for part in (J, *(h if isinstance(h, tuple) else ()))):
+        raise ValueError(_OF_SPINS)
     if J is not None and (isinstance(h, qml.operation.Operator | Mapping) or hasattr(h, "to_qubo")):
-        raise ValueError(
-            "J must be left out when h is a Hamiltonian, a model or a QUBO dict. For dicts of spin "
-            "fields and couplings, pass dimod.BQM.from_ising(h, J)."
-        )
+        raise ValueError("J must be left out when h is a Hamiltonian, a model or a QUBO dict.")
     if hasattr(h, "to_qubo"):
         qubo, offset = h.to_qubo()
         return _from_qubo(qubo, offset, list(h.variables))
@@ -169,12 +176,19 @@ def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
         if isinstance(h, Ising):
             return *_as_ising(*h.data)[:3], list(h.wires)
         return _from_hamiltonian(h)
+    if J is None and not (isinstance(h, list | tuple) or hasattr(h, "shape")):
+        raise ValueError(
+            f"h is a {type(h).__name__}, which solve_ising does not take. Give arrays (h, J), a "
+            "Hamiltonian, a QUBO dict or a dimod BinaryQuadraticModel. dimod's cqm_to_bqm and "
+            "make_quadratic convert models with constraints or higher terms."
+        )
     if J is None:
         raise ValueError(
             "J is missing. Give (h, J), or one Hamiltonian, dimod model or QUBO dict. To minimise "
             "xᵀQx for a matrix Q, give zeros as h, and J=-Q."
         )
-    h, J = as_array(h, "h", real=True), as_array(J, "J", real=True)
+    h = as_array(as_tensor(h, "h", labels_of(J) or None), "h", real=True)
+    J = as_array(J, "J", real=True)
     check_length(h.shape, check_square(J.shape, "J"), "h", "a spin")
     return h, J, 0.0, list(range(len(h)))
 

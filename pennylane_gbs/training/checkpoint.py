@@ -1,24 +1,36 @@
 """Everything that decides the rest of a training run, and the file that holds it."""
 
 import copy
+import gc
 import weakref
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..files import archive
-from ..sources.base import Source
+from ..sources.base import Source, watching
 from ..types import Array
 
-VERSION = 2
-"""Format 1 lacks `best` and `validation`."""
+Position = tuple[int, int, dict]
+
+VERSION = 3
+"""Format 2 lacks `users`, and format 1 also `best` and `validation`."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`settings` are the optimizer's numbers when the run began; `memory` is all of it now."""
+    """A run after a finished step.
+
+    Attributes:
+        settings: The optimizer's numbers when the run began.
+        memory: All of the optimizer now.
+        users: For each stream, the argument of `train` that used it first.
+    """
 
     params: list[Array]
     history: Array
@@ -26,9 +38,10 @@ class Checkpoint:
     settings: dict[str, float]
     memory: dict[str, Any]
     generator: np.random.Generator
-    streams: list[tuple[int, int, dict]]
+    streams: list[Position]
     best: tuple[list[Array], float] | None
     validation: Array
+    users: list[str] | None
 
     def save(self, path: Path) -> None:
         try:
@@ -41,7 +54,8 @@ class Checkpoint:
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
-        names, added = tuple(f.name for f in fields(cls)), {"best": None, "validation": np.zeros(0)}
+        names = tuple(field.name for field in fields(cls))
+        added = {"best": None, "validation": np.zeros(0), "users": None}
         return cls(**archive.load(path, "checkpoint", VERSION, names, added))
 
     def restore(self, optimizer: Any, params: list[Array], path: Path) -> None:
@@ -64,20 +78,30 @@ def settings_of(optimizer: Any) -> dict[str, float]:
 
 
 class Streams:
-    """The random streams of the devices that a cost uses, found as each first draws."""
+    """The random streams of the devices that a run uses, found as each first draws."""
 
-    def __init__(self, saved: list[tuple[int, int, dict]]) -> None:
-        self._waiting = list(saved)
-        self._found: weakref.WeakKeyDictionary[Source, None] = weakref.WeakKeyDictionary()
+    def __init__(self, positions: Sequence[Position] = (), users: list[str] | None = None) -> None:
+        self._waiting = list(zip(positions, users or ["cost"] * len(positions), strict=True))
+        self._found: weakref.WeakKeyDictionary[Source, str] = weakref.WeakKeyDictionary()
+        self._has_new = False
 
-    def notice(self, source: Source) -> None:
-        """A seeded device is known again by its key, and any other by its turn."""
-        if source not in self._found:
-            self._found[source] = None
-            if self._waiting:
-                keys = [position[0] for position in self._waiting]
-                turn = keys.index(source.key) if source.key in keys else 0
-                source.position = self._waiting.pop(turn)
+    def used_by(self, user: str) -> AbstractContextManager:
+        """Around the call of one of the user's functions."""
+        return watching(partial(self._notice, user))
 
-    def positions(self) -> list[tuple[int, int, dict]]:
-        return [source.position for source in self._found] + self._waiting
+    def _notice(self, user: str, source: Source) -> None:
+        """A seeded device is known again by its key, and any other by its user and its turn."""
+        if source in self._found:
+            return
+        self._found[source], self._has_new = user, True
+        fits = [(position[0] == source.key, own == user) for position, own in self._waiting]
+        if fits and any(max(fits)):
+            source.position, self._found[source] = self._waiting.pop(fits.index(max(fits)))
+
+    def saved(self) -> tuple[list[Position], list[str]]:
+        """The positions and their users. A device that was made for one call is left out."""
+        if self._has_new:
+            gc.collect()
+            self._has_new = False
+        pairs = [(source.position, user) for source, user in self._found.items()] + self._waiting
+        return [position for position, _ in pairs], [user for _, user in pairs]

@@ -1,6 +1,7 @@
 """`train`: the loop around a PennyLane optimizer."""
 
 import copy
+import inspect
 import os
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -13,13 +14,12 @@ import pennylane as qml
 from tqdm import tqdm
 
 from .. import legacy_random
-from ..autodiff.lift import split_complex
 from ..checks import as_array, as_count, as_generator, as_tensor
 from ..frameworks import is_complex
 from ..gradients.metric import metric_tensor
-from ..sources.base import watching
 from ..types import Array
 from .checkpoint import Checkpoint, Streams, settings_of
+from .optimizers import check_arguments, check_optimizer, one_number, reports_cost_at_start, step
 from .parametrizations import SubgradientOptimizer
 
 
@@ -106,38 +106,34 @@ def train(
     >>> print(f"{result.history[0]:.2f} → {result.best_cost:.2f}")
     6.96 → 3.67
     """
-    if not hasattr(optimizer, "step_and_cost") or isinstance(optimizer, type):
-        raise ValueError(
-            f"optimizer must be a PennyLane optimizer, such as qml.AdamOptimizer(0.1), but got "
-            f"{optimizer!r}."
-        )
-    if type(optimizer).__name__.endswith(("QNSPSAOptimizer", "QJIT")):
-        raise ValueError(
-            f"{type(optimizer).__name__} needs qubit circuits or jax, and is not supported. For "
-            "natural gradients, use qml.QNGOptimizer."
-        )
+    options = dict(step_options or {})
+    check_optimizer(optimizer, options)
+    check_arguments(cost, params)
     steps, every = as_count(steps, "steps", least=0), as_count(checkpoint_every, "checkpoint_every")
     patience = None if patience is None else as_count(patience, "patience")
     period = as_count(validate_every, "validate_every") if validate else 1
     run = _Run(cost, params, copy.deepcopy(optimizer), as_generator(seed), checkpoint, not validate)
-    options = dict(step_options or {})
     if isinstance(optimizer, qml.QNGOptimizer) and isinstance(cost, qml.QNode):
         options.setdefault("metric_tensor_fn", metric_tensor(cost))
 
     def stops(result: TrainResult) -> bool:
         costs = result.validation if validate else result.history
         stale = patience and len(costs) and period * (len(costs) - 1 - costs.argmin()) >= patience
-        return bool(stale or (result.steps and stop and stop(result)))
+        with run.streams.used_by("stop"):
+            return bool(stale or (result.steps and stop and stop(result)))
 
     bar = tqdm(total=steps, initial=len(run.history), desc="Training", disable=not progress)
     try:
-        with bar, watching(run.streams.notice):
+        with bar, run.streams.used_by("cost"):
+            run.check_best(options)
             while not (stopped := stops(run.result())) and len(run.history) < steps:
                 run.step(project, options, None if (len(run.history) + 1) % period else validate)
                 bar.set_postfix(cost=f"{run.history[-1]:.4g}", refresh=False)
                 bar.update()
                 if callback:
-                    callback(run.result())
+                    run.commit(write=False)  # the step is finished, even if the callback fails
+                    with run.streams.used_by("callback"):
+                        callback(run.result())
                 run.commit(write=len(run.history) % every == 0)
     except BaseException as error:
         error.result = run.result()  # type: ignore[attr-defined]
@@ -149,31 +145,6 @@ def train(
     finally:
         run.write()
     return replace(run.result(), stopped=stopped)
-
-
-def _step(optimizer: Any, cost: Callable, args: list[Any], options: dict) -> tuple[list, Any]:
-    """The next parameters and the cost. Complex arrays reach the optimizer as two real ones.
-
-    Autograd's complex gradient is the conjugate of the steepest direction, so PennyLane's
-    optimizers would climb in the imaginary part.
-    """
-    whole = isinstance(optimizer, SubgradientOptimizer)
-    split = [is_complex(x) and x.requires_grad and not whole for x in args]
-    if any(split) and (options or isinstance(optimizer, qml.QNGOptimizer)):
-        raise ValueError(
-            "params is complex, which QNGOptimizer and step_options do not support. Pass the real "
-            "and imaginary parts as two arrays, and join them in the cost."
-        )
-
-    def joined(parts: Any) -> list[Any]:
-        return [x[0] + 1j * x[1] if two else x for x, two in zip(parts, split, strict=True)]
-
-    parts = [
-        qml.numpy.array(split_complex(x)) if two else x for x, two in zip(args, split, strict=True)
-    ]
-    objective = (lambda *parts: cost(*joined(parts))) if any(split) else cost
-    new, value = optimizer.step_and_cost(objective, *parts, **options)
-    return [np.asarray(x) for x in joined(new if len(args) > 1 else [new])], value
 
 
 class _Run:
@@ -192,17 +163,21 @@ class _Run:
                 "params has requires_grad=False, so nothing can train. Drop that flag."
             )
         self.cost, self.optimizer, self.generator = cost, optimizer, generator
-        self.history, self.streams, self.settings = np.zeros(0), Streams([]), settings_of(optimizer)
+        self.history, self.streams, self.settings = np.zeros(0), Streams(), settings_of(optimizer)
+        self.takes_params = not isinstance(optimizer, SubgradientOptimizer)
         self.by_cost, self.validation = by_cost, np.zeros(0)
         self.best: tuple[list[Array], float] | None = None
+        self.best_is_in_doubt = False
         self.path = None if path is None else Path(path).expanduser()
         self.unwritten: Checkpoint | None = None
         if self.path and self.path.exists():
             saved = Checkpoint.load(self.path)
             saved.restore(optimizer, self.params, self.path)
             self.params, self.history, self.generator = saved.params, saved.history, saved.generator
-            self.streams, self.validation = Streams(saved.streams), saved.validation
-            self.best = saved.best
+            self.streams, self.validation = Streams(saved.streams, saved.users), saved.validation
+            if by_cost == (not len(saved.validation)):  # else it was the best by another measure
+                self.best = saved.best
+            self.best_is_in_doubt = saved.users is None and not reports_cost_at_start(optimizer)
         elif self.path:  # a path that cannot be written fails before any shot is spent
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self.commit(write=True)
@@ -212,6 +187,17 @@ class _Run:
             qml.numpy.array(np.array(x, complex if wide else None), requires_grad=flag)
             for x, flag, wide in zip(params, self.trainable, self.complex, strict=True)
         ]
+
+    def cost_at(self, params: list[Array], options: dict[str, Any]) -> float:
+        """An optimizer hands the options that it does not know to the cost."""
+        known = inspect.signature(self.optimizer.step_and_cost).parameters
+        keywords = {name: value for name, value in options.items() if name not in known}
+        return one_number(self.cost(*self.arguments(params), **keywords), "cost")
+
+    def check_best(self, options: dict[str, Any]) -> None:
+        """Checkpoints before format 3 hold whatever cost the optimizer reported."""
+        if self.best_is_in_doubt and self.best and self.by_cost and self.takes_params:
+            self.best = self.best[0], self.cost_at(self.best[0], options)
 
     def result(self) -> TrainResult:
         def as_given(params: list[Array]) -> Any:
@@ -229,7 +215,10 @@ class _Run:
         optimizer = copy.deepcopy(self.optimizer)  # a step that fails must leave no trace
         random = isinstance(optimizer, qml.SPSAOptimizer)
         with legacy_random.lend(self.generator) if random else nullcontext():
-            params, value = _step(optimizer, self.cost, self.arguments(self.params), options)
+            params, value = step(optimizer, self.cost, self.arguments(self.params), options)
+        if not reports_cost_at_start(optimizer) and self.takes_params:
+            value = self.cost_at(self.params, options)
+        value = one_number(value, "cost")
         for name, values in (("cost", [value]), ("gradient", params)):
             if not all(np.isfinite(x).all() for x in values):
                 raise FloatingPointError(
@@ -242,10 +231,10 @@ class _Run:
             params = [as_array(x, "The result of project") for x in projected]
             if [x.shape for x in params] != [np.shape(x) for x in self.params]:
                 raise ValueError("project must return arrays of the shapes that it was given.")
-        history = np.append(self.history, np.asarray(value).item())
+        history = np.append(self.history, value)
         candidate = (self.params, float(history[-1])) if self.by_cost else None
         if validate:
-            with watching(lambda _: None):  # its devices are no part of the run
+            with self.streams.used_by("validate"):
                 score = as_array(validate(*self.arguments(params)), "The result of validate").item()
             candidate, self.validation = (params, score), np.append(self.validation, score)
         if candidate and (self.best is None or candidate[1] < self.best[1]):
@@ -255,17 +244,18 @@ class _Run:
     def commit(self, write: bool) -> None:
         if self.path:
             memory, generator = copy.deepcopy((vars(self.optimizer), self.generator))
-            name, streams = type(self.optimizer).__name__, self.streams.positions()
+            streams, users = self.streams.saved()
             self.unwritten = Checkpoint(
                 self.params,
                 self.history,
-                name,
+                type(self.optimizer).__name__,
                 self.settings,
                 memory,
                 generator,
                 streams,
                 self.best,
                 self.validation,
+                users,
             )
             if write:
                 self.write()

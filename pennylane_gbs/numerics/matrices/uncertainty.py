@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import as_symmetric
+from ...checks import as_array, as_symmetric
+from ...printed import print_error
 from ...types import Array
+from .takagi import takagi
 
 ROUNDING = 1e-13
 """Entries of a Bargmann matrix below this fraction of the covariance are rounding, and become 0."""
@@ -14,16 +16,51 @@ SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 def check_covariance(cov: Any, hbar: float, single: bool = False) -> Array:
-    """The symmetric `cov / hbar`, if it obeys the uncertainty relation to within its rounding."""
-    cov = as_symmetric(cov, "cov", real=True) / hbar
+    """The symmetric `cov / hbar`, if it obeys the uncertainty relation to within its rounding.
+
+    One that was printed is moved to the nearest that does.
+    """
+    given = as_array(cov, "cov", real=True)
+    cov = as_symmetric(given, "cov") / hbar
     form = np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(len(cov) // 2))
-    lowest = np.linalg.eigvalsh(cov + form)[0]
+    values = np.linalg.eigvalsh(cov + form)
+    lowest, error = values[0], print_error(given) / hbar
     rounding = SINGLE_ROUNDING * np.linalg.norm(cov) if single else ROUNDING * np.abs(cov).max()
+    pure = values <= error.sum(axis=1).max()  # no eigenvalue has moved by more
+    if (
+        not single
+        and pure.sum() <= len(cov) // 2
+        and np.abs(values[pure]).max(initial=0) > rounding
+    ):
+        nearest = _with_pure_modes(cov, form, int(pure.sum()))
+        moved = nearest - cov
+        within = np.abs(moved).max() <= error.max() or (
+            lowest < 0 and np.linalg.norm(moved) <= np.linalg.norm(error)
+        )
+        if within and np.linalg.eigvalsh(nearest + form)[0] >= -1e-10 - rounding:
+            return nearest
     if lowest < -1e-10 - rounding:
         definite = np.linalg.eigvalsh(cov)[0] > 0
         cause = "breaks the uncertainty relation" if definite else "is not positive definite"
         raise ValueError(
             f"cov is not physical: it {cause} (cov / hbar + iΩ / 2 has the eigenvalue "
-            f"{lowest:.3g}). Check hbar, and that the order is x₁ … xₘ p₁ … pₘ."
+            f"{lowest:.3g}). Check hbar, and that the order is x₁ … xₘ p₁ … pₘ. If it was "
+            "printed, keep at least 6 digits."
         )
     return cov
+
+
+def _with_pure_modes(cov: Array, form: Array, count: int) -> Array:
+    """The nearest real matrix for which the lowest `count` eigenvalues of `cov + form` are 0.
+
+    Each Newton step is `Re(V X V†)` for their eigenvectors `V`, and leaves `V† (cov + form) V = 0`.
+    With `V† V̄` diagonal, that is one equation for each entry of `X`.
+    """
+    for _ in range(3):
+        vectors = np.linalg.eigh(cov + form)[1][:, :count]
+        overlaps, turn = takagi(vectors.conj().T @ vectors.conj())
+        vectors, products = vectors @ turn, np.outer(overlaps, overlaps)
+        excess = vectors.conj().T @ (cov + form) @ vectors
+        step = excess.real / (1 + products) + 1j * excess.imag / np.maximum(1 - products, 1e-12)
+        cov = cov - 2 * (vectors @ step @ vectors.conj().T).real
+    return (cov + cov.T) / 2
