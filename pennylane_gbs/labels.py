@@ -52,7 +52,7 @@ def check_columns(table: Any, name: str, order: Iterable | None) -> None:
 
 
 def check_order(labels: list, what: str, order: Iterable | None, remedy: str) -> None:
-    """Labels have to be in the given order if they are the same ones. Other numbers have to rise."""
+    """Labels of `order` have to be in that order. Other labels that are numbers have to rise."""
     if not labels:
         return
     names, wanted = list(map(str, labels)), [] if order is None else list(map(str, order))

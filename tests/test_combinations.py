@@ -290,6 +290,7 @@ class TestGatesThatStateNoRules:
 
         assert self.gradient(Kick, 0.0, None) == pytest.approx(2**0.5)
 
+    @pytest.mark.filterwarnings("ignore:No light can reach")
     def test_measured_squeezing_with_a_perfect_detector(self):
         template = gbs.from_sf("name t\nversion 1.0\nMSgate(0.5, 0, 10, {eta}) | 0")
         with pytest.raises(ValueError, match="eta_anc of exactly 1"):

@@ -25,11 +25,15 @@ class RemoteTimeout(RemoteError, TimeoutError):
 
 
 class Order(NamedTuple):
-    """One job: its Blackbird text, its shots, and how many modes it measures."""
+    """One job: its Blackbird text, its shots, and how many modes it measures.
+
+    `request` is as in `Entry`.
+    """
 
     text: str
     shots: int
     modes: int
+    request: tuple[int, int]
 
 
 class Jobs:
@@ -58,6 +62,11 @@ class Jobs:
                 entry = self.journal.read(key)
                 if entry is None or entry.samples is None:
                     entry = self._started(key, entry, order, self.deadline())
+                if entry.request is None:
+                    entry = entry._replace(
+                        program=entry.program or order.text, request=order.request
+                    )
+                    self.journal.amend(key, entry)
                 entries[key] = entry
                 self._report(entry)
             for key, entry in entries.items():
@@ -145,7 +154,8 @@ class Jobs:
         if entry is not None and entry.id is not None and self._is_alive(entry, deadline):
             return entry
 
-        entry = self.journal.write(key, Entry(f"gbs_{uuid.uuid4().hex}"))
+        name = f"gbs_{uuid.uuid4().hex}"
+        entry = self.journal.write(key, Entry(name, None, None, order.text, order.request))
         for attempt in range(self._session.retries + 1):
             try:
                 entry = entry._replace(id=self._submit(entry.name, order))

@@ -2,28 +2,31 @@
 
 An entry is the file `CIRCUIT-TURN-START@HOST.npz`: hashes of the program and of the host's name,
 how often that program had been asked for before, and the job's first shot. Entries of format 1
-have no `@HOST`, and serve any host.
+have no `@HOST`, and serve any host. Older entries of either format lack their program.
 """
 
+import contextlib
 import hashlib
+import os
 import re
-from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
 from ..files import archive
 from ..types import Array
 
-VERSION = 2
-_KIND = "journal entry"
-
 
 class Entry(NamedTuple):
-    """A job is named before it is sent, gets its id once accepted, and its samples once done."""
+    """A job is named before it is sent, gets its id once accepted, and its samples once done.
+
+    `request` has the shots of the request that it is part of, and those of that one's first job.
+    """
 
     name: str
     id: str | None = None
     samples: Array | None = None
+    program: str | None = None
+    request: tuple[int, int] | None = None
 
 
 class Journal:
@@ -31,13 +34,14 @@ class Journal:
 
     def __init__(self, folder: Path | None, host: str) -> None:
         self.folder, self.host = folder, host.strip().lower().rstrip(".") if folder else ""
+        self._tag = hashlib.sha256(self.host.encode()).hexdigest()[:8]
         self._open: dict[str, Entry] = {}
+        self._seen: set[str] = set()
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
 
     def path(self, key: str) -> Path | None:
-        tag = hashlib.sha256(self.host.encode()).hexdigest()[:8]
-        return self.folder and self.folder / f"{key}@{tag}.npz"
+        return self.folder and self.folder / f"{key}@{self._tag}.npz"
 
     def stored(self, key: str) -> Path | None:
         """The file that answers for this key, if there is one."""
@@ -48,21 +52,44 @@ class Journal:
         path = None if key in self._open else self.stored(key)
         if path is None:
             return self._open.get(key)
-        return Entry(**archive.load(path, _KIND, VERSION, Entry._fields))
+        return Entry(
+            **archive.load(
+                path,
+                archive.JOURNAL_ENTRY,
+                archive.JOURNAL_VERSION,
+                Entry._fields,
+                Entry._field_defaults,
+            )
+        )
 
     def write(self, key: str, entry: Entry) -> Entry:
         self._open[key] = entry
         if path := self.path(key):
-            archive.save(path, _KIND, VERSION, entry._asdict() | {"host": self.host})
+            archive.save(
+                path,
+                archive.JOURNAL_ENTRY,
+                archive.JOURNAL_VERSION,
+                entry._asdict() | {"host": self.host},
+            )
         return entry
 
     def release(self, key: str) -> None:
         self._open.pop(key, None)
 
-    def hostless(self) -> dict[str, list[int]]:
-        """For each program in format 1, where the jobs of its first request start."""
-        starts = defaultdict(list)
-        for path in self.folder.iterdir() if self.folder else ():
-            if match := re.fullmatch(r"([0-9a-f]+)-0-([0-9]+)\.npz", path.name):
-                starts[match[1]].append(int(match[2]))
-        return {circuit: sorted(own) for circuit, own in starts.items()}
+    def amend(self, key: str, entry: Entry) -> None:
+        """Add to a stored entry, under the name that it has. A read-only journal stays as it is."""
+        if key in self._open:
+            self._open[key] = entry
+        if path := self.stored(key):
+            host = {"host": self.host} if "@" in path.name else {}
+            with contextlib.suppress(OSError):
+                archive.save(
+                    path, archive.JOURNAL_ENTRY, archive.JOURNAL_VERSION, entry._asdict() | host
+                )
+
+    def new_jobs(self) -> list[tuple[str, int]]:
+        """The circuit and first shot of the jobs of first requests, if no call gave them yet."""
+        names = set(os.listdir(self.folder)) - self._seen if self.folder else set()  # noqa: PTH208
+        self._seen |= names
+        pattern = re.compile(rf"([0-9a-f]+)-0-([0-9]+)(?:@{self._tag})?\.npz")
+        return [(match[1], int(match[2])) for match in map(pattern.fullmatch, names) if match]

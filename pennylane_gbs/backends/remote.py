@@ -19,7 +19,7 @@ from .base import Backend
 from .cloud import Session, open_connection
 from .jobs import Jobs, Order
 from .journal import Journal
-from .old_entries import OldEntries
+from .lookup import Lookup
 from .outgoing import Outgoing, for_program, for_state
 
 
@@ -37,7 +37,8 @@ class Remote(Backend):
         target: The device, such as "X8" or "simulon_gaussian".
         connection: An `xcc.Connection`. By default, one from your xcc settings.
         journal: A folder that keeps every job, so that a restarted program gets its finished and
-            pending jobs back. The k-th request for a circuit gets the k-th job of that circuit.
+            pending jobs back. The k-th request for a circuit gets the k-th job of that circuit,
+            which is known by its state, to rounding. `read_samples` reads the shots of its files.
         timeout: Seconds to wait for a job before cancelling it.
         shots_per_job: Larger requests are split into jobs of this many shots.
         retries: How often a failed read is repeated, after waits that double from 0.05 s.
@@ -69,7 +70,8 @@ class Remote(Backend):
         folder = None if journal is None else Path(journal).expanduser()
         kept = Journal(folder, self._session.connection.host)
         self._jobs = Jobs(target, self._session, kept, as_positive(timeout, "timeout"))
-        self._old, self._delivered = OldEntries(self._jobs), list[str]()
+        self._lookup = Lookup(self._jobs)
+        self._delivered: list[str] = []
 
     @property
     def job_ids(self) -> list[str]:
@@ -125,11 +127,14 @@ class Remote(Backend):
         memory, orders, keys = dict(self.checkpoint_memory), dict[str, Order](), []
         for (text, measured, *_), seed in zip(batch, seeds, strict=True):
             circuit = hashlib.sha256(f"{text}{shots} {step}".encode()).hexdigest()[:24]
-            circuit = self._old.circuit_for(circuit, text, sizes)
+            circuit = self._lookup.circuit_for(circuit, text, sizes)
             earlier = memory.get(circuit, [])
             turn = earlier.index(seed) if seed is not None and seed in earlier else len(earlier)
             memory[circuit] = earlier + [seed] * (turn == len(earlier))
-            own = {f"{circuit}-{turn}-{at}": Order(text, n, measured) for at, n in sizes.items()}
+            own = {
+                f"{circuit}-{turn}-{start}": Order(text, size, measured, (shots, sizes[0]))
+                for start, size in sizes.items()
+            }
             orders |= own
             keys.append(own)
 

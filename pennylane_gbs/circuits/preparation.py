@@ -94,7 +94,7 @@ class Preparation:
         for step, modes in self._located:
             lit[modes] = step.op.lit_after(lit[modes])
             used[modes] |= step.op.is_filter
-        for _, modes in () if lit.any() else self._detectors:  # a study of the detectors alone
+        for _, modes in self._detectors:  # their counts are meant, light or none
             lit[modes] = True
         return np.flatnonzero(used & ~lit)
 

@@ -17,6 +17,8 @@ import numpy as np
 
 from ..types import Array
 
+JOURNAL_ENTRY, JOURNAL_VERSION = "journal entry", 2
+
 
 def save(path: Path, kind: str, version: int, data: Any) -> None:
     """Replace `path` in one step, so that a crash leaves either the old file or the new."""
@@ -40,7 +42,7 @@ def load(
 ) -> dict[str, Any]:
     """The dictionary with these `fields` in a file of this kind, up to this version.
 
-    `added` has the values of fields that older versions lack.
+    `added` has the values of fields that older files lack.
     """
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
@@ -49,7 +51,7 @@ def load(
                 raise KeyError(kind)
             if header["version"] <= version:
                 data = _decode(header["data"], archive)
-                data = {**(added or {}), **data} if header["version"] < version else data
+                data = {**(added or {}), **data}
                 return {name: data[name] for name in fields}
     except (PermissionError, IsADirectoryError):
         raise

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from .archive import JOURNAL_ENTRY, JOURNAL_VERSION, load
 from .text import opened
 
 _BY_PANDAS = "Read it with pandas.{}(path), and pass the data frame"
@@ -59,6 +60,9 @@ def content_of(path: Path, key: str | None) -> Iterator[tuple[Any, bool]]:
         members = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
         for kind in filter(None, (_ZIPPED.get(member.split("/")[-1]) for member in members)):
             raise _not_read(name, *kind)
+        if key is None and "header.npy" in members and _is_job(archive):
+            yield _shots_of_job(path), False
+            return
         if {"indptr.npy", "format.npy"} <= set(members):
             stream.seek(0)
             with _reading(name, ".npz"):
@@ -101,6 +105,21 @@ def _recognised(stream: Any, name: str, key: str | None) -> tuple[Any, bool]:
     return stream, True
 
 
+def _is_job(zipped: zipfile.ZipFile) -> bool:
+    with _reading(str(zipped.filename), ".npz"):
+        return f'{{"kind": "{JOURNAL_ENTRY}"'.encode() in zipped.open("header.npy").read(300)
+
+
+def _shots_of_job(path: Path) -> Any:
+    entry = load(path.expanduser(), JOURNAL_ENTRY, JOURNAL_VERSION, ("name", "samples"))
+    if entry["samples"] is None:
+        raise ValueError(
+            f"{path} is the job {entry['name']}, whose shots have not been fetched. Make the same "
+            "request with this journal again."
+        )
+    return entry["samples"]
+
+
 def _from_matlab(stream: Any, name: str, key: str | None) -> Any:
     with _reading(name, "MATLAB"):
         variables = scipy.io.loadmat(io.BytesIO(stream.read()))
@@ -117,7 +136,10 @@ def _from_matlab(stream: Any, name: str, key: str | None) -> Any:
 
 def _from_json(text: bytes, name: str, key: str | None) -> Any:
     """One document, or one shot a line. None if it is no JSON."""
-    for document in (text, b"[" + b",".join(filter(bytes.strip, text.splitlines())) + b"]"):
+    for document in (
+        text,
+        b"[" + b",".join(line for line in text.splitlines() if line.strip()) + b"]",
+    ):
         try:
             found = json.loads(document)
         except (ValueError, RecursionError):

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -157,7 +157,7 @@ def as_samples(
 
 def as_bits(samples: Any, wires: Any = None) -> Array:
     """A table of zeros and ones."""
-    check_columns(samples, "samples", wires if isinstance(wires, Sized) else None)
+    check_columns(samples, "samples", wires if isinstance(wires, Collection) else None)
     remedy = "Binarise the data first: samples > 0 for counts or ±1, samples > 127 for grey levels"
     return _checked(samples, None, "samples", remedy, any_fault=True)
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice, pairwise, takewhile
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -30,7 +30,8 @@ _HEADER_OR_SHOT = (
 _TALLY_NAMES = {"count", "counts", "frequency", "occurrences", "probability", "total", "sum"}
 
 
-class Options(NamedTuple):
+@dataclass(frozen=True)
+class Options:
     """What the user has said of a file. None leaves it to the file."""
 
     header: bool | None = None

@@ -148,6 +148,8 @@ class Interferometer(GaussianGate):
         lossless = gains.min() >= 1 - rounding
         if lossless:  # one Newton step removes the rounding
             matrix = with_value(matrix, numbers @ (1.5 * np.eye(len(gram)) - gram / 2))
+        elif gains.max() > 1 + 1e-13:
+            matrix = with_value(matrix, nearest_passive(numbers, 0))
         if len(gram) < modes:
             matrix = anp.concatenate([matrix, np.zeros((modes, modes - len(gram)))], axis=1)
         unitary = lossless and len(gram) == modes and not isbox(matrix)

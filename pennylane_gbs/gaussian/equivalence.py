@@ -22,6 +22,14 @@ def counting_distance(first: Light, second: Light) -> float:
     return float(min(distances) / (1e-4 + np.abs(ours).max()))
 
 
+def fingerprint(state: Light) -> float:
+    """A number that differs between most states, by at most thrice their distance."""
+    sizes = np.abs(_bordered(state)).ravel()
+    weights = np.arange(1, len(sizes) + 1) * 2**0.5 % 1
+    scale = 1e-4 + sizes.max()
+    return float(np.log(scale) + weights @ sizes / (weights.sum() * scale))
+
+
 def _bordered(state: Light) -> Array:
     """The normally ordered covariance of `(a, a†)`, with their means as a last row and column."""
     to_ladder = np.kron([[1, 1j], [1, -1j]], np.eye(state.modes)) / 2**0.5

@@ -150,7 +150,7 @@ def learn(
         return again(data, terms, *params)
 
     about = {
-        "samples": f"{table.shape} {hashlib.sha256(np.packbits(table)).hexdigest()}",
+        "samples": f"{table.shape} {hashlib.sha256(np.packbits(table).tobytes()).hexdigest()}",
         "model": model,
         "holdout": len(held),
         "rank": [np.shape(x) for x in initial],
@@ -179,7 +179,7 @@ def learn(
 
 
 def _check_same_run(path: Path, about: dict[str, Any], repeated: Callable[..., float]) -> None:
-    """Checkpoints before format 3 do not say what they learnt, so one of their costs is repeated."""
+    """Older checkpoints do not know their data, so one of their costs is repeated."""
     if not path.exists():
         return
     saved, remedy = Checkpoint.load(path), "Give this run a checkpoint of its own"

@@ -84,6 +84,8 @@ class Program(GaussianGate):
 
     def _rank(self, name: str, value: Tensor) -> int:
         shape = self.optics.arrays.get(name, ())
+        if name in self.optics.per_bin and not shape_of(value):
+            return 0
         for allowed in (shape, tuple(size for size in shape if size != 1)):
             if unbatched(value, len(allowed)) == allowed:
                 return len(allowed)

@@ -4,29 +4,33 @@ The archived Blackbird library fails on loops, on functions of templates and on 
 errors, and puts the entries of some templates in the wrong place. So the text is read here.
 """
 
+import math
 import re
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..errors import warn
 from ..files.text import read_lines
+from .definitions import Definition, written_out
+from .faults import DEEPEST, Unsupported, check_count, in_text, too_deep
 from .formulas import Formula, array_of, from_sympy, names_in, parameter, whole
-from .script import Script, Statement, as_modes, check_count, is_array_name
-from .tokens import NUMBER, Tokens, at, from_text
+from .script import Script, Statement, arguments_of, as_modes, is_array_name, is_per_bin
+from .tokens import CONSTANTS, Tokens, from_text, with_whole_complex
 
 _TYPES = ("int", "float", "complex", "bool", "str")
-_COMPLEX = rf"(?<![\w.]){NUMBER}[-+]{NUMBER}[jJ]"
-_TIGHT_COMPLEX = re.compile(rf"(?<=[*/])\s*[-+]?{_COMPLEX}|{_COMPLEX}(?=\s*[*/])")
-"""In Blackbird `1+2j` is one number, which binds more tightly than a product."""
 
 
 def read_blackbird(text: str, origin: str, folder: Path) -> Script:
     """`origin` names the text in errors, and `folder` is where its includes are."""
-    reader = _Reader(text, origin, folder, ())
-    with at(lambda: f"{origin} is not a valid Blackbird program"):
-        return _script(reader.statements, reader.target, reader.kind, reader.variables)
+    reader = _Reader(text, origin, folder, (), {})
+    with in_text(origin, "Blackbird"):
+        definitions = {str(path): inner.definition for path, inner in reader.files.items()}
+        statements = written_out(reader.statements, definitions)
+        return _script(statements, reader.target, reader.kind, reader.variables)
 
 
 def from_blackbird(program: Any) -> Script:
@@ -50,13 +54,17 @@ def _script(statements: list, target: Mapping, kind: tuple, variables: Mapping) 
     if name is None:
         return script
     if name != "tdm":
-        raise ValueError(f"the program type {name} is not supported")
+        raise Unsupported(f"the program type {name} is not supported")
     script = script.multiplexed(variables)
     assert script.multiplexing is not None
-    allowed = {"temporal_modes": script.multiplexing.bins, "copies": 1}
-    for option, value in options.items():
-        if allowed.get(option) != value:
-            raise ValueError(f"the option {option}={value} does not fit its arrays, or is unknown")
+    for option in options.keys() - {"temporal_modes", "copies"}:  # copies are runs, as shots are
+        raise Unsupported(f"the option {option} is not supported")
+    bins = script.multiplexing.bins
+    if options.get("temporal_modes", bins) != bins:
+        warn(
+            f"program has temporal_modes={options['temporal_modes']}, but its arrays have {bins} "
+            f"entries. It is read with {bins} time bins, as Strawberry Fields does."
+        )
     return script
 
 
@@ -65,46 +73,62 @@ def _unquoted(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     try:
-        return from_text(value, _no_name) if not is_array_name(value) else parameter(value)
+        return from_text(value, _constant) if not is_array_name(value) else parameter(value)
     except ValueError:
         return value
 
 
-def _no_name(name: str) -> Any:
-    raise ValueError(f"the name {name} is not defined")
+def _constant(name: str) -> Any:
+    if name not in CONSTANTS:
+        raise ValueError(f"the name {name} is not defined")
+    return CONSTANTS[name]
 
 
 class _Reader:
-    """Reads the text as it is made. `parents` are the files that include it."""
+    """Reads the text as it is made.
 
-    def __init__(self, text: str, origin: str, folder: Path, parents: tuple[Path, ...]) -> None:
-        self.folder, self.parents = folder, parents
+    Args:
+        parents: The files that include it.
+        files: All that have been included anywhere, so that each is read once.
+    """
+
+    def __init__(
+        self, text: str, origin: str, folder: Path, parents: tuple[Path, ...], files: dict
+    ) -> None:
+        self.folder, self.parents, self.files = folder, parents, files
         self.header: dict[str, str] = {}
         self.target: dict[str, Any] = {}
         self.kind: tuple[str | None, dict] = (None, {})
         self.variables: dict[str, Any] = {}
-        self.subroutines: dict[str, list[Statement]] = {}
+        self.subroutines: dict[str, Path] = {}
         self.statements: list[Statement] = []
 
         lines = enumerate(re.split(r"\r\n|\r|\n", text), 1)
         code = ((n, re.sub(r'("[^"]*")|#.*', r"\1", line).expandtabs(4)) for n, line in lines)
         self.lines = [(n, line.rstrip()) for n, line in code if line.strip()][::-1]
         self.number = 1
-        with at(lambda: f"{origin} is not a valid Blackbird program, at line {self.number}"):
+        with in_text(origin, "Blackbird", lambda: self.number):
             while self.lines:
                 self._read_line()
 
+    @cached_property
+    def definition(self) -> Definition:
+        """The program as a gate of another, with its templates as the arguments."""
+        modes = {mode for statement in self.statements for mode in statement.modes}
+        names = names_in(*arguments_of(self.statements))
+        return Definition(sorted(names), sorted(modes), self.statements)
+
     def _tokens(self, number: int, line: str) -> Tokens:
         self.number = number
-        return Tokens(_TIGHT_COMPLEX.sub(r"(\g<0>)", line), self._lookup, plain_powers=False)
+        return Tokens(with_whole_complex(line), self._lookup, plain_powers=False)
 
     def _lookup(self, name: str) -> Any:
+        if name in self.variables:
+            per_bin = self.kind[0] == "tdm" and is_per_bin(name, self.variables[name])
+            return parameter(name) if per_bin else self.variables[name]
         if re.fullmatch(r"q[0-9]+", name):
-            raise ValueError(f"{name} is a measurement, and feed-forward is not supported")
-        if name not in self.variables:
-            _no_name(name)
-        per_bin = self.kind[0] == "tdm" and is_array_name(name)
-        return parameter(name) if per_bin else self.variables[name]
+            raise Unsupported(f"{name} is a measurement, and feed-forward is not supported")
+        return _constant(name)
 
     def _body(self, header: str) -> list[tuple[int, str]]:
         """The lines that are indented under this one."""
@@ -160,10 +184,15 @@ class _Reader:
         path = (self.folder / name).resolve()
         if path in self.parents or not path.is_file():
             raise ValueError(f"the included file {name} is missing, or includes itself")
-        inner = _Reader("\n".join(read_lines(path)), name, path.parent, (*self.parents, path))
+        if len(self.parents) >= DEEPEST:
+            raise too_deep()
+        if path not in self.files:
+            text, parents = "\n".join(read_lines(path)), (*self.parents, path)
+            self.files[path] = _Reader(text, name, path.parent, parents, self.files)
+        inner = self.files[path]
         if inner.kind[0] is not None or not inner.statements:
-            raise ValueError(f"the included file {name} is not a plain list of operations")
-        self.subroutines |= inner.subroutines | {inner.header["name"]: inner.statements}
+            raise Unsupported(f"the included file {name} is not a plain list of operations")
+        self.subroutines |= inner.subroutines | {inner.header["name"]: path}
 
     def _array(self, tokens: Tokens, line: str) -> None:
         kind, _, name = tokens.name(), tokens.name(), tokens.name()
@@ -174,7 +203,10 @@ class _Reader:
         tokens.expect("")
         first, rows = self.number, [self._row(*row) for row in self._body(line)]
         self.number, entry = first, rows[0][0]
-        if shape and np.prod(shape) > 1 and rows == [[entry]] and isinstance(entry, Formula):
+        is_template = len(rows) == len(rows[0]) == 1 and isinstance(entry, Formula)
+        if is_template and not shape and is_array_name(name) and "temporal_modes" in self.kind[1]:
+            shape = 1, whole(self.kind[1]["temporal_modes"], "temporal_modes")
+        if is_template and shape and math.prod(shape) > 1:
             self.variables[name] = Formula("shaped", (shape, entry))
             return
         value, found = array_of(rows), (len(rows), len(rows[0]))
@@ -195,44 +227,41 @@ class _Reader:
         kind, name = tokens.name(), tokens.name()
         tokens.expect("in")
         values: Any
-        if bracket := tokens.take("[", "("):
-            values = tokens.listed(tokens.value, "]" if bracket == "[" else ")")
+        if any(tokens.peek(ahead) == ":" for ahead in range(len(tokens))):
+            ends = [whole(tokens.value(), "the end of a range")]
+            while tokens.take(":"):
+                ends.append(whole(tokens.value(), "the end of a range"))
+            values = range(*ends)
+            count = max((values.stop - values.start) / values.step, 0)
         else:
-            values, ranged = [tokens.value()], tokens.peek() == ":"
-            while tokens.take(":" if ranged else ","):
-                values.append(tokens.value())
-            values = range(*(whole(x, "the end of a range") for x in values)) if ranged else values
+            values = tokens.row()
+            count = len(values)
         tokens.expect("")
-        check_count(len(self.statements) + len(values) * len(body))
+        terms = sum(len(self._tokens(*line)) for line in body)
+        check_count(len(self.statements) + count * len(body), count * terms)
+        outside = {name: self.variables[name]} if name in self.variables else {}
         for value in values:
             self.variables[name] = _of_type(kind, value)
             for line in body:
                 self._statement(self._tokens(*line))
         self.variables.pop(name, None)
+        self.variables |= outside
 
     def _statement(self, tokens: Tokens) -> None:
         name = tokens.name()
         args, kwargs = tokens.arguments("=") if tokens.take("(") else ((), {})
         tokens.expect("|")
-        end = {"[": "]", "(": ")", "": ""}[tokens.take("[", "(")]
-        modes = as_modes(tokens.listed(tokens.value, end))
+        modes = as_modes(tokens.row())
         tokens.expect("")
         args, kwargs = tuple(map(_unquoted, args)), {k: _unquoted(x) for k, x in kwargs.items()}
-        if name not in self.subroutines:
-            self.statements.append(Statement(name, args, kwargs, modes))
-            return
-
-        body = self.subroutines[name]
-        own = sorted({mode for statement in body for mode in statement.modes})
-        free = {n for s in body for x in (*s.args, *s.kwargs.values()) for n in names_in(x)}
-        if args or set(kwargs) != free or len(modes) != len(own):
-            raise ValueError(
-                f"{name} takes {len(own)} modes and the named arguments {sorted(free)}"
-            )
-        check_count(len(self.statements) + len(body))
-        for statement in body:
-            moved = tuple(modes[own.index(mode)] for mode in statement.modes)
-            self.statements.append(statement.with_arguments(kwargs)._replace(modes=moved))
+        if name in self.subroutines:
+            params, wires, _ = self.files[self.subroutines[name]].definition
+            if args or sorted(kwargs) != params or len(modes) != len(wires):
+                raise ValueError(
+                    f"{name} takes {len(wires)} modes and the named arguments {params}"
+                )
+            name = str(self.subroutines[name])
+        self.statements.append(Statement(name, args, kwargs, modes))
 
 
 def _of_type(kind: str, value: Any) -> Any:

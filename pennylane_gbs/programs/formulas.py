@@ -1,7 +1,7 @@
 """Arguments that depend on a program's free parameters."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -10,6 +10,7 @@ import autograd.numpy as anp
 import numpy as np
 
 from ..types import Tensor
+from .faults import Unsupported
 
 FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(anp, name) for name in ("sqrt", "exp", "log", "sign", "arctan2")},
@@ -35,7 +36,9 @@ FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "**": anp.power,
     "[]": lambda array, index: anp.ravel(array)[whole(index, "an index")],
     "array": lambda shape, *entries: anp.reshape(anp.array(entries), shape),
-    "shaped": lambda shape, array: anp.reshape(array, shape),
+    "shaped": lambda shape, array: (
+        anp.reshape(array, shape) if np.ndim(array) else array * np.ones(shape)
+    ),
 }
 
 
@@ -60,44 +63,58 @@ def call(function: str, *operands: Any) -> Any:
         spellings = (function.lower(), "arc" + function[1:] if function[0] == "a" else "")
         function = next((name for name in spellings if name in FUNCTIONS), function)
     if function not in FUNCTIONS:
-        raise ValueError(f"the function {function} is not supported")
+        raise Unsupported(f"the function {function} is not supported")
     if any(isinstance(operand, Formula) for operand in operands):
         return Formula(function, operands)
     if any(isinstance(operand, str) for operand in operands):
         raise ValueError("text cannot be used in arithmetic")
-    return _applied(function, operands)
-
-
-def _applied(function: str, operands: Any) -> Tensor:
     with np.errstate(all="ignore"):  # the gate that gets a NaN names it
         return FUNCTIONS[function](*operands)
 
 
-def value_of(argument: Any, values: Mapping[str, Tensor]) -> Tensor:
-    """An argument at these values of the free parameters. Autograd may be tracing them."""
-    if not isinstance(argument, Formula):
-        return argument
-    if argument.function is None:
-        return values[argument.operands[0]]
-    return _applied(argument.function, [value_of(x, values) for x in argument.operands])
+def parts_of(arguments: Iterable[Any], skipped: Container[Formula] = ()) -> list[Formula]:
+    """Each formula in these once, after those that it is made of. They may share many parts."""
+    found: dict[Formula, None] = {}
+    waiting = [(x, False) for x in arguments if isinstance(x, Formula)]
+    while waiting:
+        formula, is_ready = waiting.pop()
+        if is_ready:
+            found[formula] = None
+        elif formula not in found and formula not in skipped:
+            waiting.append((formula, True))
+            waiting += [(x, False) for x in formula.operands if isinstance(x, Formula)]
+    return list(found)
 
 
-def names_in(argument: Any) -> set[str]:
-    """The free parameters of an argument."""
-    if not isinstance(argument, Formula):
-        return set()
-    if argument.function is None:
-        return {argument.operands[0]}
-    return set().union(*map(names_in, argument.operands))
+class Values:
+    """Arguments with these in place of free parameters: numbers, traced ones, or other formulas."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._given = given
+        self._known: dict[Formula, Any] = {}
+
+    def of(self, argument: Any) -> Any:
+        if not isinstance(argument, Formula):
+            return argument
+        for part in parts_of([argument], self._known):
+            if part.function is None:
+                self._known[part] = self._given.get(part.operands[0], part)
+            else:
+                self._known[part] = call(part.function, *map(self.of, part.operands))
+        return self._known[argument]
 
 
-def substituted(argument: Any, replacements: Mapping[str, Any]) -> Any:
-    """An argument with numbers or formulas in place of some of its free parameters."""
-    if not isinstance(argument, Formula):
-        return argument
-    if argument.function is None:
-        return replacements.get(argument.operands[0], argument)
-    return call(argument.function, *(substituted(x, replacements) for x in argument.operands))
+def names_in(*arguments: Any) -> set[str]:
+    """The free parameters of some arguments."""
+    return {part.operands[0] for part in parts_of(arguments) if part.function is None}
+
+
+def whole_array(argument: Any) -> str:
+    """The name of the template that stands for this whole array, if there is one."""
+    is_shaped = isinstance(argument, Formula) and argument.function == "shaped"
+    return (
+        argument.operands[1].operands[0] if is_shaped and not argument.operands[1].function else ""
+    )
 
 
 def array_of(entries: list) -> Any:
@@ -125,7 +142,7 @@ def from_sympy(value: Any) -> Any:
     if not type(value).__module__.startswith(("sympy", "strawberryfields", "blackbird")):
         return value
     if type(value).__name__ in ("MeasuredParameter", "RegRefTransform"):
-        raise ValueError(
+        raise Unsupported(
             f"it depends on the measurement {value}, and feed-forward is not supported"
         )
     if value.is_Symbol:

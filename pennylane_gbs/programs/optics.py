@@ -1,7 +1,6 @@
 """A script as gates on numbered pulses of light."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
@@ -12,10 +11,10 @@ from ..frameworks import is_complex
 from ..gates.base import Gate, inverted
 from ..sizes import check_modes
 from ..types import Tensor
-from .formulas import Formula, names_in, value_of
+from .faults import at
+from .formulas import Values, names_in, parts_of, whole_array
 from .meanings import MEANINGS, MEASUREMENTS, NOT_GAUSSIAN, Site
-from .script import Script, Statement
-from .tokens import at
+from .script import Script, Statement, arguments_of
 from .unrolling import DELETE, NEW, called, described, unroll
 
 
@@ -31,6 +30,7 @@ class Optics:
         defaults: The value of each parameter that has one.
         required: The free parameters that have none.
         arrays: The parameters that are arrays, with their shapes.
+        per_bin: Those of them that fill the time bins, for which one number will do.
     """
 
     def __init__(self, script: Script) -> None:
@@ -54,13 +54,15 @@ class Optics:
         self.dark_counts = np.array([rate for _, rate in found])
 
         tables = dict(timing.arrays) if timing else {}
-        arguments = [x for s in script.statements for x in (*s.args, *s.kwargs.values())]
-        arguments += tables.values()
+        arguments = [*arguments_of(script.statements), *tables.values()]
         self.defaults = {name: x for name, x in script.values.items() if x is not None}
-        self.required = set().union(*map(names_in, arguments)) - {*self.defaults, *tables}
+        self.required = names_in(*arguments) - {*self.defaults, *tables}
         self.arrays = {name: np.shape(x) for name, x in self.defaults.items() if np.ndim(x)}
-        self.arrays |= {name: shape for x in arguments for name, shape in _arrays_in(x).items()}
+        self.arrays |= {
+            whole_array(x): x.operands[0] for x in parts_of(arguments) if whole_array(x)
+        }
         self.arrays |= dict.fromkeys(tables, (timing.bins,)) if timing else {}
+        self.per_bin = {whole_array(table) for table in tables.values()} - {""}
         self.names = sorted({*script.values, *self.required, *tables})
 
     def gates(self, given: Mapping[str, Tensor]) -> list[Gate]:
@@ -75,17 +77,19 @@ class Optics:
         for name, table in (
             self.script.multiplexing.arrays.items() if self.script.multiplexing else ()
         ):
-            arrays[name] = anp.ravel(given[name] if name in given else value_of(table, values))
+            arrays[name] = anp.ravel(given[name] if name in given else Values(values).of(table))
         gates, whole = [], dict[int, list[Gate]]()
+        in_all_bins = Values(values | arrays)
         for index, first, pulses, lit in self._uses:
             statement, site = self.script.statements[index], Site(pulses, self.script.hbar, lit)
             if MEANINGS[statement.name].modes is None:
+                in_bin = {name: array[first] for name, array in arrays.items()}
                 gates += _gates_of(
-                    statement, site, values | {k: x[first] for k, x in arrays.items()}
+                    statement, site, Values(values | in_bin) if arrays else in_all_bins
                 )
                 continue
             if index not in whole:  # its arguments in all bins at once
-                whole[index] = _gates_of(statement, site, values | arrays, self._bins)
+                whole[index] = _gates_of(statement, site, in_all_bins, self._bins)
             for kind, params, _, inverse in whole[index]:
                 own = tuple(x[first : first + len(pulses)] if x.ndim else x for x in params)
                 gates.append(Gate(kind, own, pulses, inverse))
@@ -119,12 +123,11 @@ class Optics:
 
 
 def _gates_of(
-    statement: Statement, site: Site, values: dict, bins: int | None = None
+    statement: Statement, site: Site, values: Values, bins: int | None = None
 ) -> list[Gate]:
     """With `bins`, the arguments are numbers, or have one entry for each of so many time bins."""
     with at(lambda: described(statement)):
-        args = [value_of(x, values) for x in statement.args]
-        kwargs = {name: value_of(x, values) for name, x in statement.kwargs.items()}
+        _, args, kwargs, *_ = statement.with_values(values)
         gates = called(MEANINGS[statement.name].gates, site, *args, **kwargs)
         gates = [_checked(gate, bins) for gate in gates]
     if statement.inverse:
@@ -145,12 +148,3 @@ def _checked(gate: Gate, bins: int | None) -> Gate:
             value = anp.real(value)
         params.append(value if isbox(value) else value + np.float64(0))
     return gate._replace(params=tuple(params))
-
-
-def _arrays_in(argument: Any) -> dict[str, tuple[int, ...]]:
-    """The templates that stand for a whole array."""
-    if not isinstance(argument, Formula):
-        return {}
-    if argument.function == "shaped" and argument.operands[1].function is None:
-        return {argument.operands[1].operands[0]: argument.operands[0]}
-    return {name: shape for x in argument.operands for name, shape in _arrays_in(x).items()}

@@ -8,10 +8,10 @@ from typing import Any
 
 from ..files.text import read_lines
 from .blackbird_text import from_blackbird, read_blackbird
+from .faults import at
 from .optics import Optics
 from .script import Script
 from .sf_objects import from_sf_program
-from .tokens import at
 from .xir_text import from_xir, read_xir
 
 
@@ -37,7 +37,7 @@ def _script(source: Any) -> Script:
         origin, folder = os.fspath(source), Path(source).expanduser().parent
         text = "\n".join(read_lines(Path(source)))
     code = re.sub(r"(#|//).*", "", text)
-    if re.search(r"^\s*name\s+\w.*^\s*version\s", code, re.M | re.S):
+    if all(re.search(rf"(?m)^[ \t]*{word}\s+\w", code) for word in ("name", "version")):
         return read_blackbird(text, origin, folder)
     if ";" in code or origin.endswith(".xir"):
         return read_xir(text, origin)

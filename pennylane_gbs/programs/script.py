@@ -1,18 +1,24 @@
 """A program as it was written, whichever language that was in."""
 
+import math
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import LimitError
 from ..sizes import check_modes
-from .formulas import Formula, substituted, whole
+from .faults import Unsupported
+from .formulas import Formula, Values, call, parameter, whole, whole_array
 
-MOST_STATEMENTS = 1_000_000
+_OTHER_NAMES = {
+    "Coherent": {"a": "r", "p": "phi"},
+    "Dgate": {"a": "r"},
+    "Squeezed": {"phi": "p"},
+}
+"""Keywords of Blackbird's manual, and those that Strawberry Fields has in their place."""
 
 
 class Statement(NamedTuple):
@@ -24,11 +30,32 @@ class Statement(NamedTuple):
     modes: tuple[int, ...]
     inverse: bool = False
 
-    def with_arguments(self, replacements: Mapping[str, Any]) -> "Statement":
+    def with_values(self, values: Values) -> "Statement":
         return self._replace(
-            args=tuple(substituted(x, replacements) for x in self.args),
-            kwargs={name: substituted(x, replacements) for name, x in self.kwargs.items()},
+            args=tuple(map(values.of, self.args)),
+            kwargs={name: values.of(x) for name, x in self.kwargs.items()},
         )
+
+
+def arguments_of(statements: Iterable[Statement]) -> list[Any]:
+    return [x for statement in statements for x in (*statement.args, *statement.kwargs.values())]
+
+
+def _modernised(statement: Statement) -> Statement:
+    """Blackbird's manual has older names, and amplitudes that are complex."""
+    if statement.name == "Measure":
+        return statement._replace(name="MeasureFock")
+    names = _OTHER_NAMES.get(statement.name, {})
+    kwargs = {names.get(name, name): x for name, x in statement.kwargs.items()}
+    if not names or len(kwargs) < len(statement.kwargs):
+        return statement
+    given = dict(zip(("r", "phi"), statement.args, strict=False)) | kwargs
+    each_once = len(given) == len(statement.args) + len(kwargs)
+    amplitude = given.get("r")
+    if "a" in names and each_once and isinstance(amplitude, complex) and amplitude.imag:
+        polar = {"r": abs(amplitude), "phi": call("+", given.get("phi", 0.0), np.angle(amplitude))}
+        return statement._replace(args=(), kwargs=given | polar)
+    return statement._replace(kwargs=kwargs)
 
 
 @dataclass(frozen=True)
@@ -75,27 +102,41 @@ class Script:
         if not statements:
             raise ValueError("it has no operations")
         if options.get("crop"):
-            raise ValueError("the option crop is not supported in text; pass an sf.TDMProgram")
+            raise Unsupported("the option crop is not supported in text; pass an sf.TDMProgram")
         modes = 1 + max(max(statement.modes) for statement in statements)
-        return cls(statements, modes, float(options.get("hbar", current_hbar())))
+        return cls(
+            list(map(_modernised, statements)), modes, float(options.get("hbar", current_hbar()))
+        )
 
     def multiplexed(self, variables: Mapping[str, Any], rails: Any = None) -> "Script":
         """The same, once for each entry of the variables `p0`, `p1`, …"""
-        arrays = {name: x for name, x in variables.items() if is_array_name(name)}
+        arrays = {name: x for name, x in variables.items() if is_per_bin(name, x)}
         sizes = {_size(array) for array in arrays.values()}
         if len(sizes) != 1:
             raise ValueError("a time-multiplexed program needs arrays p0, p1, … of one length")
         rails = tuple(whole(n, "N") for n in np.ravel(self.modes if rails is None else rails))
         if sum(rails) < self.modes or min(rails) < 1:
             raise ValueError(f"N is {list(rails)}, but the program uses {self.modes} modes")
-        return replace(
-            self, modes=sum(rails), multiplexing=Multiplexing(rails, arrays, sizes.pop())
+        # A template that fills one of the arrays stands for that array in the gates too.
+        filled = Values(
+            {whole_array(x): parameter(name) for name, x in arrays.items() if whole_array(x)}
         )
+        statements = [statement.with_values(filled) for statement in self.statements]
+        timing = Multiplexing(rails, arrays, sizes.pop())
+        return replace(self, statements=statements, modes=sum(rails), multiplexing=timing)
 
 
 def _size(array: Any) -> int:
     shaped = isinstance(array, Formula) and array.function in ("array", "shaped")
-    return int(np.prod(array.operands[0])) if shaped else np.size(array)
+    return math.prod(array.operands[0]) if shaped else np.size(array)
+
+
+def is_per_bin(name: str, value: Any) -> bool:
+    """A single number is no array, whatever its name."""
+    is_array = (
+        value.function in ("array", "shaped") if isinstance(value, Formula) else np.ndim(value)
+    )
+    return is_array_name(name) and bool(is_array)
 
 
 def is_array_name(name: Any) -> bool:
@@ -110,9 +151,3 @@ def as_modes(values: Sequence[Any]) -> tuple[int, ...]:
         raise ValueError(f"modes must be distinct and not negative, but are {list(modes)}")
     check_modes(max(modes) + 1, "The program")
     return modes
-
-
-def check_count(statements: float) -> None:
-    """Refuse loops and definitions that would expand without end."""
-    if statements > MOST_STATEMENTS:
-        raise LimitError(f"The program expands past the limit of {MOST_STATEMENTS:,} operations.")

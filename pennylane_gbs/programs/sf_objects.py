@@ -6,10 +6,10 @@ import numpy as np
 
 from ..checks import as_array
 from ..frameworks import framework_of
+from .faults import at
 from .formulas import from_sympy, whole
 from .script import Multiplexing, Script, Statement, as_modes, current_hbar
 from .strawberry import strawberryfields
-from .tokens import at
 
 _OPTIONS = {
     "BipartiteGraphEmbed": ("mean_photon_per_mode",),

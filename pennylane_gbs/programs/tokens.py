@@ -2,25 +2,39 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, TypeVar
 
-from ..errors import LimitError
+from .faults import DEEPEST, Unsupported, too_deep
 from .formulas import array_of, call, parameter
 
 T = TypeVar("T")
 
 NUMBER = r"(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf'{NUMBER}[jJ]?|[A-Za-z_][A-Za-z0-9_]*|"[^"\n]*"|\*\*|\.\.\.?|\S')
-_CONSTANTS = {
-    "pi": math.pi,
-    "PI": math.pi,
-    "True": True,
-    "False": False,
-    "true": True,
-    "false": False,
+_COMPLEX = re.compile(rf'"[^"]*"|([-+]?)(?<![\w.])({NUMBER}[-+]{NUMBER}[jJ])(?=(\s*[*/])?)')
+CONSTANTS = {
+    **dict.fromkeys(("pi", "PI"), math.pi),
+    **dict.fromkeys(("True", "true"), True),
+    **dict.fromkeys(("False", "false"), False),
 }
+"""What these names mean unless the program gives them another value."""
+
+
+def with_whole_complex(text: str) -> str:
+    """Brackets around each `-1+2j`, which without spaces is one number, sign and all."""
+
+    def bracketed(match: re.Match) -> str:
+        sign, number, in_product = match.groups()
+        if number is None:
+            return match[0]
+        before = text[max(match.start() - 80, 0) : match.start()].rstrip()
+        if sign and re.match(r"[\w.)\]}]", before[-1:]):  # the sign is that of a sum
+            return f"{sign}({number})" if in_product else match[0]
+        return f"({match[0]})"
+
+    return _COMPLEX.sub(bracketed, text) if "j" in text or "J" in text else text
 
 
 class Tokens:
@@ -34,6 +48,10 @@ class Tokens:
     def __init__(self, text: str, lookup: Callable[[str], Any], plain_powers: bool = True) -> None:
         self._text, self._matches, self._at = text, list(_TOKEN.finditer(text)), 0
         self.lookup, self._plain_powers = lookup, plain_powers
+        self._depth = 0
+
+    def __len__(self) -> int:
+        return len(self._matches)
 
     @property
     def line(self) -> int:
@@ -76,6 +94,15 @@ class Tokens:
         self.expect(end)
         return items
 
+    def row(self) -> list:
+        """Values between commas up to the end, with or without brackets around them all."""
+        if self.take("["):
+            return self.listed(self.value, "]")
+        depths = accumulate((m[0] == "(") - (m[0] == ")") for m in self._matches[self._at : -1])
+        if self.peek() == "(" and all(depths) and self.take("("):
+            return self.listed(self.value, ")")
+        return self.listed(self.value, "")
+
     def arguments(self, assignment: str) -> tuple[tuple, dict[str, Any]]:
         """What follows an opening bracket: values, then `name assignment value`."""
         args, kwargs = [], {}
@@ -117,15 +144,20 @@ class Tokens:
         return product
 
     def _signed(self, negated: bool = False) -> Any:
+        self._depth += 1
+        if self._depth > DEEPEST:
+            raise too_deep()
         if sign := self.take("+", "-"):
             operand = self._signed(negated or sign == "-")
-            return call("*", -1.0, operand) if sign == "-" else operand
-        base = self._atom()
-        if not self.take("**"):
-            return base
-        if negated and not self._plain_powers:
-            raise ValueError("-a**b can be read in two ways; write -(a**b) or (-a)**b")
-        return call("**", base, self._signed())
+            value = call("*", -1.0, operand) if sign == "-" else operand
+        else:
+            value = self._atom()
+            if self.take("**"):
+                if negated and not self._plain_powers:
+                    raise Unsupported("-a**b can be read in two ways; write -(a**b) or (-a)**b")
+                value = call("**", value, self._signed())
+        self._depth -= 1
+        return value
 
     def _atom(self) -> Any:
         word = self.peek()
@@ -146,27 +178,14 @@ class Tokens:
         self.take(word)
         if self.take("("):
             return call(word, *self.listed(self._sum, ")"))
-        if word in _CONSTANTS:
-            return _CONSTANTS[word]
         if self.take("["):
             return call("[]", self.lookup(word), *self.listed(self._sum, "]"))
         return self.lookup(word)
 
 
-def from_text(text: str, lookup: Callable[[str], Any] = parameter) -> Any:
+def from_text(text: str, lookup: Callable[[str], Any]) -> Any:
     """The value of a formula that a library holds as text."""
     tokens = Tokens(text, lookup)
     value = tokens.value()
     tokens.expect("")
     return value
-
-
-@contextmanager
-def at(place: Callable[[], str]) -> Iterator[None]:
-    """Errors inside begin with the place in the program."""
-    try:
-        yield
-    except (ValueError, TypeError, IndexError, RecursionError) as error:
-        if isinstance(error, LimitError):
-            raise
-        raise ValueError(f"{place()}: {str(error).rstrip('.')}.") from None

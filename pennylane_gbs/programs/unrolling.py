@@ -11,9 +11,9 @@ import numpy as np
 from ..checks import as_array
 from ..sizes import check_modes
 from ..types import Array
+from .faults import at, check_count
 from .meanings import MEANINGS, MEASUREMENTS
-from .script import Script, Statement, check_count
-from .tokens import at
+from .script import Script, Statement
 
 NEW, DELETE = ("New", "_New_modes"), ("Del", "_Delete")
 

@@ -7,22 +7,29 @@ The archived XIR library drops brackets and signs from formulas, and Strawberry 
 import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
 
+from ..errors import warn
 from ..sizes import check_modes
-from .formulas import Formula, array_of, parameter, substituted, whole
-from .script import Script, Statement, as_modes, check_count, is_array_name
-from .tokens import Tokens, at, from_text
+from .definitions import Definition, written_out
+from .faults import Unsupported, in_text
+from .formulas import FUNCTIONS, Formula, Values, array_of, names_in, parameter, whole
+from .script import Script, Statement, arguments_of, as_modes, is_per_bin
+from .tokens import CONSTANTS, NUMBER, Tokens, from_text, with_whole_complex
 
-_OPTIONS = ("_name_", "_type_", "_target_", "target", "N", "shots", "cutoff_dim", "hbar", "crop")
-
-
-class _Definition(NamedTuple):
-    """A gate that is made of others. Their wires may be names."""
-
-    params: Sequence[str]
-    wires: Sequence[Any]
-    body: Sequence[Statement]
+_OPTIONS = (
+    "_name_",
+    "_type_",
+    "_target_",
+    "target",
+    "N",
+    "shots",
+    "cutoff",
+    "cutoff_dim",
+    "hbar",
+    "crop",
+)
 
 
 def read_xir(text: str, origin: str) -> Script:
@@ -31,18 +38,18 @@ def read_xir(text: str, origin: str) -> Script:
     text = re.sub(r"\buse\s+(<[^;>]*>|\w+)\s*;", lambda use: "\n" * use[0].count("\n"), text)
     tokens, statements = Tokens(text, parameter), []
     tables: dict[str, dict[str, Any]] = {"options": {}, "constants": {}}
-    definitions: dict[str, _Definition] = {}
-    with at(lambda: f"{origin} is not a valid XIR program, at line {tokens.line}"):
+    definitions: dict[str, Definition] = {}
+    with in_text(origin, "XIR", lambda: tokens.line):
         while tokens.peek():
             if table := tokens.take(*tables):
                 tables[table] |= _table(tokens)
             elif tokens.take("use"):
-                raise ValueError("'use' of a file is not supported; paste its gates in")
+                raise Unsupported("'use' of a file is not supported; paste its gates in")
             elif kind := tokens.take("gate", "out", "func", "obs"):
                 definitions |= _declaration(tokens, kind)
             else:
                 statements.append(_statement(tokens))
-    with at(lambda: f"{origin} is not a valid XIR program"):
+    with in_text(origin, "XIR"):
         return _script(statements, definitions, **tables)
 
 
@@ -51,14 +58,14 @@ def from_xir(program: Any) -> Script:
 
     def converted(statement: Any) -> Statement:
         if statement.ctrl_wires:
-            raise ValueError(f"ctrl on {statement.name} is not Gaussian")
+            raise Unsupported(f"ctrl on {statement.name} is not Gaussian")
         named = isinstance(statement.params, Mapping)
         args = () if named else tuple(map(_converted, statement.params))
         kwargs = {k: _converted(x) for k, x in statement.params.items()} if named else {}
         return Statement(statement.name, args, kwargs, tuple(statement.wires), statement.is_inverse)
 
     definitions = {
-        name: _Definition(
+        name: Definition(
             program.search("gate", "params", name),
             program.search("gate", "wires", name),
             [converted(statement) for statement in body],
@@ -67,12 +74,30 @@ def from_xir(program: Any) -> Script:
     }
     constants = {name: _converted(x) for name, x in program.constants.items()}
     statements = [converted(statement) for statement in program.statements]
+    bodies = [statements, *(definition.body for definition in definitions.values())]
+    names = names_in(*arguments_of(chain(*bodies)), *constants.values())
+    for name in names & FUNCTIONS.keys() - {*program.variables, *constants}:
+        warn(
+            f"program has the free parameter {name}, which xir.parse_script also makes of "
+            f"-{name}(…). Pass the text of the program instead."
+        )
+    if "PI" in names and "PI" in {*program.variables, *constants}:
+        warn(
+            "program has a name PI, and xir.parse_script writes pi so too. Pass the text of the "
+            "program instead."
+        )
     return _script(statements, definitions, dict(program.options), constants)
 
 
 def _converted(value: Any) -> Any:
     if isinstance(value, str):
-        return from_text(value)
+        if _loses_brackets(value):
+            warn(
+                f"program holds the formula {value!r}, and it is read so. But xir.parse_script "
+                "drops the brackets of a / (b * c) and -(a + b). Pass the text of the program "
+                "instead."
+            )
+        return from_text(with_whole_complex(value), parameter)
     if isinstance(value, list):
 
         def nested(item: Any) -> Any:
@@ -84,45 +109,39 @@ def _converted(value: Any) -> Any:
     return float(value) if isinstance(value, Decimal) else value
 
 
+def _loses_brackets(formula: str) -> bool:
+    """Whether a product goes on after a divisor, or a sum after a sign, in the library's text."""
+    if re.search(rf"-{NUMBER}[-+]{NUMBER}j", formula):
+        return True
+    while True:
+        innermost = re.search(r"\(([^()]*)\)", formula)
+        part = innermost[1] if innermost else formula
+        if re.search(r" / \S+ [*/] |(?<![\w.])-[^ ].* [-+] ", part):
+            return True
+        if not innermost:
+            return False
+        formula = f"{formula[: innermost.start()]}x{formula[innermost.end() :]}"
+
+
 def _script(statements: list, definitions: dict, options: dict, constants: dict) -> Script:
     for option in options:
         if option not in _OPTIONS:
-            raise ValueError(f"the option {option} is not supported")
+            raise Unsupported(f"the option {option} is not supported")
     kind = options.get("_type_")
     kind = kind.operands[0] if isinstance(kind, Formula) else kind
     if kind not in (None, "tdm"):
-        raise ValueError(f"the program type {kind} is not supported")
+        raise Unsupported(f"the program type {kind} is not supported")
+    constants = CONSTANTS | constants
     for name in constants:  # a constant may be made of earlier ones
-        constants[name] = substituted(constants[name], constants)
-    fixed = {name: x for name, x in constants.items() if not (kind and is_array_name(name))}
-    expanded: list[Statement] = []
-    for statement in statements:
-        expanded += _expanded(statement, definitions)
-        check_count(len(expanded))
-    flat = [s.with_arguments(fixed)._replace(modes=as_modes(s.modes)) for s in expanded]
+        constants[name] = Values(constants).of(constants[name])
+    fixed = Values({name: x for name, x in constants.items() if not (kind and is_per_bin(name, x))})
+    options = {name: fixed.of(x) for name, x in options.items()}
+    flat = [
+        statement.with_values(fixed)._replace(modes=as_modes(statement.modes))
+        for statement in written_out(statements, definitions)
+    ]
     script = Script.of(flat, options)
     return script.multiplexed(constants, options.get("N")) if kind else script
-
-
-def _expanded(statement: Statement, definitions: Mapping[str, _Definition]) -> list[Statement]:
-    if statement.name not in definitions:
-        return [statement]
-    params, wires, body = definitions[statement.name]
-    given = dict(zip(params, statement.args, strict=False)) | dict(statement.kwargs)
-    counts = len(statement.args) + len(statement.kwargs), len(statement.modes)
-    if set(given) != set(params) or counts != (len(params), len(wires)):
-        raise ValueError(f"{statement.name} takes {list(params)} and {len(wires)} wires")
-    places, result = dict(zip(wires, statement.modes, strict=True)), []
-    for inner in reversed(body) if statement.inverse else body:
-        if not set(inner.modes) <= set(places):
-            raise ValueError(f"{statement.name} uses wires that it does not declare")
-        moved = inner.with_arguments(given)._replace(
-            modes=tuple(places[wire] for wire in inner.modes),
-            inverse=inner.inverse != statement.inverse,
-        )
-        result += _expanded(moved, definitions)
-        check_count(len(result))
-    return result
 
 
 def _table(tokens: Tokens) -> dict[str, Any]:
@@ -137,7 +156,7 @@ def _table(tokens: Tokens) -> dict[str, Any]:
     return table
 
 
-def _declaration(tokens: Tokens, kind: str) -> dict[str, _Definition]:
+def _declaration(tokens: Tokens, kind: str) -> dict[str, Definition]:
     """Only a gate with a body bears on the light."""
     name = tokens.name()
     params = tokens.listed(tokens.name, ")") if tokens.take("(") else []
@@ -154,7 +173,7 @@ def _declaration(tokens: Tokens, kind: str) -> dict[str, _Definition]:
     tokens.expect(";")
     if wires is None and body:
         wires = tuple(range(1 + max(max(as_modes(statement.modes)) for statement in body)))
-    return {name: _Definition(params, wires or (), body)} if kind == "gate" else {}
+    return {name: Definition(params, wires or (), body)} if kind == "gate" else {}
 
 
 def _statement(tokens: Tokens) -> Statement:
@@ -162,7 +181,7 @@ def _statement(tokens: Tokens) -> Statement:
     while tokens.take("inv"):
         inverse = not inverse
     if tokens.peek() == "ctrl":
-        raise ValueError("ctrl is not Gaussian")
+        raise Unsupported("ctrl is not Gaussian")
     name = tokens.name()
     args, kwargs = tokens.arguments(":") if tokens.take("(") else ((), {})
     tokens.expect("|")

@@ -18,8 +18,8 @@ from ..types import Array
 
 Position = tuple[int, int, dict]
 
-VERSION = 3
-"""Format 2 lacks `users`, and format 1 also `best` and `validation`."""
+VERSION = 2
+"""Format 1 lacks `best` and `validation`. Older files of either format lack `users`."""
 
 
 @dataclass(frozen=True)

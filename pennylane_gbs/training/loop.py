@@ -29,7 +29,8 @@ class TrainResult:
 
     Attributes:
         params: The parameters after the last finished step, in the form that they were given.
-        history: The cost at the start of each step.
+        history: The cost at the start of each step. With Nesterov's optimizer or one of your own,
+            that takes one more call of the cost a step.
         optimizer: The run's own copy of the optimizer, with what it has accumulated.
         stopped: Whether a stopping rule ended the run.
         best_params: The parameters with the lowest cost so far, or with the lowest validation cost
@@ -192,10 +193,10 @@ class _Run:
         """An optimizer hands the options that it does not know to the cost."""
         known = inspect.signature(self.optimizer.step_and_cost).parameters
         keywords = {name: value for name, value in options.items() if name not in known}
-        return one_number(self.cost(*self.arguments(params), **keywords), "cost")
+        return np.asarray(one_number(self.cost(*self.arguments(params), **keywords))).item()
 
     def check_best(self, options: dict[str, Any]) -> None:
-        """Checkpoints before format 3 hold whatever cost the optimizer reported."""
+        """Checkpoints without `users` hold whatever cost the optimizer reported."""
         if self.best_is_in_doubt and self.best and self.by_cost and self.takes_params:
             self.best = self.best[0], self.cost_at(self.best[0], options)
 
@@ -218,7 +219,6 @@ class _Run:
             params, value = step(optimizer, self.cost, self.arguments(self.params), options)
         if not reports_cost_at_start(optimizer) and self.takes_params:
             value = self.cost_at(self.params, options)
-        value = one_number(value, "cost")
         for name, values in (("cost", [value]), ("gradient", params)):
             if not all(np.isfinite(x).all() for x in values):
                 raise FloatingPointError(
@@ -231,7 +231,7 @@ class _Run:
             params = [as_array(x, "The result of project") for x in projected]
             if [x.shape for x in params] != [np.shape(x) for x in self.params]:
                 raise ValueError("project must return arrays of the shapes that it was given.")
-        history = np.append(self.history, value)
+        history = np.append(self.history, np.asarray(one_number(value)).item())
         candidate = (self.params, float(history[-1])) if self.by_cost else None
         if validate:
             with self.streams.used_by("validate"):

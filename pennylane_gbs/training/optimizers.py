@@ -1,12 +1,12 @@
 """One step of any of PennyLane's optimizers, with what they differ in evened out."""
 
 import inspect
-import traceback
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import getval
 
 from ..autodiff.lift import split_complex
 from ..frameworks import is_complex
@@ -63,7 +63,7 @@ def check_arguments(cost: Callable, params: Any) -> None:
 
 
 def reports_cost_at_start(optimizer: Any) -> bool:
-    """Nesterov's reports the cost at a point ahead, and a class of the user's own may do anything."""
+    """Nesterov's reports the cost at a point ahead, and a user's own class may do anything."""
     return all(
         any(
             getattr(type(optimizer), name, None) is getattr(x, name, None)
@@ -73,17 +73,15 @@ def reports_cost_at_start(optimizer: Any) -> bool:
     )
 
 
-def one_number(value: Any, name: str) -> float:
-    if isinstance(value, tuple | list | dict) or np.size(value) != 1 or np.iscomplexobj(value):
-        raise ValueError(_not_a_number(name))
-    return float(np.asarray(value).item())
-
-
-def _not_a_number(name: str) -> str:
-    return (
-        f"{name} must return one real number. If a QNode returns several, wrap it in a function "
-        "that picks or combines them."
-    )
+def one_number(value: Any) -> Any:
+    """The value of a cost, if it is one."""
+    several = isinstance(value, tuple | list | dict) or value is None
+    if several or np.size(getval(value)) != 1:
+        raise ValueError(
+            f"cost must return one number, but gave {getval(value)!r:.60}. If a QNode returns "
+            "several, wrap it in a function that picks or combines them."
+        )
+    return value
 
 
 def step(optimizer: Any, cost: Callable, args: list[Any], options: dict) -> tuple[list, Any]:
@@ -106,16 +104,12 @@ def step(optimizer: Any, cost: Callable, args: list[Any], options: dict) -> tupl
     parts = [
         qml.numpy.array(split_complex(x)) if two else x for x, two in zip(args, split, strict=True)
     ]
-    objective = (lambda *parts: cost(*joined(parts))) if any(split) else cost
-    try:
-        new, value = optimizer.step_and_cost(objective, *parts, **options)
-    except (TypeError, ValueError) as error:
-        if "scalar" not in str(error).lower() or not _was_raised_by_library(error):
-            raise
-        raise ValueError(_not_a_number("cost")) from error
+
+    def checked(*parts: Any, **keywords: Any) -> Any:
+        return one_number(cost(*joined(parts), **keywords))
+
+    own_class = not type(optimizer).__module__.startswith("pennylane")
+    needs_the_cost_itself = own_class or isinstance(optimizer, qml.RotosolveOptimizer)
+    objective = cost if whole or (needs_the_cost_itself and not any(split)) else checked
+    new, value = optimizer.step_and_cost(objective, *parts, **options)
     return [np.asarray(x) for x in joined(new if len(args) > 1 else [new])], value
-
-
-def _was_raised_by_library(error: Exception) -> bool:
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    return frame.f_globals["__name__"].startswith(("pennylane._grad", "pennylane.optimize"))

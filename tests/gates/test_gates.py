@@ -63,6 +63,7 @@ def assert_moments(state, cov, mean):
     st.sampled_from([2, 3, 9]),
     st.lists(st.sampled_from([*UNITARY, "Loss", "ThermalLoss", "WAW"]), min_size=1, max_size=14),
 )
+@pytest.mark.filterwarnings("ignore:No light can reach")
 def test_any_circuit_against_the_walrus(seed, modes, names):
     rng = np.random.default_rng(seed)
     gates = [random_gate(name, modes, rng, lossy=rng.random() < 0.5) for name in names]

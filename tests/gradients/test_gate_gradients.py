@@ -299,6 +299,7 @@ class TestWithShots:
             qml.grad(qnode(lambda x: [*machine(POINT), gate(x)], cost, 1000))(trainable(1e-4))
 
     @pytest.mark.parametrize("name", ["Squeezing", "Displacement", "Beamsplitter"])
+    @pytest.mark.filterwarnings("ignore:No light can reach")
     def test_second_derivatives_that_no_shot_can_see(self, name):
         wires = [0, 1] if name == "Beamsplitter" else [1]
         circuit = qnode(lambda x: [("Squeezing", (0.5, 0), [0]), (name, (x, 0), wires)], cost, 10)
@@ -352,6 +353,7 @@ class TestTrainedStates:
         found = estimates(self.circuit(name, 10_000), self.START)
         assert_unbiased(found, differences(self.circuit(name), self.START))
 
+    @pytest.mark.filterwarnings("ignore:No light can reach")
     def test_a_pure_covariance_warns_of_what_shots_cannot_see(self):
         def gates(r):
             state = gbs.GaussianState.from_covariance(qml.math.diag(qml.math.exp(r * [-2, 2])))

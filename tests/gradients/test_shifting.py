@@ -115,12 +115,14 @@ def test_any_brightness_with_trained_coefficients():
         (lambda x: [*pair(POINT), ("Interferometer", (1j * x[0] * np.eye(1),), [0])], means),
     ],
 )
+@pytest.mark.filterwarnings("ignore:No light can reach")
 def test_what_has_no_rule_names_the_default_method(gates, measure):
     with pytest.raises(DeviceError, match="default diff_method"):
         qml.grad(qnode(gates, measure, 10, SHIFT))(trainable(POINT[:3]))
 
 
 @pytest.mark.parametrize("method", ["parameter-shift", "finite-diff", "spsa"])
+@pytest.mark.filterwarnings("ignore:No light can reach")
 def test_no_silent_zeros(method):
     options = {"diff_method": method}
     with pytest.raises(ValueError, match="first derivatives only"):
@@ -157,6 +159,7 @@ def test_finite_differences_from_shots():
         qml.grad(circuit.update(gradient_kwargs={"h": 1e-7}))(trainable(systems.WEIGHTS))
 
 
+@pytest.mark.filterwarnings("ignore:No light can reach")
 def test_spsa_is_unbiased_and_leaves_the_global_generator_alone():
     options = {"diff_method": "spsa", "gradient_kwargs": {"num_directions": 8}}
     before, circuit = np.random.get_state()[1].copy(), qnode(pair, means, None, options)

@@ -189,6 +189,7 @@ def test_enumeration():
     assert parity(np.ones(14)) == pytest.approx((2 * 0.75**0.5 - 1) ** 14)
 
 
+@pytest.mark.filterwarnings("ignore:No light can reach")
 def test_idle_wires_are_dark():
     measure = lambda: (qml.probs(["idle", 0]), qml.expval(qml.Z("idle") @ qml.Z(0)))  # noqa: E731
     probs, parity = node(system("mixed").base, measure, detector="threshold", loss=LOSS)(WEIGHTS)

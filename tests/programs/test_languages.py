@@ -92,7 +92,7 @@ def test_an_embedding_in_text_keeps_its_options():
         (HEAD + "int n = 1.5\nSgate(n) | 0", "fraction"),
         (HEAD + "float array A[2, 2] =\n    1, 0\nSgate(1) | 0", "declared as"),
         (HEAD + "MeasureX | 0\nXgate(q0) | 1", "feed-forward"),
-        (HEAD + "type tdm (copies=2)\nfloat array p0 =\n    1\nSgate(p0) | 0", "copies"),
+        (HEAD + "type tdm (loops=2)\nfloat array p0 =\n    1\nSgate(p0) | 0", "used.*loops"),
         (HEAD, "no operations"),
         ("Sgate(1) | 0\n", "not a Blackbird program"),
         ("Sgate(1) | [0];\nSgate(1 | [0];", "XIR program, at line 2"),

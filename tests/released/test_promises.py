@@ -92,6 +92,7 @@ def test_a_checkpoint_of_learn_resumes(tmp_path):
     assert np.allclose(resumed.state.mean(), SECOND["things"]["learn"]["state"]["mean"])
 
 
+@pytest.mark.filterwarnings("ignore:No light can reach")
 def test_a_journal_of_the_second_release_returns_its_shots(tmp_path):
     journal = shutil.copytree(second_runs.FOLDER / "journal", tmp_path / "journal")
     with LocalCloud(seed=1) as cloud:
@@ -116,6 +117,7 @@ def test_a_saved_file_opens_whole_and_can_be_saved_again(name, tmp_path):
         assert repr(thing)
 
 
+@pytest.mark.filterwarnings("ignore:No light can reach")
 def test_a_saved_state_still_sets_a_chip_to_its_gates():
     loaded = gbs.load(second_runs.FOLDER / "saved" / "state_of_chip.npz")
     with LocalCloud(seed=1) as cloud:

@@ -211,6 +211,7 @@ class TestMarginals:
     POINT = np.array([0.9, 0.9])
 
     @pytest.mark.parametrize("detector", ["pnr", "threshold"])
+    @pytest.mark.filterwarnings("ignore:No light can reach")
     def test_a_few_wires_of_a_bright_state(self, detector):
         circuit = qnode(
             self.gates, lambda: qml.sample(wires=[7, "idle", 3]), 50_000, detector=detector

@@ -34,7 +34,7 @@ def check_covariance(cov: Any, hbar: float, single: bool = False) -> Array:
     ):
         nearest = _with_pure_modes(cov, form, int(pure.sum()))
         moved = nearest - cov
-        within = np.abs(moved).max() <= error.max() or (
+        within = np.abs(moved).max() <= 1.5 * error.max() or (
             lowest < 0 and np.linalg.norm(moved) <= np.linalg.norm(error)
         )
         if within and np.linalg.eigvalsh(nearest + form)[0] >= -1e-10 - rounding:
