@@ -25,6 +25,7 @@ bench: .venv/bench .venv/boost
 	$(BIN)/python benchmarks/peers.py --boost .venv/boost/bin/python
 	$(BIN)/python benchmarks/easy_states.py
 	$(BIN)/python benchmarks/large.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/bright.py
 	$(BIN)/python benchmarks/gates.py
 	$(BIN)/python benchmarks/learning.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/calibration.py

@@ -5,6 +5,7 @@ from typing import Any
 from . import backends, plot
 from ._version import __version__
 from .errors import AccuracyWarning, LimitError
+from .experiments.approximation import approximation_error
 from .experiments.calibration import calibrate
 from .experiments.validation import validate
 from .files.dimacs import read_dimacs
@@ -74,6 +75,7 @@ __all__ = [
     "TwoModeSqueezing",
     "WAW",
     "__version__",
+    "approximation_error",
     "backends",
     "exp_weights",
     "find_clique",

@@ -33,7 +33,10 @@ def as_tensor(value: Any, name: str, order: Iterable | None = None) -> Tensor:
     if hasattr(value, "circuit"):
         raise ValueError(f"{name} is a program. Pass gbs.GaussianState.from_program(program).")
     if hasattr(value, "to_program"):
-        raise ValueError(f"{name} must be an array here, not a GaussianState. Pass its .matrix.")
+        raise ValueError(
+            f"{name} must be an array here, not a GaussianState. Pass its .matrix if it is pure "
+            "and undisplaced. Any state is dimmed by its .weighted or .lossy."
+        )
     if value is None:
         raise ValueError(f"{name} is None. Give an array of numbers.")
     if scipy.sparse.issparse(value):

@@ -9,7 +9,7 @@ from ..checks import DETECTORS, as_count, as_generator, as_positive, check_choic
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
 from ..sampling.base import Limits, Sampler
-from ..sampling.choice import choose
+from ..sampling.choice import choose, is_plain_graph
 from ..sampling.records import Record
 from ..sampling.schedule import Job, Request, available_cores
 from ..sizes import check_sample_entries
@@ -23,7 +23,8 @@ class Simulator(Backend):
     Args:
         max_photons: The most mean photons a shot for the loop soup and classical light.
         max_table_modes: The most modes for the click table, which takes `8 · 2^modes` bytes.
-        max_terms: The most sub-patterns `Π(n_k + 1)` in one shot of the chain rule.
+        max_terms: The most sub-patterns `Π(n_k + 1)` in one shot of the chain rule. For clicks,
+            that is `2^clicks`.
         threads: How many threads a large job uses. By default, one a core.
         executor: A `distributed.Client` or `concurrent.futures.Executor` to sample on instead.
         progress: Whether sampling that takes over two seconds shows a bar.
@@ -35,6 +36,7 @@ class Simulator(Backend):
     """
 
     detectors = DETECTORS
+    is_exact = True
 
     def __init__(
         self,
@@ -85,16 +87,28 @@ class Simulator(Backend):
 
     def job_for(self, light: Light, request: Request) -> Job:
         """Shots that can be drawn span by span."""
-        sampler = self.sampler_for(light, request.shots, request.detector)
-        threads = self._threads or available_cores()
-        return Job(sampler, request, threads, self._executor, self._progress)
+        sampler = self.sampler_for(light, request.shots, request.detector, request.wants_counts)
+        return Job(sampler, request, self.thread_count, self._executor, self._progress)
 
-    def sampler_for(self, light: Light, shots: int, detector: str) -> Sampler:
+    def sampler_for(
+        self, light: Light, shots: int, detector: str, wants_counts: bool = False
+    ) -> Sampler:
         """It is set up anew only if the request differs from the last."""
-        last, request = self._last, (shots, detector)
+        last, request = self._last, (shots, detector, wants_counts)
         if last is None or last[1] != request or not _same_light(last[0], light):
-            last = self._last = light, request, choose(light, detector, shots, self.sampler_limits)
+            last = self._last = light, request, self.new_sampler(light, *request)
         return last[2]
+
+    def new_sampler(self, light: Light, shots: int, detector: str, wants_counts: bool) -> Sampler:
+        return choose(light, detector, shots, self.sampler_limits, wants_counts)
+
+    def prefers_whole(self, light: Light, scored: bool) -> bool:
+        """Whether to sample all modes, if that is possible, although only some are measured."""
+        return scored or is_plain_graph(light)
+
+    @property
+    def thread_count(self) -> int:
+        return self._threads or available_cores()
 
     def __deepcopy__(self, memo: dict) -> "Simulator":
         """The copy shares the executor, which cannot be copied, and the last sampler."""

@@ -72,8 +72,10 @@ class SampledRun(Run):
 
     def scores_source(self, sampled: Light) -> bool:
         """Whether a gradient may be one in the source of the light that is sampled."""
-        narrowed = bool(self._scored) and sampled.modes < self.circuit.modes
-        return narrowed or self.circuit.preparation.may_train_source(self._scored)
+        narrowed = sampled.modes < self.circuit.modes
+        hidden = sampled.transmission is not None and not self.source.knows_lost_photons
+        trains = self.circuit.preparation.may_train_source(self._scored)
+        return trains or (bool(self._scored) and (narrowed or hidden))
 
     def draw(self, light: Light, seed: int) -> Record:
         return self.source.draw(light, self.total, seed, self.scores_source(light))

@@ -34,6 +34,6 @@ class Limits:
         if not photons <= self.max_photons:
             raise LimitError(
                 f"The state has {photons:.3g} mean photons a shot, past the photon limit of "
-                f"{self.max_photons:.3g}. Scale the matrix down with gbs.rescale, or raise the "
+                f"{self.max_photons:.3g}. Lower the weights, use shots=None, or raise the "
                 "limit with backend=gbs.backends.Simulator(max_photons=...)."
             )

@@ -19,9 +19,11 @@ from ..numerics.hafnians.taylor_table import MOST_PHOTONS
 from ..types import Array, Table
 from . import conditional, recurrence
 from .base import Limits
-from .conditional import Workspace
-from .records import COUNT, CountRecord, Record, thin
-from .work import forecast, sufficient_limit
+from .conditional import Arrivals, Workspace
+from .first_arrival import arrive
+from .records import COUNT, ClickRecord, CountRecord, Record, thin
+from .refusal import ways_out
+from .work import Forecast, click_forecast, forecast, sieve_seconds, sufficient_limit
 
 _THINNING_SECONDS = 3e-5
 
@@ -43,28 +45,37 @@ class Purified(Heterodyned):
     noise: Table = None
 
 
-class ChainRule:
-    """The sampler for any state. Its cost is exponential in the photons of a shot."""
+@dataclass(frozen=True)
+class Arrived(ClickRecord):
+    """Clicks, each with the point `u` and the intensity of its first arrival.
 
-    def __init__(self, light: Light, limits: Limits, shots: int) -> None:
+    The intensity has the mean of the hidden count. `fields` and `noise` are as in `Purified`, or
+    None.
+    """
+
+    points: Table = None
+    intensities: Table = None
+    fields: Table = None
+    noise: Table = None
+
+
+class ChainRule:
+    """The sampler for any state. Its cost is exponential in the photons of a shot.
+
+    With `by_arrival` it gives clicks, and its cost is exponential in those.
+    """
+
+    def __init__(self, light: Light, limits: Limits, shots: int, by_arrival: bool = False) -> None:
         self.limit, self.modes, self.entries = limits.max_terms, light.modes, light.modes
-        # Thinning knows how many photons were lost, which makes for the quieter gradient. Once
-        # they cost real time, the lost light is heterodyned instead.
-        lossless = Light(light.emitted)
-        work = forecast(lossless, shots)
-        self.thinning = light.transmission
-        if self.thinning is not None and (
-            work.seconds > _THINNING_SECONDS or work.terms > min(self.limit / 1000, 2**22)
-        ):
-            self.thinning, work = None, forecast(light, shots)
+        self.by_arrival, self.shots, self.asked = by_arrival, shots, light
+        if by_arrival:
+            self.thinning, work = None, click_forecast(light, shots)
         else:
-            light = lossless
-        self.light, self.shots = light, shots
+            self.thinning, work = _counting_plan(light, shots, self.limit)
+        self.light = light = light if self.thinning is None else Light(light.emitted)
         bright = work.photons > MOST_PHOTONS
         if work.terms > (most_terms(self.limit) if bright else self.limit):
-            raise self._refusal(
-                f"{shots} shots would reach about {work.photons} photons", work.photons
-            )
+            raise self._refusal(f"{shots} shots would reach about", work.photons)
         self.seconds, self.heterodyned = work.seconds, light.transmission is not None
 
         # The last mode's photons cost nothing, so the brightest goes last.
@@ -88,75 +99,102 @@ class ChainRule:
         _heterodyne(normals, self.centre, self.spread, self.loops, self.later, fields, drives)
         ordered = np.zeros((shots, self.modes), dtype=COUNT)
 
+        points, intensities = np.zeros(ordered.shape, complex), np.zeros(ordered.shape)
+        arrivals = (rng, points, intensities) if self.by_arrival else None
         arrays = (fields, drives, uniforms, ordered)
         shot, work = 0, conditional.Workspace.of(self.pairs, self.limit)
         while True:
-            shot, mode, amplitude = conditional.count(self.pairs, *arrays, shot, work)
+            shot, mode, amplitude = conditional.count(self.pairs, *arrays, shot, work, arrivals)
             if shot == shots:
                 break
             # The same random numbers go on in other arithmetic. Nothing is redrawn.
             own = tuple(x[shot] for x in arrays)
+            own_arrivals = (rng, points[shot], intensities[shot]) if arrivals else None
             try:
-                if not (mode and self._by_sieve(own, mode, amplitude, work)):
-                    self._by_recurrence(own)
+                if amplitude:
+                    mode = self._by_sieve(own, mode, amplitude, work, own_arrivals)
+                if not recurrence.count(self.pairs, own, mode, self.limit, own_arrivals):
+                    raise self._refusal("A bright shot passed", ordered[shot].sum())
             except LimitError as error:
                 vars(error)["finished"] = self._detected(ordered[:shot], rng)
                 raise
             shot += 1
 
         record, rank = self._detected(ordered, rng), self.thermal_modes.shape[1]
+        lost = fields[:, self.modes : 2 * self.modes].copy() if self.heterodyned else None
+        noise = np.einsum("sj,kj->sk", fields[:, -rank:], self.thermal_modes) if rank else None
+        if self.by_arrival:
+            back = np.argsort(self.order)
+            return Arrived(record.detected, points[:, back], intensities[:, back], lost, noise)
         if not (self.heterodyned or rank):
             return record
-        lost = np.zeros(ordered.shape, complex)
-        if self.heterodyned:
-            lost[:] = fields[:, self.modes : 2 * self.modes]
+        lost = np.zeros(ordered.shape, complex) if lost is None else lost
         if not rank:
             return Heterodyned(record.detected, record.lost, lost)
-        noise = np.einsum("sj,kj->sk", fields[:, -rank:], self.thermal_modes)
         return Purified(record.detected, record.lost, lost, noise)
 
     def _detected(self, ordered: Array, rng: np.random.Generator) -> CountRecord:
         return thin(ordered[:, np.argsort(self.order)], self.thinning, rng)
 
-    def _by_sieve(self, shot: tuple, first: int, amplitude: complex, work: Workspace) -> bool:
-        """Finish a shot from the mode `first` on. False if rounding gets in the way."""
+    def _by_sieve(
+        self,
+        shot: tuple,
+        first: int,
+        amplitude: complex,
+        work: Workspace,
+        arrivals: Arrivals | None,
+    ) -> int:
+        """Go on with a shot from the mode `first`, and return where rounding got in the way."""
         fields, drives, uniforms, result = shot
         for k in range(first, self.modes):
             lit = np.flatnonzero(result[:k])
             counts, couplings = result[lit], self.pairs[k, lit]
             photons = int(counts.sum())
             if (counts + 1.0).prod() > self.limit:
-                raise self._refusal(f"A shot passed {photons} photons", photons)
+                raise self._refusal("A shot passed", photons)
             if photons > MOST_PHOTONS:
-                return False
+                return k
             loops = drives[lit] - self.later[lit, : k + 1] @ fields[: k + 1]
             polynomial = sieve.polynomial(self.pairs[np.ix_(lit, lit)], loops, couplings, counts)
             if not conditional.agrees(polynomial, photons, fields[k], amplitude):
-                return False
-            result[k], amplitude = conditional.choose(
-                polynomial, photons, drives[k], complex(self.pairs[k, k]), uniforms[k], work.levels
-            )
-            if result[k] < 0:
-                return False
-        return True
+                return k
+            state = polynomial, photons, drives[k], complex(self.pairs[k, k])
+            count, amplitude = conditional.choose(*state, uniforms[k], work.levels)
+            if count < 0:
+                return k
+            if arrivals and count:
+                rng, points, intensities = arrivals
+                points[k], intensities[k], amplitude = arrive(rng, count, *state, work.levels)
+                drives += self.pairs[k] * points[k]
+                count = 1
+            result[k] = count
+        return self.modes
 
-    def _by_recurrence(self, shot: tuple) -> None:
-        if not recurrence.count(self.pairs, shot, self.limit):
-            raise self._refusal(f"A bright shot passed {shot[-1].sum()} photons", shot[-1].sum())
-
-    def _refusal(self, cause: str, photons: int) -> LimitError:
-        enough = max(sufficient_limit(self.light, self.shots, photons), 4 * self.limit)
-        remedy = "No value of max_terms would finish in useful time."
-        if enough < 1e30:
-            remedy = (
-                f"backend=gbs.backends.Simulator(max_terms={enough:.0e}) would very likely do, but "
-                "the time of a shot grows as the square root of its terms."
-            )
+    def _refusal(self, cause: str, seen: int) -> LimitError:
+        unit = "clicks" if self.by_arrival else "photons"
+        enough = 2.0 ** min(1.25 * seen + 4, self.modes, 999)
+        if not self.by_arrival:
+            enough = sufficient_limit(self.light, self.shots, seen)
+        work = (click_forecast if self.by_arrival else forecast)(self.light, self.shots)
+        seconds = max(self.shots * work.seconds, sieve_seconds(work.terms))
         return LimitError(
-            f"{cause} on {self.modes} modes, past the photon limit of the exact sampler for light "
-            f"that is neither classical nor non-negative ({self.limit:.3g} terms a shot). Lower "
-            f"the mean with gbs.rescale, or measure fewer wires. {remedy}"
+            f"{cause} {seen} {unit} on {self.modes} modes, past the photon limit of the exact "
+            f"sampler for light that is neither classical nor non-negative ({self.limit:.3g} terms "
+            f"a shot). {ways_out(self.asked, max(enough, 4 * self.limit), seconds)}"
         )
+
+
+def _counting_plan(light: Light, shots: int, limit: float) -> tuple[Array | None, Forecast]:
+    """The transmission to thin by, or None; and the work.
+
+    Thinning knows how many photons were lost, which makes for the quieter gradient. Once they cost
+    real time, the lost light is heterodyned instead.
+    """
+    work = forecast(Light(light.emitted), shots)
+    cheap = work.seconds <= _THINNING_SECONDS and work.terms <= min(limit / 1000, 2**22)
+    if light.transmission is None or cheap:
+        return light.transmission, work
+    return None, forecast(light, shots)
 
 
 @vectorised

@@ -1,5 +1,7 @@
 """Pick the fastest exact sampler for a state."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..errors import LimitError
@@ -12,6 +14,7 @@ from .chain_rule import ChainRule
 from .classical import ClassicalLight, is_classical
 from .click_table import ClickTable
 from .loop_soup import LoopSoup, has_removable_phases, is_plainly_non_negative
+from .work import click_forecast
 
 _SCORE_SECONDS = (4e-3, 1e-6)
 """A table hides the counts. The exact click score that replaces them takes the first of these,
@@ -21,62 +24,82 @@ _SMALL_TABLE = 16
 """Up to here a table is quicker than even setting up the chain rule for a typical job."""
 
 
-def choose(state: Light, detector: str, shots: int, limits: Limits) -> Sampler:
-    """The choice depends on the arguments alone, so that a seed fixes the samples."""
-    if detector == "pnr" or state.modes > limits.max_table_modes:
-        return _counting(state, detector, shots, limits)
-    if state.modes <= _SMALL_TABLE and not is_plain_graph(state):
-        return ClickTable(state)
+def choose(
+    light: Light, detector: str, shots: int, limits: Limits, wants_counts: bool = False
+) -> Sampler:
+    """The choice depends on the arguments alone, so that a seed fixes the samples.
+
+    With `wants_counts`, photons are counted behind clicks even where first arrivals are quicker.
+    """
+    if detector == "pnr" or light.modes > limits.max_table_modes:
+        return _counting(light, detector, shots, limits, wants_counts)
+    if light.modes <= _SMALL_TABLE and not is_plain_graph(light):
+        return ClickTable(light)
     try:
-        counting = _counting(state, "pnr", shots, limits)
+        counting = _counting(light, "pnr", shots, limits)
     except LimitError:
-        return ClickTable(state)
-    table = _SCORE_SECONDS[0] + _SCORE_SECONDS[1] * 2**state.modes
-    return counting if shots * counting.seconds < table else ClickTable(state)
+        return ClickTable(light)
+    table = _SCORE_SECONDS[0] + _SCORE_SECONDS[1] * 2**light.modes
+    return counting if shots * counting.seconds < table else ClickTable(light)
 
 
-def is_plain_graph(state: Light) -> bool:
+def is_plain_graph(light: Light) -> bool:
     """Whether the source is a non-negative matrix as it stands."""
-    light = state.emitted
-    return isinstance(light, Bargmann) and light.is_matrix and is_plainly_non_negative(light)
+    source = light.emitted
+    return isinstance(source, Bargmann) and source.is_matrix and is_plainly_non_negative(source)
 
 
-def _counting(state: Light, detector: str, shots: int, limits: Limits) -> Sampler:
+def is_polynomial(light: Light) -> bool:
+    """Whether each independent part of it has an exact sampler in polynomial time."""
+    if is_plain_graph(light) or is_classical(light.emitted):
+        return True
+    emitted = light.emitted.bargmann
+    labels = connected_blocks(emitted.coupled)
+    blocks = (emitted.restricted(np.flatnonzero(labels == k)) for k in range(labels.max() + 1))
+    return all(has_removable_phases(block) or is_classical(block) for block in blocks)
+
+
+def _counting(
+    light: Light, detector: str, shots: int, limits: Limits, wants_counts: bool = True
+) -> Sampler:
     """A polynomial sampler for all of the light if there is one, and otherwise one a block."""
-    if is_plain_graph(state):
-        return LoopSoup(state, limits)
-    if easy := _polynomial(state, limits):
+    if is_plain_graph(light):
+        return LoopSoup(light, limits)
+    if easy := _polynomial(light, limits):
         return easy
-    labels = connected_blocks(state.emitted.bargmann.coupled)
+    labels = connected_blocks(light.emitted.bargmann.coupled)
     if not labels.any():
-        return _hard(state, detector, shots, limits)
+        return _hard(light, detector, shots, limits, wants_counts)
 
     soup, classical, parts = [], [], []
     for label in range(labels.max() + 1):
         modes = np.flatnonzero(labels == label)
-        block = state.restricted(modes)
+        block = light.restricted(modes)
         if has_removable_phases(block.emitted.bargmann):
             soup.append(modes)
         elif is_classical(block.emitted.bargmann):
             classical.append(modes)
         else:
-            parts.append((modes, _hard(block, detector, shots, limits)))
+            parts.append((modes, _hard(block, detector, shots, limits, True)))
     for modes in (np.sort(np.concatenate(group)) for group in (soup, classical) if group):
-        block = state.restricted(modes)
+        block = light.restricted(modes)
         parts.append((modes, _polynomial(block, limits) or LoopSoup(block, limits)))
-    return Blocks(parts, state)
+    return Blocks(parts, light)
 
 
-def _polynomial(state: Light, limits: Limits) -> Sampler | None:
-    if classical := ClassicalLight.of(state, limits):
+def _polynomial(light: Light, limits: Limits) -> Sampler | None:
+    if classical := ClassicalLight.of(light, limits):
         return classical
-    return LoopSoup(state, limits) if has_removable_phases(state.emitted.bargmann) else None
+    return LoopSoup(light, limits) if has_removable_phases(light.emitted.bargmann) else None
 
 
-def _hard(block: Light, detector: str, shots: int, limits: Limits) -> Sampler:
-    try:
+def _hard(block: Light, detector: str, shots: int, limits: Limits, wants_counts: bool) -> Sampler:
+    if detector == "pnr":
         return ChainRule(block, limits, shots)
-    except LimitError:
-        if detector == "pnr" or block.modes > limits.max_table_modes:
-            raise
+    with suppress(LimitError):
+        counting = ChainRule(block, limits, shots)
+        if wants_counts or counting.seconds < 1.2 * click_forecast(block, shots).seconds:
+            return counting
+    if block.modes <= limits.max_table_modes:
         return ClickTable(block)
+    return ChainRule(block, limits, shots, by_arrival=True)

@@ -17,6 +17,7 @@ import numpy as np
 from ..numerics.compiled import vectorised
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS, extend
 from ..types import Array
+from .first_arrival import arrive
 
 TOLERANCE = 1e-8
 """The largest relative error in an amplitude, before the shot goes to `recurrence`."""
@@ -158,6 +159,10 @@ def choose(
     return -1, 0j
 
 
+Arrivals = tuple[np.random.Generator, Array, Array]
+"""Where first arrivals come from, and the tables for their points and their intensities."""
+
+
 class Workspace(NamedTuple):
     """Buffers for the compiled loops, which compile sooner if they allocate nothing."""
 
@@ -208,11 +213,12 @@ def count(
     result: Array,
     first: int,
     work: Workspace,
+    arrivals: Arrivals | None,
 ) -> tuple[int, int, complex]:
     """Fill `result` from the shot `first` on, and return the first shot that was not finished.
 
-    If that shot outgrew the table, also return its next mode and the last amplitude. If rounding
-    got in the way, the mode is 0.
+    Also return its next mode and, if it outgrew the table, the last amplitude. If rounding got in
+    the way, that is 0. With `arrivals`, the result holds clicks, and `drives` move with them.
     """
     shots, modes = result.shape
     table, couplings, (split, front, back), polynomial, lit, counts, loops, levels = work
@@ -234,19 +240,29 @@ def count(
             for power in range(photons + 1):
                 polynomial[power] = complex(front[0, power], front[1, power])
             if not agrees(polynomial, photons, fields[shot, k], previous):
-                return shot, 0, 0j
+                return shot, k, 0j
 
             squeeze = pairs[k, k] + 0j
             n, previous = choose(
                 polynomial, photons, drives[shot, k], squeeze, uniforms[shot, k], levels
             )
             if n < 0:
-                return shot, 0, 0j
+                return shot, k, 0j
+            if arrivals is not None and n > 0:
+                rng, points, intensities = arrivals
+                point, intensities[shot, k], previous = arrive(
+                    rng, n, polynomial, photons, drives[shot, k], squeeze, levels
+                )
+                points[shot, k], n = point, 1
+                for j in range(modes):
+                    drives[shot, j] += pairs[k, j] * point
+                for axis in range(axes):
+                    loops[axis] += pairs[k, lit[axis]] * point
             result[shot, k] = n
             if n == 0 or k == modes - 1:
                 continue
             if photons + n > MOST_PHOTONS:
-                return shot, 0, 0j
+                return shot, k + 1, 0j
             if size * (n + 1) > len(table):
                 return shot, k + 1, previous
             lit[axes], counts[axes], loops[axes] = k, n, drives[shot, k]

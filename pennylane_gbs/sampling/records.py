@@ -20,7 +20,7 @@ COUNT = np.int32
 
 @dataclass(frozen=True)
 class Record:
-    """Each field is a table with one row a shot. Those of wide, dim light may be sparse."""
+    """Each array is a table with one row a shot. Those of wide, dim light may be sparse."""
 
     detected: Table
 
@@ -30,7 +30,7 @@ class Record:
 
     @property
     def tables(self) -> dict[str, Table]:
-        return {name: table for name, table in vars(self).items() if table is not None}
+        return {name: table for name, table in vars(self).items() if hasattr(table, "shape")}
 
     def outcomes(self, detector: str) -> Table:
         """What a detector of this kind reports."""

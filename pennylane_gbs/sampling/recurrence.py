@@ -12,30 +12,38 @@ from ..numerics.hafnians.fock_recurrence import (
     most_terms,
 )
 from ..types import Array
+from .conditional import Arrivals
+from .first_arrival import arrive_by_amplitudes
 
 TAIL = 1e-17
 """A conditional is followed until the rest of it weighs less than this, and so rounds to zero."""
 
 
-def count(pairs: Array, shot: tuple, limit: float) -> bool:
-    """Fill in the counts of one shot. False if that is past the limit."""
+def count(
+    pairs: Array, shot: tuple, first: int, limit: float, arrivals: Arrivals | None = None
+) -> bool:
+    """Fill in the counts of one shot, from the mode `first` on. False if that is past the limit."""
     fields, drives, uniforms, result = shot
-    loops = drives.copy()
-    result[:] = 0
-    for k in range(len(result)):
-        loops[:k] -= pairs[k, :k] * fields[k]
+    later = np.triu(pairs, 1)
+    for k in range(first, len(result)):
         modes = np.append(np.flatnonzero(result), k)
+        loops = drives[modes] - later[modes, : k + 1] @ fields[: k + 1]
         part = pairs[np.ix_(modes, modes)].astype(complex)
-        weights = _conditional(part, loops[modes], result[modes[:-1]].astype(np.int64), limit)
-        if weights is None:
+        amplitudes = _conditional(part, loops, result[modes[:-1]].astype(np.int64), limit)
+        if amplitudes is None:
             return False
-        cumulative = np.cumsum(weights)
+        cumulative = np.cumsum(np.abs(amplitudes) ** 2)
         result[k] = np.searchsorted(cumulative, uniforms[k] * cumulative[-1], side="right")
+        if arrivals and result[k]:
+            rng, points, intensities = arrivals
+            points[k], intensities[k] = arrive_by_amplitudes(rng, int(result[k]), amplitudes)
+            drives += pairs[k] * points[k]
+            result[k] = 1
     return True
 
 
 def _conditional(pairs: Array, loops: Array, counts: Array, limit: float) -> Array | None:
-    """The unnormalised distribution of the last mode, given `counts` on the others."""
+    """The unnormalised Fock amplitudes of the last mode, given `counts` on the others."""
     size = math.prod((counts + 1).tolist())
     if size > most_terms(limit):
         return None
@@ -52,5 +60,5 @@ def _conditional(pairs: Array, loops: Array, counts: Array, limit: float) -> Arr
         if len(amplitudes) > peak + 3 and top > 1e-280:
             weights = np.abs(amplitudes / top) ** 2
             if weights[-3:].max() < TAIL * (1 - ratio):
-                return weights
+                return amplitudes / top
     return None

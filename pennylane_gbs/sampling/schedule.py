@@ -29,12 +29,13 @@ def available_cores() -> int:
 
 
 class Request(NamedTuple):
-    """What is asked of a sampler. For `for_source`, see `Sampler.draw`."""
+    """What is asked of a sampler. See `Sampler.draw` and `choose` for the last two."""
 
     shots: int
     detector: str
     seed: int
     for_source: bool = False
+    wants_counts: bool = False
 
 
 class Job:

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..errors import LimitError
 from ..gaussian.light import Light
+from ..gaussian.moments import click_means
 from ..gaussian.totals import total_distribution
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
-from ..types import Array
+from ..types import Array, Tensor
 
 _MOST_PHOTONS = 4000
 
@@ -31,13 +32,34 @@ def forecast(light: Light, shots: int) -> Forecast:
     fractions = np.log(2) * means[:-1] / max(means.sum(), 1e-300)
     logs = np.log1p(np.outer(np.arange(len(totals)), fractions)).sum(axis=1)
     terms = np.exp(np.minimum(logs, 600))
-    seconds = (
-        2e-7 * light.modes
-        + 4e-9 * light.modes**2
-        + totals @ np.minimum(3e-8 * terms, 2e-5 * np.sqrt(terms))
-    )
     brightest = terms[-1] if len(totals) < _MOST_PHOTONS else np.inf
-    return Forecast(float(f"{seconds:.2g}"), len(totals) - 1, brightest)
+    return Forecast(_seconds(light.modes, totals, terms), len(totals) - 1, brightest)
+
+
+def click_forecast(light: Light, shots: int) -> Forecast:
+    """The same for first arrivals, with clicks in place of photons."""
+    means, chances = light.mean_photons, click_means(light.detached)
+    totals = (
+        _head(light, tail=1 / max(shots, 2)) if means.sum() < _MOST_PHOTONS / 8 else np.zeros(1)
+    )
+    if totals.any() and chances.any():  # each mode fills up as thermal light does
+        odds = np.outer(
+            np.arange(len(totals)) / means.sum(), chances / np.maximum(1 - chances, 1e-12)
+        )
+        clicks = (odds / (1 + odds)).sum(axis=1)
+    else:
+        totals, clicks = np.ones(1), np.array([chances.sum() + 2 * chances.sum() ** 0.5])
+    terms = 2 ** np.minimum(clicks, min(light.modes - 1, 800))
+    return Forecast(_seconds(light.modes, totals, terms), int(clicks[-1]), terms[-1])
+
+
+def sieve_seconds(terms: Tensor) -> Tensor:
+    return 2e-5 * np.sqrt(terms)
+
+
+def _seconds(modes: int, chances: Array, terms: Array) -> float:
+    each = np.minimum(3e-8 * terms, sieve_seconds(terms))
+    return float(f"{2e-7 * modes + 4e-9 * modes**2 + chances @ each:.2g}")
 
 
 def _head(light: Light, tail: float) -> Array:

@@ -42,6 +42,11 @@ class Source(ABC):
 
     is_repeatable = True
 
+    @property
+    def knows_lost_photons(self) -> bool:
+        """Whether weights and loss can always be scored without `for_source`."""
+        return True
+
     def __init__(self, backend: Backend, detector: str, seed: Any) -> None:
         self.backend, self.detector = backend, detector
         self.key, self.used = int(as_generator(seed).integers(2**63)), 0

@@ -22,7 +22,6 @@ from ..gradients.estimator import importance_weights
 from ..gradients.options import ScoreOptions
 from ..gradients.scores.base import Scoring
 from ..measurements.shots import ShotWeights
-from ..sampling.choice import is_plain_graph
 from ..sampling.records import COUNT, ClickRecord, CountRecord, Record, thin
 from ..sampling.schedule import Request
 from ..sizes import check_sample_entries
@@ -42,18 +41,24 @@ class Simulated(Source):
         """If the shots are `scored`, the other modes make the gradient quieter and cheaper."""
         if not 0 < len(modes) < light.modes:
             return light
-        if scored or is_plain_graph(light):
+        if self.backend.prefers_whole(light, scored):
             with suppress(LimitError):
                 self.backend.sampler_for(light, shots, self.detector)
                 return light
         return light.marginal(modes)
+
+    @property
+    def knows_lost_photons(self) -> bool:
+        return self.backend.is_exact
 
     def weigh(
         self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
     ) -> ShotWeights:
         baseline = options.uses_baseline(record.shots)
         order = derivative_order(*scoring.light.traced, dark_logs)
-        scoring = replace(scoring, needs_norm=order > 1 or not baseline)
+        scoring = replace(
+            scoring, needs_norm=order > 1 or not baseline, threads=self.backend.thread_count
+        )
         return importance_weights(_scored(record, scoring, options, dark_logs), baseline)
 
 

@@ -9,6 +9,7 @@ from autograd.tracer import getval
 
 from ..autodiff.tracing import derivative_order
 from ..backends.base import Backend
+from ..backends.simulator import Simulator
 from ..circuits.circuit import Circuit
 from ..circuits.preparation import Gates
 from ..errors import warn
@@ -19,6 +20,7 @@ from ..gradients.reweighting import ONLY_REWEIGHTED, at_unit_weights, reweighted
 from ..gradients.scores.base import Scoring
 from ..measurements.shots import ShotWeights
 from ..sampling.records import ClickRecord, Record, thin
+from ..sampling.schedule import Request
 from ..sizes import check_sample_entries
 from ..types import Array, Tensor
 from .base import Source
@@ -71,8 +73,11 @@ class Reused(Source):
             raise ValueError(
                 f"reuse_samples=True samples the base at unit weights, which fails. {error}"
             ) from None
-        fresh = Simulated if self.backend.follows_model else Machine
-        return fresh(self.backend, detector, 0).draw(reference, shots, self.seed_number(0))
+        seed = self.seed_number(0)
+        if isinstance(self.backend, Simulator) and self.backend.follows_model:
+            request = Request(shots, detector, seed, wants_counts=True)  # they reweight cheaply
+            return self.backend.simulate(reference, request)
+        return Machine(self.backend, detector, 0).draw(reference, shots, seed)
 
     def weigh(
         self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor

@@ -5,6 +5,6 @@ and the walks or amplitudes that made it. Each is the mean of the next, given le
 So the earlier ones are quieter, and a choice that looks only at that lesser knowledge adds no bias.
 """
 
-from . import amplitudes, clicks, counts, heterodyne, walks
+from . import amplitudes, clicks, counts, heterodyne, matched, walks
 
-__all__ = ["amplitudes", "clicks", "counts", "heterodyne", "walks"]
+__all__ = ["amplitudes", "clicks", "counts", "heterodyne", "matched", "walks"]

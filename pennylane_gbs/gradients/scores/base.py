@@ -20,6 +20,7 @@ class Scoring:
         light_at: The same at any `params`, which are those of the circuit.
         max_terms: The most sub-patterns in the hafnian of one shot.
         needs_norm: Whether `log Z` has to be taken off. A baseline cancels its first derivative.
+        threads: How many a costly score may use.
     """
 
     light: Light
@@ -28,6 +29,7 @@ class Scoring:
     detector: str
     max_terms: float
     needs_norm: bool = True
+    threads: int = 1
 
     @property
     def order(self) -> int:

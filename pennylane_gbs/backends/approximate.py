@@ -1,0 +1,64 @@
+"""The simulator for bright, lossy light."""
+
+from typing import Any
+
+from ..errors import warn
+from ..gaussian.light import Light
+from ..sampling.base import Sampler
+from ..sampling.choice import is_polynomial
+from ..sampling.moment_matching import LARGEST_SHARE, MomentMatching
+from .simulator import Simulator
+
+
+class Approximate(Simulator):
+    """Approximate samples of bright, lossy light, in a time that is cubic in the modes.
+
+    The light is split into classical noise, which is drawn exactly, and faint squeezed light, which
+    is counted mode by mode and taken for Gaussian after each count. Mean photon numbers are exact.
+    The error grows with the share of the photons in the squeezed part: `approximation_error`
+    measures it, and a warning comes where it is large, as for nearly lossless light.
+
+    States that have an exact sampler in polynomial time get that one, and `shots=None` is exact.
+
+    Args:
+        threads: How many threads a large job uses. By default, one a core.
+        executor: A `distributed.Client` or `concurrent.futures.Executor` to sample on instead.
+        progress: Whether sampling that takes over two seconds shows a bar.
+
+    >>> @qml.qnode(qml.device("gbs.waw", backend=gbs.backends.Approximate(), seed=0), shots=2000)
+    ... def photons():
+    ...     gbs.Squeezing(1.1, 0, wires=range(100))
+    ...     gbs.Mesh(np.full(297, 0.7), np.arange(297), wires=range(100))
+    ...     gbs.Loss(0.3, wires=range(100))
+    ...     return qml.expval(gbs.Photons(range(100)))
+    >>> print(round(photons(), -1))
+    50.0
+    """
+
+    is_exact = False
+    largest_share = LARGEST_SHARE
+
+    def __init__(
+        self, threads: int | None = None, executor: Any = None, progress: bool = True
+    ) -> None:
+        super().__init__(threads=threads, executor=executor, progress=progress)
+
+    def new_sampler(self, light: Light, shots: int, detector: str, wants_counts: bool) -> Sampler:
+        if is_polynomial(light.check()):
+            return super().new_sampler(light, shots, detector, wants_counts)
+        sampler = MomentMatching(light, self.sampler_limits)
+        if sampler.purest_share > self.largest_share:
+            warn(
+                "gbs.backends.Approximate is inaccurate for this light, which has too little loss: "
+                f"on some modes, over {LARGEST_SHARE:.0%} of the photons are not classical noise. "
+                "Correlations can be 10% off, and for lossless light wholly wrong. Measure the "
+                "error with gbs.approximation_error, or use the default backend or shots=None."
+            )
+        return sampler
+
+    def prefers_whole(self, light: Light, scored: bool) -> bool:
+        """Otherwise the marginal is both quicker and more accurate."""
+        return is_polynomial(light.check())
+
+    def __repr__(self) -> str:
+        return "<Approximate>"

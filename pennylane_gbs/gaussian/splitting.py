@@ -1,0 +1,43 @@
+"""Lossy light as faint pure light, displaced by classical noise (Oh et al., arXiv:2306.03709)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..types import Array
+from .forms import Bargmann, Moments
+from .light import Light
+
+
+class Split(NamedTuple):
+    """The excess covariance of the light is that of `pure`, plus `noise`, which is not negative."""
+
+    pure: Light
+    noise: Array
+
+    @classmethod
+    def of(cls, light: Light) -> "Split":
+        """With `C = R R†`, noise can carry the pairs `R K Rᵀ` for any `K` of norm at most 1."""
+        excess = light.moments.excess
+        pairs, thermal, _ = Moments(excess, None, light.moments.pure).bargmann.parts
+        if thermal is not None:
+            values, vectors = np.linalg.eigh(thermal)
+            kept = values > 1e-12 * max(values[-1], 1e-3)
+            roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+            relative = vectors.conj().T @ pairs @ vectors.conj() / np.outer(roots, roots)
+            left, sizes, right = np.linalg.svd(relative)
+            carried = (left * np.minimum(sizes, 1)) @ right * np.outer(roots, roots)
+            pairs = pairs - vectors @ carried @ vectors.T
+        pure = Light(Bargmann((pairs + pairs.T) / 2))
+        return cls(pure, excess - pure.moments.excess)
+
+    @property
+    def purest_share(self) -> float:
+        """The most that the pure part has of a mode's photons, leaving out the displacement.
+
+        A mode that the pure part does not link to another is sampled exactly, and does not count.
+        """
+        pairs, squeezed = np.abs(self.pure.source.bargmann.pairs), self.pure.moments.mean_photons
+        linked = (pairs - np.diag(pairs.diagonal())).max(axis=0) > 1e-6
+        total = squeezed + Moments(self.noise).mean_photons
+        return float((squeezed[linked] / total[linked]).max(initial=0))

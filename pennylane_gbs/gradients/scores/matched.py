@@ -1,0 +1,78 @@
+"""The score of the approximate sampler's shots.
+
+Weights that come last have the usual score in the counts. For all else, the classical noise of
+each shot is held fixed, any change of the light goes into the pure part, and the filter's own
+likelihood is differentiated by a sweep back through it.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from autograd.tracer import getval, isbox
+
+from ...autodiff.tracing import accelerated
+from ...gaussian.filters import Filter
+from ...gaussian.light import Light
+from ...numerics.filtering import Workspace, add_gradients
+from ...numerics.matrices.tiles import padded
+from ...sampling.moment_matching import Matched, filter_order
+from ...types import Array, Tensor
+from ..estimator import log_power
+from .base import Scoring, log_likelihood
+from .clicks import of_outcomes
+
+_TASK_STEPS = 2e8
+"""About the arithmetic of a task for one thread, between two chances for Ctrl-C."""
+
+
+@log_likelihood.register
+def of_matched(record: Matched, scoring: Scoring) -> Tensor:
+    light = scoring.light
+    if not (light.trains_source or isbox(light.tilt.lost)):
+        return scoring.normalised(log_power(record.detected, light.tilt.detected))
+    if scoring.order > 1:
+        return of_outcomes(record, scoring)
+    last = max((k + 1 for k, each in enumerate(light.filters) if each.is_loss), default=0)
+    fixed = [Filter(getval(values), False) for values, _ in light.filters[last:]]
+    moments = Light(light.source, light.filters[:last]).filtered(*fixed).moments
+    sweep = accelerated(_refuse, partial(_swept, record, scoring.threads))
+    logs = sweep(moments.excess, moments.displacement)
+    if not any(isbox(values) for values, _ in light.filters[last:]):
+        return logs
+    before = Light(light.detached.source, light.detached.filters[:last])
+    return logs + of_matched(record, replace(scoring, light=before.filtered(*light.filters[last:])))
+
+
+def _refuse(*_: Tensor) -> None:
+    raise ValueError("The approximate sampler's score has no second derivative. Use shots=None.")
+
+
+def _swept(record: Matched, threads: int, *_: Array) -> tuple[Array, Callable]:
+    """The log-likelihoods count only up to constants, so all the work is in their gradient."""
+    modes = record.detected.shape[1]
+    size, back = 2 * modes, np.argsort(filter_order(modes))
+    step = int(np.clip(_TASK_STEPS / modes**3, 8, 2048))
+
+    def part(weights: Array, first: int) -> tuple[Array, Array]:
+        shots = slice(first, first + step)
+        adjoint, by_covariance = padded(size, size), padded(size, size)
+        by_mean, work = np.zeros(size), Workspace.of(modes)
+        own = (np.ascontiguousarray(x[shots]) for x in (record.centres, record.detected, weights))
+        add_gradients(record.start.covariance, *own, work, adjoint, by_covariance, by_mean)
+        return by_covariance[:size, :size], by_mean
+
+    def backward(weights: Array) -> tuple[Array, Array]:
+        by_covariance, by_mean = np.zeros((size, size)), np.zeros(size)
+        firsts = range(0, record.shots, step)
+        with ThreadPoolExecutor(threads) as pool:
+            for k in range(0, len(firsts), 4 * threads):
+                for matrix, vector in pool.map(partial(part, weights), firsts[k : k + 4 * threads]):
+                    by_covariance += matrix
+                    by_mean += vector
+        by_covariance = np.triu(by_covariance) + np.triu(by_covariance, 1).T
+        return by_covariance[np.ix_(back, back)] / 2, by_mean[back] / 2**0.5
+
+    return np.zeros(record.shots), backward

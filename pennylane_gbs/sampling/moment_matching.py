@@ -1,0 +1,89 @@
+"""Photon counts of bright, lossy light in polynomial time. This sampler alone is approximate.
+
+Most photons of such light are classical noise, which is drawn exactly. The faint pure light that
+is left is counted mode by mode, and after each count is replaced by the Gaussian light of the same
+moments (`numerics.filtering`). That keeps every mean photon number exact.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..gaussian.light import Light
+from ..gaussian.splitting import Split
+from ..numerics.filtering import Workspace, add_product, filter_shots
+from ..numerics.matrices.tiles import padded
+from ..types import Array, Table
+from .base import Limits
+from .records import COUNT, CountRecord, Record
+
+LARGEST_SHARE = 0.35
+"""Where the pure part has more of a mode's photons, pair covariances can be 10% off or worse."""
+
+
+@dataclass(frozen=True)
+class Matched(CountRecord):
+    """Also the displacement that each shot drew, and the covariance that the filter started from.
+
+    Both are in the filter's form. The lost photons are not known.
+    """
+
+    centres: Table = None
+    start: Any = None
+
+
+@dataclass(frozen=True)
+class Start:
+    covariance: Array
+
+
+def filter_order(modes: int) -> Array:
+    """The filter has each mode's two quadratures side by side."""
+    return np.arange(2 * modes).reshape(2, modes).T.ravel()
+
+
+class MomentMatching:
+    def __init__(self, light: Light, limits: Limits) -> None:
+        limits.check_photons(photons := light.mean_photons.sum())
+        split, self.modes = Split.of(light), light.modes
+        self.purest_share = split.purest_share
+        order, size = filter_order(self.modes), 2 * self.modes
+        self.covariance, self.spread = padded(size, size), padded(size, size)
+        self.covariance[:size, :size] = split.pure.moments.excess[np.ix_(order, order)] / 2
+        factor = _factor(split.noise[np.ix_(order, order)] / 2)
+        self.rank = factor.shape[1]
+        self.spread[: self.rank, :size] = factor.T
+        self.centre = light.moments.displacement[order] / 2**0.5
+        self.entries = 4 * self.modes
+        self.seconds = 1e-9 * (
+            200 * self.modes + self.modes**2 + 0.02 * self.modes**3 + 20 * photons
+        )
+
+    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+        centres, counts, _ = self.draw_with_likelihoods(rng, shots)
+        if not for_source:
+            return Matched(counts)
+        return Matched(counts, None, centres[:, : 2 * self.modes].copy(), Start(self.covariance))
+
+    def draw_with_likelihoods(
+        self, rng: np.random.Generator, shots: int
+    ) -> tuple[Array, Array, Array]:
+        """The displacements, the counts, and `log q(counts | displacement)`."""
+        centres, normals = (padded(shots, 2 * self.modes) for _ in range(2))
+        normals[:shots, : self.rank] = rng.standard_normal((shots, self.rank), np.float32)
+        centres[:, : len(self.centre)] = self.centre
+        add_product(centres, shots, normals, self.spread, self.rank)
+        counts, logs = np.zeros((shots, self.modes), COUNT), np.zeros(shots)
+        uniforms = rng.random(counts.shape)
+        filter_shots(self.covariance, centres, counts, uniforms, logs, Workspace.of(self.modes))
+        return centres[:shots], counts, logs
+
+
+def _factor(noise: Array) -> Array:
+    """`F` with `F Fᵀ = noise`, which may be singular."""
+    rounding = 1e-12 * max(noise.diagonal().max(), 1e-3)
+    packed, order, rank, _ = scipy.linalg.lapack.dpstrf(noise, tol=rounding, lower=True)
+    rank = rank if noise.diagonal().max() > rounding else 0
+    return np.tril(packed[:, :rank])[np.argsort(order)]
