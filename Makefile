@@ -21,12 +21,13 @@ lint: .venv/test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/bench .venv/boost
+bench: .venv/bench .venv/boost .venv/mustard
 	$(BIN)/python benchmarks/peers.py --boost .venv/boost/bin/python
 	$(BIN)/python benchmarks/easy_states.py
 	$(BIN)/python benchmarks/large.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/bright.py
 	$(BIN)/python benchmarks/gates.py
+	$(BIN)/python benchmarks/heralding.py --peer .venv/mustard/bin/python
 	$(BIN)/python benchmarks/learning.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/bias.py
@@ -63,3 +64,7 @@ $(BIN)/python:
 .venv/boost: | $(BIN)/python
 	$(PYTHON) -m venv $@
 	$@/bin/pip install -q piquassoboost==0.3.5
+# MrMustard pins TensorFlow and an older NumPy, and needs Python 3.11.
+.venv/mustard: | $(BIN)/python
+	$(PYTHON) -m venv $@
+	$@/bin/pip install -q mrmustard==0.7.3 "tensorflow==2.15.*" "tensorflow-probability==0.22.*"

@@ -147,6 +147,23 @@ def true_mean(light, detector):
     return m - sum(np.linalg.det(husimi[k::m, k::m]) ** -0.5 for k in range(m))
 
 
+def cut_off(light, detector):
+    """The fraction of exact shots that piquasso and The Walrus cannot give, at their defaults.
+
+    The first lists 0 to 4 photons a mode, also behind clicks. The second lists 0 to 5, and redraws
+    shots with over 30 photons or clicks.
+    """
+    backend = gbs.backends.Simulator(progress=False, max_terms=2**50)
+    counts = backend.sample(light, 100 if light.modes == 72 else 1000, seed=0)
+    brightest = counts.max(axis=1)
+    if detector == "threshold":
+        return f"{np.mean(brightest > 4):.1%}", f"{np.mean((counts > 0).sum(axis=1) > 30):.1%}"
+    return (
+        f"{np.mean(brightest > 4):.1%}",
+        f"{np.mean((brightest > 5) | (counts.sum(axis=1) > 30)):.1%}",
+    )
+
+
 def duration(seconds, totals):
     units = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
     size, unit = next((pair for pair in units if seconds >= pair[0]), units[-1])
@@ -165,7 +182,17 @@ def main():
         "The Walrus": sys.executable,
     }
     peers = [Peer(*pair) for pair in pythons.items()]
-    header("State", "Ours", *pythons, "Lead", "True mean", "Ours", "Fastest peer's")
+    header(
+        "State",
+        "Ours",
+        *pythons,
+        "Lead",
+        "True mean",
+        "Ours",
+        "Fastest peer's",
+        "Cut off by piquasso",
+        "By The Walrus",
+    )
     for name, base, transmission, detector in cases():
         if args.only not in name:
             continue
@@ -186,6 +213,7 @@ def main():
             lead,
             f"{true_mean(light, detector):.2f}",
             *means,
+            *cut_off(light, detector),
         )
     for peer in peers:
         peer.stop()

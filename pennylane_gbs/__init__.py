@@ -24,12 +24,14 @@ from .learning.costs import kl_cost, nll_cost
 from .learning.fitting import fit
 from .learning.generative import learn
 from .measurements.cvar import cvar
+from .measurements.heralding import success_probability
 from .measurements.mmd import mmd
 from .measurements.moments import covariances, means
 from .numerics.matrices.scaling import project, rescale
 from .ops.detectors import DarkCounts
 from .ops.observables import Clicks, Cost, Ising, Photons
 from .ops.program import from_sf
+from .ops.selection import Postselect
 from .ops.weighting import WAW
 from .programs.strawberry import strawberryfields as _strawberryfields
 from .sizes import limits
@@ -68,6 +70,7 @@ __all__ = [
     "Loss",
     "Mesh",
     "Photons",
+    "Postselect",
     "Rotation",
     "Squeezing",
     "SubgradientOptimizer",
@@ -94,6 +97,7 @@ __all__ = [
     "rescale",
     "score_grad",
     "solve_ising",
+    "success_probability",
     "train",
 ]
 

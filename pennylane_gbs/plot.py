@@ -5,10 +5,12 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .checks import as_array, as_weights, check_length
+from .checks import as_array, as_positive, as_weights, check_length, check_square
+from .errors import warn
+from .numerics.wigner import wigner_function
 from .solvers.cliques import as_adjacency
 
-__all__ = ["graph", "history", "validation", "weights"]
+__all__ = ["graph", "history", "validation", "weights", "wigner"]
 
 _PLAIN, _MARKED, _FAINT = "#4477aa", "#ee6677", "#cccccc"
 _MOST_LABELS = 40
@@ -155,3 +157,35 @@ def validation(result: Any, *, ax: Any = None) -> Any:
     axes[3].plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color=_MARKED, lw=1)
     axes[3].set(xlabel="z", ylabel="Density")
     return axes
+
+
+def wigner(rho: Any, *, extent: float | None = None, ax: Any = None) -> Any:
+    """The Wigner function of one mode, in units where the vacuum has the variance 1 (ħ = 2).
+
+    Args:
+        rho: A density matrix in the Fock basis, as `qml.density_matrix` gives for one wire.
+        extent: The largest `x` and `p` that are shown. By default, enough for the state.
+
+    >>> gbs.plot.wigner(np.diag([0, 1])).get_xlabel()
+    'x'
+    """
+    rho = as_array(rho, "rho")
+    size = check_square(rho.shape, "rho")
+    if not np.allclose(rho, rho.conj().T, atol=1e-6):
+        raise ValueError(
+            "rho must be Hermitian. For a state vector, pass np.outer(psi, psi.conj())."
+        )
+    if (trace := rho.trace().real) < 0.99:
+        warn(
+            f"rho has the trace {trace:.3g}, so its cutoff may distort the picture. Raise the "
+            "cutoff."
+        )
+    if extent is None:
+        extent = 3 + 2.5 * max(rho.diagonal().real @ np.arange(size), 0) ** 0.5
+    axis = np.linspace(-1, 1, 161) * as_positive(extent, "extent")
+    values = wigner_function(rho, axis + 1j * axis[:, None])
+    ax, top = _axes(ax), np.abs(values).max()
+    image = ax.pcolormesh(axis, axis, values, cmap="RdBu_r", vmin=-top, vmax=top, shading="gouraud")
+    ax.figure.colorbar(image, ax=ax, label="W(x, p)", shrink=0.8)
+    ax.set(xlabel="x", ylabel="p", aspect="equal")
+    return ax

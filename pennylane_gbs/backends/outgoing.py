@@ -66,6 +66,7 @@ def for_state(state: Light, device: Any) -> Outgoing:
 def for_program(program: Any, device: Any) -> Outgoing:
     """The program as Strawberry Fields compiles it; or, if that changes it, one for its state."""
     optics = read_program(program)
+    optics.refuse_selection()
     kinds = set(optics.measured.values())
     if not kinds or kinds - {"MeasureFock", "MeasureThreshold"}:
         raise ValueError(

@@ -12,10 +12,12 @@ from ..errors import warn
 from ..gaussian.light import Light
 from ..measurements.base import Setting, Statistic
 from ..measurements.reading import kind_of
+from ..measurements.state import State
 from ..ops.parameters import Parameters
 from ..types import Tensor
 from ..wires import Columns, plain_label
 from .preparation import Gates, Preparation
+from .selections import selection_of
 from .steps import Differentiate, steps_of
 
 
@@ -25,7 +27,7 @@ class Circuit:
     Attributes:
         request: The tape's request for Jacobians, if it has one.
         gate_slots: The parameters that the light depends on.
-        measured: The modes that some measurement reads.
+        measured: The modes that some measurement or post-selection reads.
     """
 
     def __init__(self, tape: Any, wires: Any, detector: str, cutoff: int | None) -> None:
@@ -39,15 +41,18 @@ class Circuit:
         self.modes, detector_slots = self.preparation.modes, self.preparation.detector_slots
         self._first_observable = len(self.parameters.slots)
         self.gate_slots = [k for k in range(self._first_observable) if k not in detector_slots]
-        if keep_phases and detector_slots:
+        if State in kinds and detector_slots:
             raise DeviceError(
                 "qml.state() cannot hold gbs.DarkCounts, which belong to the detectors and not "
                 "to the light. Leave them out of this circuit."
             )
 
+        self.selection = selection_of(tape.operations, columns, detector)
         named = (plain_label(wire) for process in tape.measurements for wire in process.wires)
         all_wires = wires or list(dict.fromkeys([*columns.index, *named]))
-        setting = Setting(self.parameters, columns, all_wires, detector, cutoff, self.shots)
+        setting = Setting(
+            self.parameters, columns, all_wires, detector, cutoff, self.shots, self.selection
+        )
         pairs = zip(kinds, tape.measurements, strict=True)
         self.measurements: list[Any] = [kind(process, setting) for kind, process in pairs]
         self.statistics: list[Any] = [m for m in self.measurements if isinstance(m, Statistic)]
@@ -55,6 +60,7 @@ class Circuit:
         measured = np.zeros(len(columns.index), dtype=bool)
         for measurement in self.measurements:
             measured[measurement.columns] = True
+        measured[self.selection.modes if self.selection else []] = True
         self.measured = np.flatnonzero(measured[: self.modes])
         if wires is None:
             self._warn_of_unlit(list(columns.index))

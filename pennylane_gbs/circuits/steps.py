@@ -11,6 +11,7 @@ from ..gates.base import GaussianGate
 from ..ops.observables import Observable
 from ..ops.parameters import Parameters, Place
 from ..ops.pennylane_gates import TRANSLATIONS, PennyLaneGate, is_pennylanes
+from ..ops.selection import Postselect
 from ..ops.weighting import WAW
 
 
@@ -33,8 +34,8 @@ def steps_of(tape: Any, parameters: Parameters) -> list[Step]:
         step = _as_step(op, parameters)
         if step is not None:
             steps.append(step)
-        elif _is_observable(op) or isinstance(op, qml.Identity | qml.Barrier | Differentiate):
-            parameters.skip(len(op.data))  # PennyLane queues an unmeasured observable as a gate
+        elif does_nothing(op) or is_selection(op):
+            parameters.skip(len(op.data))
         else:
             raise DeviceError(
                 f"The gate {op.name} is not supported: gbs.waw has no qubits, and runs Gaussian "
@@ -42,6 +43,15 @@ def steps_of(tape: Any, parameters: Parameters) -> list[Step]:
                 "observable that is not measured, build it outside the QNode."
             )
     return steps
+
+
+def does_nothing(op: Any) -> bool:
+    """PennyLane also queues an observable that is not measured as a gate."""
+    return _is_observable(op) or isinstance(op, qml.Identity | qml.Barrier | Differentiate)
+
+
+def is_selection(op: Any) -> bool:
+    return isinstance(op, Postselect) or type(op).__name__ in ("MidMeasure", "MidMeasureMP")
 
 
 def _as_step(op: Any, parameters: Parameters) -> Step | None:

@@ -13,6 +13,7 @@ from ..gaussian.bases import side_by_side
 from ..gaussian.light import Light
 from ..gradients.shifting import Point, Shifting
 from ..measurements.base import Statistic
+from ..measurements.conditioned import Conditioned
 from ..measurements.model import Model
 from ..types import Array, Tensor
 from .jit import SEED_WORDS, packed_seed, unpacked_seed
@@ -57,7 +58,8 @@ class ExactRun(Run):
         circuit = self.circuit
         circuit.check_readout(params)
         light = side_by_side([(light.check(), np.arange(light.modes))], light.modes + circuit.idle)
-        model = Model(light, circuit.dark_counts(params), circuit.detector, params, seed)
+        setting = light, circuit.dark_counts(params), circuit.detector, params, seed
+        model = Conditioned(*setting, circuit.selection) if circuit.selection else Model(*setting)
         values: dict[Statistic, Tensor] = {}
         for kind in dict.fromkeys(map(type, circuit.statistics)):
             alike: list[Any] = [

@@ -24,7 +24,8 @@ def execute(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting)
     batch = circuit.parameters.batch()
     if circuit.request is not None:
         gradient = circuit.request.hyperparameters["options"]
-        if batch or circuit.statistics != circuit.measurements:
+        real = [statistic for statistic in circuit.statistics if not statistic.is_complex]
+        if batch or real != circuit.measurements:
             raise DeviceError(
                 "On a tape, score_grad takes qml.expval, qml.var and qml.probs without "
                 "broadcasting. Drop the other measurements, or apply it to the QNode."

@@ -10,7 +10,7 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ..autodiff.lift import lift
+from ..autodiff.lift import join_complex, lift
 from ..autodiff.tracing import derivative_order, unjoin, with_jacobian
 from ..circuits.circuit import Circuit
 from ..circuits.preparation import Gates
@@ -107,7 +107,8 @@ class Run(ABC):
             cells = unjoin(lift(statistics, tensors, (sum(map(math.prod, shapes)),)), shapes)
         else:
             cells = jacobian_cells(self.circuit, statistics, tensors, shapes)
-        found = iter(cells)
+        pairs = zip(cells, self.circuit.statistics * bins, strict=True)
+        found = (join_complex([cell[0], cell[1]]) if m.is_complex else cell for cell, m in pairs)
         return [
             [
                 next(found) if isinstance(m, Statistic) else other(k, m)

@@ -1,11 +1,12 @@
 """Run a circuit with shots."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 
 from ..autodiff.lift import leading_framework
@@ -16,9 +17,12 @@ from ..gradients.scores.base import Scoring
 from ..gradients.shifting import Point, Shifting
 from ..measurements.samples import NO_DERIVATIVE, Sample
 from ..measurements.shots import Shots, ShotWeights
+from ..numerics.rows import dense
+from ..ops.expressions import Read
 from ..sampling.records import Record
 from ..types import Array, Tensor
 from .detections import Detections
+from .keeping import check_kept
 from .run import Results, Run, as_vector
 
 
@@ -105,8 +109,28 @@ class SampledRun(Run):
 
     def _values(self, record: Record, seed: int, light: Light, params: Sequence[Tensor]) -> Tensor:
         detections = Detections.of(self.circuit, record, seed, params)
-        bins = (self.weighted(detections.rows(rows), light, params) for rows in self.bins)
+        bins: Iterator[Shots] = (
+            self.weighted(detections.rows(rows), light, params) for rows in self.bins
+        )
+        bins = map(self._selected, bins) if self.circuit.selection else bins
         return as_vector(m.estimate(shots) for shots in bins for m in self.circuit.statistics)
+
+    def _selected(self, shots: Shots) -> Shots:
+        kept = self._kept(shots.read)
+        rows, weights = np.flatnonzero(kept), getval(shots.weights.each)[kept]
+        effective = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0
+        check_kept(self.circuit, shots.params, effective + 1e-9 * bool(effective), len(kept))
+        return Shots(
+            lambda columns: dense(shots.read(columns))[rows],
+            shots.weights.of_kept(rows) if effective > 1.1 else shots.weights,
+            shots.params,
+            shots.weights.mean(kept.astype(float)),
+        )
+
+    def _kept(self, read: Read) -> Array:
+        selection = self.circuit.selection
+        assert selection is not None
+        return selection.holds(dense(read(selection.modes)))
 
     def weighted(self, detections: Detections, light: Light, params: Sequence[Tensor]) -> Shots:
         """The shots with their weights, which carry the gradient."""
@@ -137,4 +161,9 @@ class SampledRun(Run):
             return self.weighted(detections, self.light(params), params).weights
 
         rows = self.source.as_fresh(weights, self.sizes[index], seed + index)
-        return measurement.values(detections.rows(rows).reader(), params)
+        detections = detections.rows(rows)
+        if self.circuit.selection:
+            kept = self._kept(detections.reader())
+            check_kept(self.circuit, params, kept.sum(), len(kept))
+            detections = detections.rows(np.flatnonzero(kept))
+        return measurement.values(detections.reader(), params)

@@ -35,6 +35,7 @@ class StreamedRun(SampledRun):
             and isinstance(source, Simulated)
             and isinstance(gradient, ScoreOptions)
             and not circuit.preparation.detector_slots
+            and not circuit.selection
         )
 
     def results(self) -> Results:

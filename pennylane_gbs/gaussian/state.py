@@ -96,6 +96,7 @@ class GaussianState:
         """
         optics = read_program(program)
         optics.refuse_dark_counts()
+        optics.refuse_selection()
         return cls(light_of_program(optics))
 
     @property

@@ -46,10 +46,11 @@ class ParameterShift(Shifting):
 def _degree(circuit: Circuit, params: Sequence[Array]) -> int:
     """The most photon numbers in a product that is measured."""
     degree = max([1, *(statistic.photon_degree(params) for statistic in circuit.statistics)])
-    if degree > 2:
+    if degree > 2 or circuit.selection:
         raise DeviceError(
             "diff_method='parameter-shift' is exact only for qml.expval of gbs.Photons and of "
-            f"products of two of them, not for clicks, variances or other costs. {_DEFAULT}"
+            f"products of two of them, not for clicks, variances, other costs or "
+            f"post-selection. {_DEFAULT}"
         )
     return degree
 

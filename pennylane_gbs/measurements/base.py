@@ -10,6 +10,7 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
+from ..gaussian.selection import Selection
 from ..ops.binding import Binder
 from ..ops.parameters import Parameters
 from ..types import Array, Tensor
@@ -27,6 +28,7 @@ class Setting(NamedTuple):
     detector: str
     cutoff: int | None
     shots: Any
+    selection: Selection | None = None
 
 
 class Measurement:
@@ -35,20 +37,29 @@ class Measurement:
     Attributes:
         name: What users call it.
         sees_phases: Whether rotations just before the detectors matter to it.
+        follows_selection: Whether its value without shots heeds a post-selection.
+        is_conditional: Whether it is taken from the kept shots.
         process: PennyLane's own object.
         expression: Its observable, if it has one.
     """
 
     name: str
-    sees_phases = False
+    sees_phases = follows_selection = False
+    is_conditional = reads_wires = True
 
     def __init__(self, process: Any, setting: Setting) -> None:
         self.process, self.setting = process, setting
-        self.columns = setting.columns.locate(process.wires or setting.all_wires)
+        wires = (process.wires or setting.all_wires) if self.reads_wires else ()
+        self.columns = setting.columns.locate(wires)
         binder = Binder(setting.parameters, setting.columns, setting.detector)
         self.expression: Any = None if process.obs is None else binder.read(process.obs)
         self.sees_counts, self.widest = binder.sees_counts, binder.widest
         self.check()
+        if setting.selection and not (setting.shots or self.follows_selection):
+            raise DeviceError(
+                f"{self.name} has no exact value with post-selection. For a statistic, set shots; "
+                "for the heralded state, which is not Gaussian, use qml.density_matrix."
+            )
 
     def check(self) -> None:
         """Refuse, before any shot is taken, a setting in which it has no result."""
@@ -58,6 +69,9 @@ class Statistic(Measurement, ABC):
     """A differentiable number or array, with `rank` axes over its wires."""
 
     rank = 0
+    is_complex = False
+    """Whether its first axis holds the real and the imaginary part."""
+
     is_random = False
     """Whether its value without shots needs a seed."""
 

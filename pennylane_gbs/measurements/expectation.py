@@ -20,6 +20,8 @@ from .shots import Shots
 class OfObservable(Statistic):
     """A statistic of one observable. Without a closed form, it is a sum over the outcomes."""
 
+    follows_selection = True
+
     def check(self) -> None:
         if self.expression is None:
             raise DeviceError(f"{self.name} needs an observable, such as gbs.Photons(wires).")
@@ -45,7 +47,8 @@ class OfObservable(Statistic):
             raise LimitError(
                 f"This {self.name} cannot be computed exactly: {reason}, and its outcomes on "
                 f"{len(self.columns)} wires are too many to enumerate. Set shots to estimate it "
-                "from samples, as in qml.qnode(dev, shots=1000)."
+                "from samples, as in qml.qnode(dev, shots=1000). Bright, lossy light also needs "
+                "backend=gbs.backends.Approximate()."
             ) from error
 
 

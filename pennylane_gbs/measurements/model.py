@@ -11,6 +11,7 @@ from autograd.tracer import getval
 
 from ..autodiff.tracing import gather, scatter
 from ..errors import LimitError
+from ..gaussian.density import projected
 from ..gaussian.distributions import (
     all_patterns,
     click_distribution,
@@ -19,15 +20,13 @@ from ..gaussian.distributions import (
 )
 from ..gaussian.light import Light
 from ..gaussian.moments import outcome_covariance, outcome_means, product_moments
+from ..gaussian.selection import PATTERN_LIMIT
 from ..gaussian.totals import total_distribution
 from ..ops.polynomial import Polynomial, by_degree
 from ..types import Array, Tensor
 
 WORK_LIMIT = 3e8
 """Arithmetic steps in the terms of a closed form beyond second degree, which are never refused."""
-
-PATTERN_LIMIT = 300_000
-"""Patterns of counts in an enumeration."""
 
 Summand = Callable[[Array, Tensor], tuple[Tensor, Array]]
 """From patterns and their probabilities to a statistic, and the size of each pattern's term."""
@@ -42,6 +41,19 @@ class Model:
     detector: str
     params: Sequence[Tensor]
     seed: int
+
+    @property
+    def success(self) -> Tensor:
+        """The chance that a shot is kept."""
+        return 1.0
+
+    def density_matrix(self, columns: Array, cutoff: int) -> Tensor:
+        return projected(
+            self.light, columns, cutoff, columns[:0], np.zeros((1, 0), int), np.ones(1)
+        )
+
+    def product_moments(self, silent: Array, counted: Array) -> Tensor:
+        return product_moments(self.light, silent, counted, self.dark_counts)
 
     def means(self, columns: Array) -> Tensor:
         return gather(outcome_means(self.light, self.detector, self.dark_counts), columns)
@@ -85,7 +97,7 @@ class Model:
         means = np.zeros(len(polynomials))
         for terms in by_degree([terms for polynomial in polynomials for terms in polynomial]):
             if any(terms.degree):
-                moments = product_moments(self.light, terms.silent, terms.counted, self.dark_counts)
+                moments = self.product_moments(terms.silent, terms.counted)
                 own = np.concatenate(owners[terms.degree])
                 means = means + scatter(terms.coefficients * moments, own, len(means))
         return means

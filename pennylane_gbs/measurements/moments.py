@@ -36,6 +36,7 @@ def means(wires: Any = None) -> MeasurementRequest:
 
 class Means(Average):
     name, rank = "gbs.means", 1
+    follows_selection = True
 
     def exact(self, model: Model) -> Tensor:
         return model.means(self.columns)
@@ -71,6 +72,7 @@ def covariances(wires: Any = None) -> MeasurementRequest:
 
 class Covariances(Statistic):
     name, rank = "gbs.covariances", 2
+    follows_selection = True
 
     def check(self) -> None:
         check_pairs(self)

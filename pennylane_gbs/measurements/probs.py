@@ -6,11 +6,12 @@ from pennylane.exceptions import DeviceError
 from ..autodiff.tracing import scatter
 from ..errors import LimitError
 from ..gaussian.distributions import all_patterns
+from ..gaussian.selection import PATTERN_LIMIT
 from ..numerics.rows import dense
 from ..ops.observables import Clicks, Photons
 from ..types import Array, Tensor
 from .base import Average, Setting
-from .model import PATTERN_LIMIT, Model
+from .model import Model
 from .shots import Shots
 
 PROBS_LIMIT = 2**26
@@ -35,7 +36,7 @@ def levels_of(setting: Setting, wires: int) -> int:
 class Probs(Average):
     """The first wire is the leading digit."""
 
-    name = "qml.probs"
+    name, follows_selection = "qml.probs", True
 
     def check(self) -> None:
         self.levels = levels_of(self.setting, len(self.columns))
@@ -60,7 +61,7 @@ class Probs(Average):
 
 
 class Totals(Average):
-    name = "qml.probs"
+    name, follows_selection = "qml.probs", True
 
     def check(self) -> None:
         if not isinstance(self.process.obs, Photons | Clicks):

@@ -5,6 +5,7 @@ from typing import Any
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import (
     CountsMP,
+    DensityMatrixMP,
     ExpectationMP,
     ProbabilityMP,
     SampleMP,
@@ -14,6 +15,7 @@ from pennylane.measurements import (
 
 from .base import Measurement, MeasurementRequest
 from .expectation import Expval, Variance
+from .heralding import DensityMatrix
 from .probs import Probs, Totals
 from .samples import Counts, Sample
 from .state import State
@@ -25,6 +27,7 @@ _PENNYLANES: dict[type, type[Measurement]] = {
     SampleMP: Sample,
     CountsMP: Counts,
     StateMP: State,
+    DensityMatrixMP: DensityMatrix,
 }
 
 
@@ -35,6 +38,7 @@ def kind_of(process: Any) -> type[Measurement]:
     if kind is None or process.mv is not None:
         raise DeviceError(
             f"The measurement {process} is not supported. Use qml.expval, qml.var, qml.probs, "
-            "qml.sample, qml.counts, qml.state, or one of gbs.means, covariances, mmd and cvar."
+            "qml.sample, qml.counts, qml.state, qml.density_matrix, or one of gbs.means, "
+            "covariances, mmd, cvar and success_probability."
         )
     return Totals if kind is Probs and process.obs is not None else kind

@@ -41,6 +41,11 @@ class Sample(Measurement):
 
     def traced_shape(self, shots: int) -> tuple[int, ...]:
         """The shape of the result, which jax has to know before any shot is taken."""
+        if self.setting.selection:
+            raise DeviceError(
+                "With post-selection the number of shots in qml.sample is random, which jax.jit "
+                "cannot trace. Call it outside of jax.jit, or use qml.probs."
+            )
         return (shots,) if self.expression else (shots, len(self.columns))
 
 

@@ -12,9 +12,9 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ..autodiff.tracing import with_value
+from ..autodiff.tracing import gather, with_value
 from ..ops.expressions import Expression, Read
-from ..types import Tensor
+from ..types import Array, Tensor
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,16 @@ class ShotWeights:
         return _variance(values, self.each)
 
     @property
+    def ratios(self) -> Tensor:
+        """Each equals 1, and has the score of its shot as its derivative."""
+        return self.each * len(self.each)
+
+    def of_kept(self, rows: Array) -> "ShotWeights":
+        """Those of post-selected shots. Centring them takes off `∂ log P(success)` without bias."""
+        ratios = gather(self.ratios, rows)
+        return CentredWeights(1 / len(rows) + (ratios / anp.mean(ratios) - 1) / (len(rows) - 1))
+
+    @property
     def paired(self) -> Tensor:
         """Factors whose products weigh the pairs of different shots."""
         return self.each / np.sqrt(1 - 1 / len(self.each))
@@ -42,6 +52,10 @@ class ShotWeights:
 
 class CentredWeights(ShotWeights):
     """With a baseline. In a sum over pairs, that has to leave out both shots of a pair."""
+
+    @property
+    def ratios(self) -> Tensor:
+        return 1 + (self.each - 1 / len(self.each)) * (len(self.each) - 1)
 
     @property
     def _for_pairs(self) -> Tensor:
@@ -65,6 +79,10 @@ class ReusedWeights(ShotWeights):
     def mean(self, values: Tensor) -> Tensor:
         return _weighted_sum(values, self.each)
 
+    def of_kept(self, rows: Array) -> "ShotWeights":
+        weights = gather(self.each, rows)
+        return ReusedWeights(weights / anp.sum(weights))
+
     @property
     def paired(self) -> Tensor:
         return self.each / anp.sqrt(1 - anp.sum(self.each**2))
@@ -81,11 +99,18 @@ def _variance(values: Tensor, weights: Tensor) -> Tensor:
 
 
 class Shots(NamedTuple):
-    """`read(columns)` gives their outcomes, and `params` are the circuit's parameters."""
+    """The shots that a post-selection has kept; or all.
+
+    Attributes:
+        read: Gives the outcomes of some columns.
+        params: The circuit's parameters.
+        success: The fraction of the shots that these are.
+    """
 
     read: Read
     weights: ShotWeights
     params: Sequence[Tensor]
+    success: Tensor = 1.0
 
     def values(self, expression: Expression) -> Tensor:
         return expression.values(self.read, self.params)

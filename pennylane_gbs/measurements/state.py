@@ -23,8 +23,8 @@ class State(Measurement):
     def check(self) -> None:
         if self.setting.shots or self.process.wires:
             raise DeviceError(
-                "qml.state() is not supported with shots, nor is a density matrix. It gives the "
-                "exact GaussianState of all wires, so use it with shots=None."
+                "qml.state() is not supported with shots. It gives the exact GaussianState of all "
+                "wires, so use it with shots=None."
             )
 
     def result(self, light_at: Callable[[Sequence], Light], tensors: Sequence[Tensor]) -> Any:

@@ -15,13 +15,14 @@ from ..programs.reading import read_program
 from ..types import Array, Tensor
 from ..wires import as_wires
 from .detectors import DarkCounts
+from .selection import Postselect
 
 
 def from_sf(program: Any) -> Callable[..., Any]:
     """A template that applies a program's gates, with its free parameters given by name.
 
     The program is read once, here. Its final measurements are left to the QNode, but their
-    `dark_counts` become `DarkCounts`.
+    `dark_counts` become `DarkCounts`, and their `select` becomes `Postselect`.
 
     Args:
         program: All that `GaussianState.from_program` takes.
@@ -56,6 +57,9 @@ def from_sf(program: Any) -> Callable[..., Any]:
         gates = Program(*(values[name] for name in names), wires=wires, optics=held, names=names)
         if optics.dark_counts.any():
             DarkCounts(optics.dark_counts, gates.wires)
+        for mode, outcome in optics.selected.items():
+            detector = "pnr" if optics.measured[mode] == "MeasureFock" else "threshold"
+            Postselect([outcome], [gates.wires[mode]], _detector=detector)
         return gates
 
     return template

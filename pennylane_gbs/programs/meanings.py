@@ -39,6 +39,7 @@ from ..gates.unitary import (
 from ..numerics.matrices.nearest import gain_by_printing
 from ..numerics.matrices.uncertainty import check_covariance
 from ..types import Array, Tensor
+from .faults import Unsupported
 
 NOT_GAUSSIAN = ("Bosonic", "CKgate", "Catstate", "DensityMatrix", "GKP", "Ket", "Kgate", "Vgate")
 _MESHES = (
@@ -285,19 +286,19 @@ def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Tensor:
     return anp.reshape(np.asarray(value) if isinstance(value, list | tuple) else value, shape)
 
 
-# Measurements. Each gives the mean dark counts of its detectors.
+# Measurements. Each gives the mean dark counts of its detectors, and the outcome that it selects.
 
 
-def _measurement(select: Any = None, dark_counts: Any = None) -> Any:
+def _of_quadratures(select: Any) -> tuple[None, None]:
     if select is not None:
-        raise ValueError("select is not supported, since post-selection gives another state")
-    return dark_counts
+        raise Unsupported("select is not supported on quadratures, only on counts and clicks")
+    return None, None
 
 
-MEASUREMENTS: dict[str, Callable[..., Any]] = {
-    "MeasureFock": _measurement,
-    "MeasureThreshold": lambda select=None: _measurement(select),
-    "MeasureHomodyne": lambda phi, select=None: _measurement(select),
-    "MeasureHeterodyne": lambda select=None: _measurement(select),
-    **dict.fromkeys(("MeasureX", "MeasureP", "MeasureHD"), lambda: None),
+MEASUREMENTS: dict[str, Callable[..., tuple[Any, Any]]] = {
+    "MeasureFock": lambda select=None, dark_counts=None: (dark_counts, select),
+    "MeasureThreshold": lambda select=None: (None, select),
+    "MeasureHomodyne": lambda phi, select=None: _of_quadratures(select),
+    "MeasureHeterodyne": lambda select=None: _of_quadratures(select),
+    **dict.fromkeys(("MeasureX", "MeasureP", "MeasureHD"), lambda: (None, None)),
 }

@@ -15,7 +15,7 @@ from .faults import at
 from .formulas import Values, names_in, parts_of, whole_array
 from .meanings import MEANINGS, MEASUREMENTS, NOT_GAUSSIAN, Site
 from .script import Script, Statement, arguments_of
-from .unrolling import DELETE, NEW, called, described, unroll
+from .unrolling import DELETE, NEW, Detector, called, described, unroll
 
 
 class Optics:
@@ -27,6 +27,7 @@ class Optics:
         modes: The outputs and the modes that are discarded.
         measured: The name of the measurement on each output that has one.
         dark_counts: The mean dark counts on each output.
+        selected: The outcome on each output that is post-selected.
         defaults: The value of each parameter that has one.
         required: The free parameters that have none.
         arrays: The parameters that are arrays, with their shapes.
@@ -49,9 +50,14 @@ class Optics:
         place, self.outputs = np.argsort(order), len(outputs)
         self._uses = [use._replace(pulses=place[use.pulses]) for use in uses]
         self._bins = timing.bins if timing else 1
-        found = [measurements.get(pulse, (None, 0.0)) for pulse in outputs]
-        self.measured = {k: name for k, (name, _) in enumerate(found) if name}
-        self.dark_counts = np.array([rate for _, rate in found])
+        found = [measurements.pop(pulse, Detector()) for pulse in outputs]
+        self.measured = {k: each.name for k, each in enumerate(found) if each.name}
+        self.dark_counts = np.array([each.dark_counts for each in found])
+        self.selected = {k: each.select for k, each in enumerate(found) if each.select is not None}
+        if any(each.select is not None for each in measurements.values()):
+            raise ValueError(
+                "program has select on a mode that crop or modes leaves out. Keep that mode."
+            )
 
         tables = dict(timing.arrays) if timing else {}
         arguments = [*arguments_of(script.statements), *tables.values()]
@@ -94,6 +100,13 @@ class Optics:
                 own = tuple(x[first : first + len(pulses)] if x.ndim else x for x in params)
                 gates.append(Gate(kind, own, pulses, inverse))
         return gates
+
+    def refuse_selection(self) -> None:
+        if self.selected:
+            raise ValueError(
+                "program has a measurement with select, and the state that this heralds is not "
+                "Gaussian. Leave it out, or use gbs.from_sf, which applies gbs.Postselect."
+            )
 
     def refuse_dark_counts(self) -> None:
         if self.dark_counts.any():

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..checks import as_array
 from ..sizes import check_modes
-from ..types import Array
 from .faults import at, check_count
+from .formulas import whole
 from .meanings import MEANINGS, MEASUREMENTS
 from .script import Script, Statement
 
@@ -27,6 +27,14 @@ class Use(NamedTuple):
     lit: bool
 
 
+class Detector(NamedTuple):
+    """The measurement of one pulse."""
+
+    name: str = ""
+    dark_counts: float = 0.0
+    select: int | None = None
+
+
 def described(statement: Statement) -> str:
     return f"program has {statement.name} on modes {list(statement.modes)}"
 
@@ -38,8 +46,8 @@ def called(function: Any, *args: Any, **kwargs: Any) -> Any:
         raise ValueError(re.sub(r"^\S*\(\)", "it", str(error))) from None
 
 
-def unroll(script: Script) -> tuple[list[Use], list[int], dict[int, tuple[str, float]], int]:
-    """(uses, the output pulses, the measurement and dark counts of pulses, the number of pulses)
+def unroll(script: Script) -> tuple[list[Use], list[int], dict[int, Detector], int]:
+    """(uses, the output pulses, the detectors of pulses, the number of pulses)
 
     In a time-multiplexed program, a measurement takes its pulse away and leaves the vacuum.
     """
@@ -54,7 +62,7 @@ def unroll(script: Script) -> tuple[list[Use], list[int], dict[int, tuple[str, f
 
     slots: list[int | None] = [None if timing else k for k in range(script.modes)]
     count, uses, lit = (0 if timing else script.modes), [], set[int]()
-    measurements: dict[int, tuple[str, float]] = {}
+    measurements: dict[int, Detector] = {}
     gone, by_slot = set(script.deleted), defaultdict[int, list](list)
     for time in range(bins):
         for index, statement in enumerate(statements):
@@ -74,9 +82,9 @@ def unroll(script: Script) -> tuple[list[Use], list[int], dict[int, tuple[str, f
                 reset = statement.name in ("Vac", "Vacuum")
                 (lit.difference_update if reset else lit.update)(pulses)
             else:
-                rates = _dark_counts(statement)
-                for slot, pulse, rate in zip(statement.modes, pulses, rates, strict=True):
-                    measurements[pulse] = statement.name, rate
+                detectors = _detectors(statement)
+                for slot, pulse, detector in zip(statement.modes, pulses, detectors, strict=True):
+                    measurements[pulse] = detector
                     by_slot[slot] += [pulse] if not timing or time >= timing.crop else []
                     slots[slot] = None if timing else pulse
         slots = _shifted(slots, timing.rails, timing.shift) if timing else slots
@@ -88,16 +96,21 @@ def unroll(script: Script) -> tuple[list[Use], list[int], dict[int, tuple[str, f
     return _batched(uses, statements), outputs, measurements, count
 
 
-def _dark_counts(statement: Statement) -> Array:
+def _detectors(statement: Statement) -> list[Detector]:
+    modes = len(statement.modes)
     with at(lambda: described(statement)):
-        read = MEASUREMENTS.get(statement.name, lambda: None)
-        rates = called(read, *statement.args, **statement.kwargs)
-        if rates is None:
-            return np.zeros(len(statement.modes))
-        rates = as_array(rates, "dark_counts", real=True).ravel()
-        if len(rates) != len(statement.modes) or rates.min() < 0:
+        read = MEASUREMENTS.get(statement.name, lambda: (None, None))
+        rates, select = called(read, *statement.args, **statement.kwargs)
+        rates = (
+            np.zeros(modes) if rates is None else as_array(rates, "dark_counts", real=True).ravel()
+        )
+        if len(rates) != modes or rates.min() < 0:
             raise ValueError("dark_counts needs one non-negative number a mode")
-        return rates
+        select = [None] * modes if select is None else np.ravel(select).tolist()
+        if len(select) != modes:
+            raise ValueError("select needs one outcome a mode")
+        select = [None if x is None else whole(x, "select") for x in select]
+        return [Detector(statement.name, *pair) for pair in zip(rates, select, strict=True)]
 
 
 def _shifted(slots: list, rails: Sequence[int], shift: int | None) -> list:

@@ -100,13 +100,13 @@ def test_the_sweep_back_gives_the_derivative_of_the_filter(modes):
 
 
 def trained(x):
-    gates = machine(6, x[0] * np.ones(6), x[1])
-    gates.insert(2, ("WAW", (x[2] ** np.arange(6), None), range(6)))
+    gates = machine(6, x[0], x[1])
+    gates.insert(2, ("WAW", ([x[2] ** k for k in range(6)], None), range(6)))
     return [
         *gates[:2],
         ("Displacement", (x[3], 0), 1),
         *gates[2:],
-        ("WAW", (x[4] ** np.arange(6), None), range(6)),
+        ("WAW", ([x[4] ** k for k in range(6)], None), range(6)),
     ]
 
 

@@ -1,0 +1,52 @@
+"""Read the post-selections of a tape."""
+
+from typing import Any
+
+from pennylane.exceptions import DeviceError
+from pennylane.queuing import QueuingManager
+
+from ..gaussian.selection import Selection
+from ..ops.selection import Postselect
+from ..wires import Columns, plain_label
+from .steps import does_nothing, is_selection
+
+
+def selection_of(operations: list, columns: Columns, detector: str) -> Selection | None:
+    conditions: list[tuple[tuple[int, ...], int]] = []
+    ended: set = set()
+    for op in operations:
+        if is_selection(op):
+            ended.update(map(plain_label, op.wires))
+            conditions += _conditions(op, columns.locate(op.wires).tolist(), detector)
+        elif ended and not does_nothing(op) and (both := ended & set(map(plain_label, op.wires))):
+            raise DeviceError(
+                f"{op.name} follows a post-selection on the wire {both.pop()!r}, whose light the "
+                "detector has taken. Put the post-selection last, after any gbs.DarkCounts."
+            )
+    return Selection(tuple(conditions), detector) if conditions else None
+
+
+def _conditions(op: Any, modes: list[int], detector: str) -> list[tuple[tuple[int, ...], int]]:
+    if not isinstance(op, Postselect):
+        if op.postselect is None or op.reset:
+            raise DeviceError(
+                "qml.measure is supported only as a post-selection, with postselect= and without "
+                "reset. To see a wire's outcomes, return qml.sample or qml.probs."
+            )
+        with QueuingManager.stop_recording():
+            op = Postselect([op.postselect], op.wires)
+    outcome, total, meant = op.hyperparameters.values()
+    found = [(tuple(modes), total)]
+    if outcome is not None:
+        found = [((mode,), value) for mode, value in zip(modes, outcome, strict=True)]
+    if meant not in (None, detector) and any(outcome):
+        raise DeviceError(
+            f"The program's select= is for {meant} detectors, but the device has "
+            f"detector={detector!r}. Use qml.device('gbs.waw', detector={meant!r})."
+        )
+    if detector == "threshold" and any(value > len(own) for own, value in found):
+        raise DeviceError(
+            f"The outcome of {op} cannot occur: a threshold detector reports 0 or 1. Use "
+            "detector='pnr' for photon counts."
+        )
+    return found

@@ -1,0 +1,131 @@
+"""The outcomes that a post-selection keeps, and their probability."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import autograd.numpy as anp
+import numpy as np
+
+from ..autodiff.tracing import gather
+from ..errors import LimitError
+from ..types import Array, Tensor
+from .distributions import click_distribution, pattern_distribution
+from .light import Light
+from .likelihood import log_probabilities
+from .totals import total_distribution
+
+PATTERN_LIMIT = 300_000
+"""Patterns in an enumeration."""
+
+RAREST = 1e-15
+"""A smaller probability cannot be told from rounding."""
+
+_REMEDY = "Select fewer wires or a smaller total, or set shots."
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Each condition is some modes, and what their reports have to add up to."""
+
+    conditions: tuple[tuple[tuple[int, ...], int], ...]
+    detector: str
+
+    @cached_property
+    def modes(self) -> Array:
+        return np.array(sorted({mode for modes, _ in self.conditions for mode in modes}))
+
+    def holds(self, reports: Array) -> Array:
+        """For each row of reports of `modes`."""
+        sums = reports @ self._members.T
+        return (sums == self._totals).all(axis=1)
+
+    @cached_property
+    def _members(self) -> Array:
+        return np.array([np.isin(self.modes, modes) for modes, _ in self.conditions], dtype=int)
+
+    @cached_property
+    def _totals(self) -> Array:
+        return np.array([total for _, total in self.conditions])
+
+    @cached_property
+    def patterns(self) -> Array:
+        """All reports of `modes` that are kept."""
+        return self._listed(or_fewer=False)
+
+    @cached_property
+    def patterns_or_fewer(self) -> Array:
+        """Also all that dark counts could turn into those."""
+        return self._listed(or_fewer=True)
+
+    def _listed(self, or_fewer: bool) -> Array:
+        rows, left = np.zeros((1, 0), dtype=np.int64), self._totals[None]
+        most = 1 if self.detector == "threshold" else int(self._totals.max())
+        for k, member in enumerate(self._members.T):
+            reach = most * self._members[:, k + 1 :].sum(axis=1)  # of the later modes
+            high = np.minimum(left[:, member > 0].min(axis=1), most)
+            low = 0 * high if or_fewer else (left - reach)[:, member > 0].max(axis=1).clip(0)
+            sizes = (high - low + 1).clip(0)
+            if sizes.sum() > PATTERN_LIMIT:
+                raise LimitError(
+                    f"The post-selection has more than the limit of {PATTERN_LIMIT:,} patterns. "
+                    f"{_REMEDY}"
+                )
+            row = np.repeat(np.arange(len(rows)), sizes)
+            value = np.arange(len(row)) - (np.cumsum(sizes) - sizes - low)[row]
+            rows, left = np.column_stack([rows[row], value]), left[row] - np.outer(value, member)
+        return rows
+
+    @cached_property
+    def can_be_listed(self) -> bool:
+        """Whether a sum over the patterns is a good way. One large total has a better one."""
+        if self.detector == "threshold" or len(self.conditions) > 1 or len(self.modes) == 1:
+            return True
+        total = self.conditions[0][1]
+        patterns = math.comb(len(self.modes) + min(total, 100) - 1, min(total, 100))
+        return patterns * 4 ** min(total, 100) < 10**7
+
+    def joint(
+        self, light: Light, dark_counts: Tensor, others: Array, reports: Array
+    ) -> tuple[Array, Tensor]:
+        """Each kept pattern with each row of reports of some other modes, and its probability.
+
+        With dark counts on photon counters, `reports` has to have all rows with fewer counts too.
+        """
+        needs_fewer = dark_counts is not None and self.detector == "pnr"
+        own = self.patterns_or_fewer if needs_fewer else self.patterns
+        if len(own) * len(reports) > 10 * PATTERN_LIMIT:
+            raise LimitError(
+                f"This needs {len(own) * len(reports):.2g} probabilities, past the limit of "
+                f"{10 * PATTERN_LIMIT:.0e}. {_REMEDY}"
+            )
+        modes = np.concatenate([self.modes, others]).astype(int)
+        rows = np.hstack([np.repeat(own, len(reports), axis=0), np.tile(reports, (len(own), 1))])
+        kept = np.flatnonzero(self.holds(rows[:, : len(self.modes)]))
+        if not len(kept):
+            return rows[kept], np.zeros(0)
+        if self.detector == "pnr":
+            return rows[kept], gather(pattern_distribution(light, modes, rows, dark_counts), kept)
+        if len(modes) <= 16 or dark_counts is not None:
+            table = click_distribution(light, modes, dark_counts)
+            return rows, gather(table, rows @ 2 ** np.arange(len(modes))[::-1])
+        return rows, anp.exp(log_probabilities(light.marginal(modes), rows, "threshold", _REMEDY))
+
+    def own_table(self, light: Light, dark_counts: Tensor) -> tuple[Array, Tensor]:
+        """The kept patterns and their probabilities."""
+        return self.joint(light, dark_counts, np.zeros(0, int), np.zeros((1, 0), int))
+
+    def probability(self, light: Light, dark_counts: Tensor) -> Tensor:
+        if self.can_be_listed:
+            return anp.sum(self.own_table(light, dark_counts)[1])
+        rate = 0.0 if dark_counts is None else anp.sum(dark_counts[self.modes])
+        total = self.conditions[0][1]
+        return total_distribution(light.moments.marginal(self.modes), rate, total + 1)[total]
+
+
+def cannot_occur(chance: float) -> ValueError:
+    size = f"{chance:.1g}, which is rounding or too rare to compute" if chance > 0 else "0"
+    return ValueError(
+        f"The post-selected outcome cannot occur: its probability is {size}. Check the outcome and "
+        "its wires. Lossless squeezed light has only even totals, and no light gives no click."
+    )

@@ -1,0 +1,79 @@
+"""`gbs.success_probability` and `qml.density_matrix`."""
+
+import autograd.numpy as anp
+import numpy as np
+from pennylane.exceptions import DeviceError
+
+from ..gaussian.density import RESULT_LIMIT, check_size
+from ..types import Tensor
+from .base import MeasurementRequest, Statistic
+from .model import Model
+from .shots import Shots
+
+_NO_SHOTS = "qml.density_matrix is not supported with shots, which show no phases. Use shots=None."
+
+
+def success_probability() -> MeasurementRequest:
+    """Measure the chance that all post-selections hold.
+
+    It is exact without shots. With shots, it is the fraction that is kept.
+
+    Returns:
+        A measurement, whose result is a number.
+
+    >>> @qml.qnode(qml.device("gbs.waw"))
+    ... def one_pair(r):
+    ...     gbs.TwoModeSqueezing(r, 0, wires=[0, 1])
+    ...     gbs.Postselect([1], wires=[0])
+    ...     return gbs.success_probability()
+    >>> print(one_pair(np.arcsinh(1)).round(6))
+    0.25
+    """
+    return Success.request()
+
+
+class Success(Statistic):
+    name = "gbs.success_probability"
+    follows_selection, is_conditional, reads_wires = True, False, False
+
+    def exact(self, model: Model) -> Tensor:
+        return model.success
+
+    def estimate(self, shots: Shots) -> Tensor:
+        return shots.success
+
+
+class DensityMatrix(Statistic):
+    """Its real and its imaginary part travel as one real array."""
+
+    name = "qml.density_matrix"
+    follows_selection = sees_phases = is_complex = True
+
+    def check(self) -> None:
+        if self.setting.shots:
+            raise DeviceError(_NO_SHOTS)
+        if self.setting.cutoff is None:
+            raise DeviceError(
+                "qml.density_matrix needs a cutoff, since photon numbers have no upper bound. Use "
+                "qml.device('gbs.waw', cutoff=...)."
+            )
+        selection = self.setting.selection
+        if selection and np.isin(self.columns, selection.modes).any():
+            raise DeviceError(
+                "qml.density_matrix names a wire that is post-selected, whose light the detector "
+                "has taken. Name only the other wires."
+            )
+        self.cutoff = self.setting.cutoff
+        check_size(self.shape[1] ** 2, RESULT_LIMIT)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 2, self.cutoff ** len(self.columns), self.cutoff ** len(self.columns)
+
+    def exact(self, model: Model) -> Tensor:
+        matrix = model.density_matrix(self.columns, self.cutoff)
+        matrix = (matrix + anp.conj(matrix.T)) / 2
+        return anp.stack([anp.real(matrix), anp.imag(matrix)])
+
+    def estimate(self, shots: Shots) -> Tensor:
+        raise DeviceError(_NO_SHOTS)
