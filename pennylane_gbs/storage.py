@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from .experiments.approximation import ApproximationError
 from .experiments.calibration import Calibration
 from .experiments.validation import Validation
 from .files import archive
@@ -37,6 +38,7 @@ _THINGS: tuple[type, ...] = (
     LearnResult,
     Calibration,
     Validation,
+    ApproximationError,
     Statistics,
     CountDistribution,
     CliqueResult,

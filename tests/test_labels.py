@@ -22,6 +22,7 @@ AS_USED = nx.to_numpy_array(UNSORTED)
         ([], ["a"], "'a'"),
         ([("Loss", (0.5,), range(1, 7))], [0], "6"),
         ([("WAW", ([1, 1], None), [5, 6])], [0], "6"),
+        ([("DarkCounts", (0.1,), range(1, 7))], [6], "6"),
         ([("Rotation", (0.5,), [5, 6])], [6], "6"),
         ([("Beamsplitter", (0.5, 0), [6, 7]), ("Beamsplitter", (0.5, 0), [5, 6])], [6, 7], "7"),
     ],

@@ -11,12 +11,13 @@ from .simulator import Simulator
 
 
 class Approximate(Simulator):
-    """Approximate samples of bright, lossy light, in a time that is cubic in the modes.
+    """Approximate samples of bright, lossy light, in polynomial time.
 
     The light is split into classical noise, which is drawn exactly, and faint squeezed light, which
     is counted mode by mode and taken for Gaussian after each count. Mean photon numbers are exact.
     The error grows with the share of the photons in the squeezed part: `approximation_error`
     measures it, and a warning comes where it is large, as for nearly lossless light.
+    Gradients are biased too, by a few percent of their norm, so a small entry can be far off.
 
     States that have an exact sampler in polynomial time get that one, and `shots=None` is exact.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import DETECTORS, as_count, as_generator, as_positive, check_choice
+from ..gaussian.bases import fixed_light
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
 from ..sampling.base import Limits, Sampler
@@ -73,7 +74,9 @@ class Simulator(Backend):
         check_choice(detector, DETECTORS, "detector")
         seed = int(as_generator(seed).integers(2**63))
         request = Request(as_count(shots, "shots"), detector, seed)
-        return self.simulate(light_of(state).detached, request).outcomes(detector).astype(np.int64)
+        given = isinstance(state, GaussianState)
+        light = light_of(state).detached if given else fixed_light(state, "state")
+        return self.simulate(light, request).outcomes(detector).astype(np.int64)
 
     @property
     def follows_model(self) -> bool:

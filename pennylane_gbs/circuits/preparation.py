@@ -94,8 +94,11 @@ class Preparation:
         for step, modes in self._located:
             lit[modes] = step.op.lit_after(lit[modes])
             used[modes] |= step.op.is_filter
-        for _, modes in self._detectors:  # their counts are meant, light or none
-            lit[modes] = True
+        noisy = np.zeros_like(lit)
+        for _, modes in self._detectors:
+            noisy[modes] = True
+        if noisy[: self.modes][lit[: self.modes]].all():  # dark counts on all, and on some more
+            lit |= noisy
         return np.flatnonzero(used & ~lit)
 
     def dark_counts(self, params: Sequence[Tensor], modes: int) -> Tensor:

@@ -68,6 +68,8 @@ def _is_sorted_by_rows(table: Array) -> bool:
 def odd_row(table: Array, row: int) -> str | None:
     """What sets the first or the last row apart from the shots, if anything does."""
     values, others = table[row].astype(float), table[1:] if row == 0 else table[:-1]
+    if len(values) > 4 and np.array_equal(np.sort(values), np.arange(len(values))):
+        return "has each number of a column once"
     if len(others) < 3 or values.max() <= (largest := int(others.max())):
         return None
     if values.tolist() in ([len(others)], [*others.shape], [*others.shape[::-1]]):
@@ -84,7 +86,7 @@ def odd_row(table: Array, row: int) -> str | None:
 def other_layout(table: Array) -> str | None:
     """What else the table may be, and the remedy."""
     rows, width = table.shape
-    if width >= 300 and width > 10 * rows:
+    if (width >= 300 and width > 10 * rows) or (rows > 1 and width > max(100, 25 * rows)):
         shots = f"{width} shots of {rows} mode{'s' * (rows > 1)}"
         return f"has the shape {table.shape}, and may be {shots}. If so, pass modes={rows}"
     some = table[:_ROWS_LOOKED_AT].astype(float)

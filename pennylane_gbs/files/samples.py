@@ -48,7 +48,7 @@ def read_samples(
     Args:
         path: The file.
         header: Whether the first line of numbers in a text is a header or a size, and no shot.
-        index: Whether the first column of a text labels the shots; or how many columns do.
+        index: Whether the first column labels the shots; or how many columns do.
         modes: The number of modes. A single row or column is cut into shots of this length, and a
             table with this many rows, but not as many columns, is transposed.
         key: The name of the table, in a file that holds several.
@@ -81,24 +81,29 @@ def _read(path: str | os.PathLike, options: Options, key: str | None = None) -> 
             table = _joined(blocks_of(blocks_of_lines(content), name, options), name)
         else:
             table = as_samples([content] if isinstance(content, str) else content, None, name=name)
+            table = (
+                as_samples(table[:, options.index :], None, name=name) if options.index else table
+            )
     if options.modes is None:
-        _doubt_layout(table, name, is_text and options.index != 0, options.index == 0)
+        _doubt_layout(table, name, options.index)
     if is_text and options.modes in (None, table.shape[1]):
         _doubt_rows(table, name, options.header)
     return table
 
 
-def _doubt_layout(table: Array, name: str, takes_index: bool, first_is_mode: bool) -> None:
+def _doubt_layout(table: Array, name: str, index: int | None) -> None:
     width = table.shape[1]
     otherwise = f"If every column is a mode, pass modes={width} to gbs.read_samples."
     if cause := other_layout(table):
         warn(f"{name} {cause}. {otherwise}")
         return
-    leading = [] if first_is_mode else [k for k in (1, 0) if k < width - 1]
+    leading = [] if index == 0 else [k for k in (1, 0) if k < width - 1]
     for column in [*leading, width - 1]:
         if cause := odd_column(table, column):
-            is_index = takes_index and column < width - 1
-            remedy = f"pass index={column + 1 if column else True}" if is_index else "drop it"
+            count = (index or 0) + column + 1
+            remedy = (
+                f"pass index={count if count > 1 else True}" if column < width - 1 else "drop it"
+            )
             warn(
                 f"{name}: column {column} was read as a mode, but {cause}. If it is none, "
                 f"{remedy}. {otherwise}"
@@ -121,10 +126,11 @@ def _doubt_rows(table: Array, name: str, header: bool | None) -> None:
     elif header is not False and width > 2:
         largest = table[table[:, -1] >= width - 1]
         numbered = (largest == np.arange(width)).all(axis=1).sum()
-        if numbered > max(len(largest) / 2, 5 - width):
+        if numbered > max(len(largest) / 2, 6 - width):
             warn(
-                f"{name}: rows 0, 1, 2, … were read as shots, but may be the headers of appended "
-                "runs. Remove them, or pass header=False to gbs.read_samples to keep every row."
+                f"{name}: lines that read 0, 1, 2, … were taken as shots, but may be the headers "
+                "of appended runs. Remove them, or pass header=False to gbs.read_samples to keep "
+                "every row."
             )
 
 

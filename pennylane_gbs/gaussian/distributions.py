@@ -29,7 +29,7 @@ _REMEDY = "Measure fewer wires, or set shots to estimate it from samples."
 
 
 def all_patterns(levels: int, wires: int) -> Array:
-    return np.indices((levels,) * wires, dtype=np.int16).reshape(wires, -1).T
+    return np.indices((levels,) * wires, dtype=np.int16).reshape(wires, levels**wires).T
 
 
 def click_totals(light: Light, groups: Sequence[Array], dark_counts: Tensor = None) -> Tensor:

@@ -17,7 +17,7 @@ from autograd.tracer import getval
 
 from ..autodiff.tracing import gather, scatter, with_value
 from ..errors import LimitError, warn
-from ..gaussian.density import heralded
+from ..gaussian.density import heralded, projected
 from ..gaussian.distributions import all_patterns
 from ..gaussian.light import Light
 from ..gaussian.selection import RAREST, Selection, cannot_occur
@@ -37,7 +37,13 @@ class Conditioned(Model):
 
     @cached_property
     def success(self) -> Tensor:
-        return self.selection.probability(self.light, self.dark_counts)
+        selection, filters = self.selection, self.light.filters
+        one_pattern = all(len(x) == 1 for x, _ in selection.conditions) and len(selection.patterns) == 1
+        plain = self.dark_counts is None and all(getval(x).all() for x, _ in filters)
+        if one_pattern and plain and self.detector == "pnr" and np.log1p(selection.patterns).sum() < 6:
+            herald = selection.modes, selection.patterns, np.ones(1)  # a small table is quicker
+            return anp.real(projected(self.light, selection.modes[:0], 1, *herald)[0, 0])
+        return selection.probability(self.light, self.dark_counts)
 
     @cached_property
     def _norm(self) -> Tensor:
@@ -76,7 +82,7 @@ class Conditioned(Model):
     def _clicks(self, columns: Array) -> tuple[Array, Tensor]:
         others = self._others(columns)
         _check_passes(2.0 ** (len(others) - (10 if self.detector == "threshold" else 0)))
-        reports = all_patterns(2, len(others)) if len(others) else np.zeros((1, 0), int)
+        reports = all_patterns(2, len(others))
         if self.detector == "threshold" or not len(others):
             rows, chances = self._table(columns, reports)
             return np.minimum(rows, 1), chances

@@ -206,3 +206,19 @@ def test_a_refusal_suggests_only_what_works(transmission, detector):
         gbs.backends.Simulator().sample(state, 100, detector=detector)
     assert "rescale" not in str(caught.value)
     assert ("Approximate" in str(caught.value)) == (transmission < 0.5)
+
+
+def test_a_weight_of_zero_before_the_loss():
+    base = state_of(machine(6, 0.7, 1), 6)
+    gates = lambda w: [("WAW", (w, base), range(6)), ("Loss", (0.25,), range(6))]  # noqa: E731
+    with pytest.warns(gbs.AccuracyWarning, match="exactly 0"):
+        found = qml.grad(qnode(gates, energy, 500, backend=Approximate()))(
+            systems.trainable([0, *[1] * 5])
+        )
+    assert found[0] == 0 and np.isfinite(found).all() and found[1:].all()
+
+
+def test_a_report_can_be_saved(tmp_path):
+    report = gbs.approximation_error(state_of(machine(4), 4), shots=300, seed=0)
+    gbs.save(report, tmp_path / "report")
+    assert repr(gbs.load(tmp_path / "report")) == repr(report)

@@ -13,8 +13,9 @@ from functools import partial
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ...autodiff.tracing import accelerated
+from ...autodiff.tracing import accelerated, root
 from ...gaussian.filters import Filter
+from ...gaussian.forms import Moments
 from ...gaussian.light import Light
 from ...numerics.filtering import Workspace, add_gradients
 from ...numerics.matrices.tiles import padded
@@ -37,7 +38,9 @@ def of_matched(record: Matched, scoring: Scoring) -> Tensor:
         return of_outcomes(record, scoring)
     last = max((k + 1 for k, each in enumerate(light.filters) if each.is_loss), default=0)
     fixed = [Filter(getval(values), False) for values, _ in light.filters[last:]]
-    moments = Light(light.source, light.filters[:last]).filtered(*fixed).moments
+    moving = [Filter(x * (getval(x) > 0), is_loss) for x, is_loss in light.filters[:last]]
+    seen = Light(light.source, (*moving, *fixed))  # a weight of 0 is a constant, as ever with shots
+    moments = Moments(*seen.moment_kernel.scaled(root(seen.tilt.detected)).joined())
     sweep = accelerated(_refuse, partial(_swept, record, scoring.threads))
     logs = sweep(moments.excess, moments.displacement)
     if not any(isbox(values) for values, _ in light.filters[last:]):
