@@ -30,6 +30,7 @@ bench: .venv/bench .venv/boost .venv/mustard
 	$(BIN)/python benchmarks/heralding.py --peer .venv/mustard/bin/python
 	$(BIN)/python benchmarks/learning.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/bias.py
 	$(BIN)/python benchmarks/scaling.py
 

@@ -23,12 +23,15 @@ def examples(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch):
-    """A page's examples share their names, and carry their own assertions."""
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    """A page's examples share their names, and print what the page shows."""
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "example.py"
     script.write_text("\n".join(examples(page)), encoding="utf-8")
     assert runpy.run_path(str(script))["gbs"] is gbs
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"^```\n\n```text\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        assert shown in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

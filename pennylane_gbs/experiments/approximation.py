@@ -68,7 +68,12 @@ class ApproximationError:
 
 
 def approximation_error(
-    state: Any, *, shots: int = 10_000, detector: str = "pnr", seed: Any = None
+    state: Any,
+    *,
+    shots: int = 10_000,
+    detector: str = "pnr",
+    seed: Any = None,
+    progress: bool = True,
 ) -> ApproximationError:
     r"""Measure how far `backends.Approximate` is from the exact distribution of a state.
 
@@ -82,6 +87,7 @@ def approximation_error(
         shots: How many to take. With enough of them, the validation sees any approximation.
         detector: "pnr" for counts, "threshold" for clicks.
         seed: Fixes the result.
+        progress: Whether sampling that takes over two seconds shows a bar.
 
     >>> ring = gbs.GaussianState.from_matrix([[0, 0.4, 0.4j], [0.4, 0.2, 0.3], [0.4j, 0.3, 0]])
     >>> print(gbs.approximation_error(ring.lossy(0.3), shots=2000, seed=0).kl < 0.03)
@@ -90,7 +96,7 @@ def approximation_error(
     light, shots = fixed_light(state, "state").check(), as_count(shots, "shots", least=2)
     check_choice(detector, DETECTORS, "detector")
     rng, pure = as_generator(seed), Split.of(light).pure
-    samples = _Silent().sample(
+    samples = _Silent(progress=progress).sample(
         GaussianState(light), shots, detector=detector, seed=int(rng.integers(2**63))
     )
     validation = validate(samples, GaussianState(light), detector=detector)

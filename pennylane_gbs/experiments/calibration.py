@@ -15,6 +15,8 @@ from .laboratory import Settings
 from .least_squares import MOST_SQUEEZING, MomentFit
 from .validation import warn_of_clicks, within_chance
 
+_NAMES = "squeezing", "efficiency", "thermalisation", "dark counts", "phases"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration:
@@ -77,7 +79,8 @@ def calibrate(
 
     Means and covariances are fitted by least squares, weighted by their variances. The standard
     errors allow for the correlations between them. The totals are never used, so `validate` can
-    test the result on those. A model that is not enough raises an `AccuracyWarning`.
+    test the result on those. What the data cannot show stays at its nominal value, and `.notes`
+    lists it. A model that is not enough raises an `AccuracyWarning`.
 
     Args:
         data: Shots, in any form that `read_samples` lists; or `Statistics`.
@@ -113,6 +116,7 @@ def calibrate(
     notes = _faults(own, converged, adequate, chi_square, np.linalg.norm(lab.transfer(vector), 2))
     for note in notes:
         warn(note)
+    notes += _held(fit)
     if abs(correlation) > 0.9:
         notes.append(
             f"Squeezing and efficiency nearly trade off: their overall scales have the correlation "
@@ -167,9 +171,30 @@ def _nominal(squeezing: Any, transfer: Any, modes: int) -> tuple[Array, Array]:
     return squeezing, transfer / max(gain, 1)
 
 
+def _held(fit: MomentFit) -> list[str]:
+    """What was left at its nominal value, since the data do not show it."""
+    involved = np.zeros(len(fit.vector), dtype=bool)
+    involved[fit.fitted] = np.linalg.norm(fit.held, axis=0) > 0.05
+    notes, unfitted = [], _listed(fit.lab.settings(fit.free & ~fit.fitted))
+    if unfitted:
+        notes.append(f"The data do not show these, which keep their nominal values: {unfitted}.")
+    if len(fit.held):
+        notes.append(
+            f"The data do not show {len(fit.held)} of the combinations of these, which stay at "
+            f"their nominal values: {_listed(fit.lab.settings(involved)) or 'all parameters'}."
+        )
+    return notes
+
+
+def _listed(chosen: Settings) -> str:
+    def named(name: str, own: Array) -> str:
+        return name if own.all() else f"{name} {np.flatnonzero(own).tolist()}"
+
+    return ", ".join(named(*pair) for pair in zip(_NAMES, chosen, strict=True) if pair[1].any())
+
+
 def _faults(errors: Settings, converged: bool, adequate: bool, chi: float, gain: Any) -> list[str]:
-    names = "squeezing", "efficiency", "thermalisation", "dark counts", "phases"
-    lost = [name for name, x in zip(names, errors, strict=True) if np.isinf(x).any()]
+    lost = [name for name, x in zip(_NAMES, errors, strict=True) if np.isinf(x).any()]
     notes = []
     if lost:
         notes.append(

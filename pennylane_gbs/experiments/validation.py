@@ -1,5 +1,6 @@
 """`validate`: are these data from this model?"""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import binom
 
-from ..checks import as_rates
+from ..checks import as_generator, as_rates
 from ..files.statistics import Statistics, as_statistics
 from ..gaussian.bases import fixed_light
 from ..gaussian.counting import CountDistribution, count_distribution
@@ -16,6 +17,7 @@ from ..gaussian.state import GaussianState
 from ..gaussian.support import warn_of_missing_doubles
 from ..types import Array
 from .scatter import expected_moments
+from .significance import Scores, verdict
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +31,13 @@ class Validation:
         distance: The total variation distance between the two distributions of the total.
         data: The statistics of the data.
         model: Those that the model predicts.
+        p_value: The chance that data from the model look at least this far off. None in results
+            of releases that had none.
+        worst: The statistic that is furthest off: "means", "covariances", "totals", "mean total" or
+            "rare events".
+        mean_total: The z-score of the mean of the total.
+        noise: What the model's own estimate of the totals adds to `distance`; 0 if it is exact.
+        notes: Where the p-value is conservative or approximate.
     """
 
     means: Array
@@ -37,6 +46,11 @@ class Validation:
     distance: float | None
     data: Statistics
     model: Statistics
+    p_value: float | None = None
+    worst: str = ""
+    mean_total: float | None = None
+    noise: float = 0.0
+    notes: Sequence[str] = ()
 
     @property
     def scores(self) -> dict[str, Array]:
@@ -48,7 +62,9 @@ class Validation:
 
     @property
     def consistent(self) -> bool:
-        """Whether the z-scores of every kind are no larger than chance explains."""
+        """Whether `p_value` is at least 0.001."""
+        if self.p_value is not None:
+            return self.p_value >= 0.001
         return all(within_chance(np.mean(z**2), len(z)) for z in self.scores.values())
 
     def __repr__(self) -> str:
@@ -60,9 +76,19 @@ class Validation:
             )
         if self.model.totals is not None:
             noise = np.sqrt(self.model.totals / (2 * np.pi * self.data.shots)).sum()
-            lines.append(f"Distance of the totals: {self.distance:.2g} (shot noise: {noise:.2g})")
-        verdict = "are consistent with" if self.consistent else "reject"
-        return "\n".join([*lines, f"These {self.data.shots:,} shots {verdict} the model."])
+            own = f"; noise of the model's estimate: {self.noise:.2g}" if self.noise else ""
+            lines.append(
+                f"Distance of the totals: {self.distance:.2g} (shot noise: {noise:.2g}{own})"
+            )
+        if self.mean_total is not None:
+            lines.append(f"z-score of the mean total: {self.mean_total:.1f}")
+        word, reason = "are consistent with" if self.consistent else "reject", ""
+        if self.p_value is not None:
+            reason = f" (p = {self.p_value:.2g})" if self.p_value >= 1e-6 else " (p < 1e-06)"
+            reason += "" if self.consistent else f", above all by the {self.worst}"
+        return "\n".join(
+            [*lines, *self.notes, f"These {self.data.shots:,} shots {word} the model{reason}."]
+        )
 
 
 def within_chance(reduced_chi_square: float, entries: int) -> bool:
@@ -71,21 +97,30 @@ def within_chance(reduced_chi_square: float, entries: int) -> bool:
 
 
 def validate(
-    data: Any, state: Any, *, detector: str = "pnr", dark_counts: Any = 0, seed: Any = 0
+    data: Any,
+    state: Any,
+    *,
+    detector: str = "pnr",
+    dark_counts: Any = 0,
+    seed: Any = 0,
+    rtol: float | None = None,
 ) -> Validation:
-    r"""Compare an experiment's means, covariances and totals with a model. No shots are taken.
+    r"""Compare an experiment's means, covariances and totals with a model, and give a p-value.
 
     Each z-score is :math:`(\text{data} - \text{model}) / \sigma`, with the model's own standard
     error for this many shots. For data from the model they have mean 0 and variance 1, and are
     normal where events are not rare. Totals that are expected in under 10 shots get the z-score of
-    their binomial mid-p value.
+    their binomial mid-p value. The p-value allows for all that, and for their correlations: it
+    comes from 500 simulated experiments. Below 0.01 it is extrapolated, so only its order counts.
 
     Args:
         data: Shots, in any form that `read_samples` lists; or `Statistics`.
         state: The model: a `GaussianState`, or the matrix of one.
         detector: "pnr" for counts, "threshold" for clicks.
         dark_counts: Their mean on each detector: one number, or shape (modes,).
-        seed: For the distribution of the clicks on over 20 modes, whose error enters the z-scores.
+        seed: Fixes the simulation.
+        rtol: The noise of the model's click totals on over 20 modes, as in `count_distribution`.
+            By default 0.002 to 0.005, by the number of shots.
 
     >>> pair = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
     >>> data = gbs.Statistics(10_000, means=[0.27, 0.26])
@@ -103,16 +138,39 @@ def validate(
     means, matrix, by_mean, by_pair = expected_moments(light, detector, rates, data.shots)
     pairs = None if data.covariances is None else _z(data.covariances - matrix, by_pair)
     totals = distance = predicted = None
+    all_totals, noise, own_noise = np.zeros(0), np.zeros(0), 0.0
     if data.totals is not None:
-        rtol = float(np.clip(data.shots**-0.5, 0.002, 0.005))
+        rtol = float(np.clip(data.shots**-0.5, 0.002, 0.005)) if rtol is None else rtol
         found = count_distribution(
             GaussianState(light), detector=detector, dark_counts=rates, seed=seed, rtol=rtol
         )
-        totals, distance = _compare_totals(data.totals, data.shots, found)
+        unseen = 0.0 if abs(np.nansum(data.totals) - 1) < 1e-6 else np.nan
+        padding = 0, max(len(found.probs) - len(data.totals), 0)
+        fractions = np.pad(data.totals, padding, constant_values=unseen)
+        all_totals, distance = _compare_totals(fractions, data.shots, found)
+        totals = all_totals[: len(data.totals)]
         predicted = np.maximum(found.probs, 0) / max(np.maximum(found.probs, 0).sum(), 1)
+        parts = found.stderr**2 / (
+            found.stderr**2 + predicted * (1 - predicted) / data.shots + 1e-300
+        )
+        noise = np.pad(parts, (0, len(all_totals) - len(parts)))
+        own_noise = float(found.stderr.sum() / np.sqrt(2 * np.pi))
     np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
     model = Statistics(data.shots, np.maximum(means, 0), (matrix + matrix.T) / 2, predicted)
-    return Validation(_z(data.means - means, by_mean), pairs, totals, distance, data, model)
+    by_mode = _z(data.means - means, by_mean)
+    mean_total = float(_z((data.means - means).sum(), max(matrix.sum(), 0) / data.shots))
+    scores = Scores(
+        by_mode,
+        np.full(matrix.shape, np.nan) if pairs is None else pairs,
+        all_totals,
+        mean_total,
+        noise,
+    )
+    p_value, worst, notes = verdict(scores, light, detector, rates, data.shots, as_generator(seed))
+    known = None if np.isnan(mean_total) else mean_total
+    return Validation(
+        by_mode, pairs, totals, distance, data, model, p_value, worst, known, own_noise, notes
+    )
 
 
 def _z(differences: Array, variances: Array) -> Array:

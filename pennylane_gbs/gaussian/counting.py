@@ -60,7 +60,8 @@ def count_distribution(
         detector: "pnr" for counts, "threshold" for clicks.
         dark_counts: Their mean on each detector: one number, or shape (modes,).
         seed: Fixes an estimate.
-        rtol: An estimate goes on until no standard error exceeds this fraction of the peak.
+        rtol: An estimate goes on until no standard error exceeds this fraction of the peak,
+            or for a million draws; for up to 100 times as many if it is below 0.002.
 
     >>> pair = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
     >>> gbs.count_distribution(pair).probs[:5].round(4)
@@ -114,7 +115,7 @@ def _estimated(
     modes, edges = np.concatenate(groups), np.cumsum([len(group) for group in groups])[:-1]
     source = PositiveP(*light.marginal(modes).parts)
     powers = np.zeros((2, math.prod(shape)))
-    for batches in range(1, _MOST_BATCHES + 1):
+    for batches in range(1, int(_MOST_BATCHES * np.clip((0.002 / rtol) ** 2, 1, 100)) + 1):
         silent = np.exp(-source.intensities(rng, _BATCH) - rates[modes, None])
         *first, last = (_coins(x.real.copy(), x.imag.copy()) for x in np.split(silent, edges))
         joint = np.ones((1, _BATCH))

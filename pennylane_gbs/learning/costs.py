@@ -10,8 +10,9 @@ from scipy.special import entr, rel_entr
 
 from ..autodiff.lift import lift
 from ..autodiff.tracing import derivative_order, with_value
-from ..checks import as_symmetric, as_tensor, check_choice
+from ..checks import DETECTORS, as_symmetric, as_tensor, check_choice
 from ..files.samples import as_samples, matched
+from ..files.targets import as_target
 from ..frameworks import is_live
 from ..gaussian.bases import weighted_base
 from ..gaussian.light import Light
@@ -37,7 +38,8 @@ def nll_cost(
     as `cost(weights, base)`, as `SubgradientOptimizer` does. Each call then costs its hafnians.
 
     Args:
-        samples: The data, shape (rows, modes).
+        samples: The data, shape (rows, modes). Or a target distribution: a dict from outcomes to
+            probabilities, or a vector of them in the order of `qml.probs`.
         base: A symmetric matrix or a `GaussianState`.
         detector: "pnr" for counts, "threshold" for clicks.
         click_score: For clicks, "exact" gives the true cost and gradient, at `2^clicks` a row.
@@ -85,14 +87,16 @@ class _DataCost:
         self.exact = check_choice(click_score, ("exact", "x-<x>"), "click_score") == "exact"
         samples, base = matched(samples, base)
         self.base = _kept(base)
-        self.rows, inverse = distinct_rows(as_samples(samples, self.base.modes, detector))
+        target = as_target(samples, self.base.modes, check_choice(detector, DETECTORS, "detector"))
+        rows, chances = target or (as_samples(samples, self.base.modes, detector), None)
+        self.rows, inverse = distinct_rows(rows)
         self.detector, self.counts = detector, np.bincount(inverse)
-        self.frequencies = self.counts / len(inverse)
+        self.frequencies = np.bincount(inverse, chances) / (1 if target else len(inverse))
         self.means = self.frequencies @ self.rows
         self.offset = self.frequencies @ np.log(self.frequencies) if divergence else 0.0
         self.divergence = divergence
         self.constant: float | None = None
-        self.may_be_clicks = detector == "pnr" and self.rows.max() == 1
+        self.may_be_clicks = detector == "pnr" and self.rows.max() == 1 and not target
 
     def __call__(self, weights: Any, base: Any = None) -> Tensor:
         tensors, build, modes = weighted_base(weights, self.base if base is None else base)

@@ -13,18 +13,20 @@ from scipy.spatial.distance import pdist
 
 from ..checks import as_array, as_count, as_generator, check_choice
 from ..device.device import WAWDevice
-from ..errors import warn
+from ..errors import LimitError, warn
 from ..files.samples import as_bits
-from ..gaussian.state import GaussianState
-from ..measurements.mmd import as_bandwidth, mmd
+from ..gaussian.state import GaussianState, light_of
+from ..measurements.mmd import as_bandwidth, between, mmd
 from ..numerics.clicks.bits import Bits
 from ..ops.weighting import Prepare
+from ..sampling.base import Limits
+from ..sampling.choice import choose
 from ..sizes import check_modes
 from ..sources.base import watching
 from ..training.checkpoint import Checkpoint
 from ..training.loop import train
 from ..types import Array, Tensor
-from .models import MODELS, start
+from .models import MODELS, independent, start, with_means
 
 _STEPSIZE = 0.05
 _CHECKS = 40
@@ -45,6 +47,10 @@ class LearnResult:
         validation: That on the held-out rows, at even intervals.
         bandwidth: The bandwidths that both average over.
         model: "classical", "squeezed" or "general".
+        held_out: The MMD² of `state` on the held-out rows. None if there were none.
+        independent: That of independent bits with the right means, which is the one to beat.
+        floor: The noise in the MMD² of so few held-out rows. A perfect model would score about
+            that.
     """
 
     state: GaussianState
@@ -52,11 +58,15 @@ class LearnResult:
     validation: Array
     bandwidth: tuple[float, ...]
     model: str
+    held_out: float | None = None
+    independent: float | None = None
+    floor: float | None = None
 
-    def sample(self, shots: int, seed: Any = None) -> Array:
-        """Exact samples of the model, as bits of shape (shots, columns)."""
+    def sample(self, shots: int, seed: Any = None, *, backend: Any = None) -> Array:
+        """Samples of the model, as bits of shape (shots, columns). By default they are exact."""
+        device = WAWDevice(detector="threshold", seed=seed, backend=backend)
 
-        @qml.qnode(WAWDevice(detector="threshold", seed=seed), shots=as_count(shots, "shots"))
+        @qml.qnode(device, shots=as_count(shots, "shots"))
         def clicks() -> Any:
             Prepare(self.state, range(self.state.modes))
             return qml.sample()
@@ -69,6 +79,11 @@ class LearnResult:
 
     def __repr__(self) -> str:
         held = f", held-out MMD² {self.validation[-1]:.2g}" if len(self.validation) else ""
+        if self.held_out is not None:
+            held = (
+                f", held-out MMD² {self.held_out:.2g} (independent bits {self.independent:.2g}, "
+                f"noise floor {self.floor:.1g})"
+            )
         return f"<LearnResult: {self.model}, {self.state.modes} modes{held}>"
 
 
@@ -93,6 +108,8 @@ def learn(
     - "squeezed" light is pure, for a photonic machine: `rank` squeezers, an interferometer and
       displacements. It is hard to sample beyond some tens of clicks.
     - "general" is any Gaussian state, and is as hard to sample.
+
+    At the end, the model is moved until each bit's mean is within 0.016 of the data's.
 
     Args:
         samples: Zeros and ones, shape (rows, columns), in any form that `read_samples` lists.
@@ -127,8 +144,13 @@ def learn(
     bandwidth = _bandwidths(rows) if bandwidth is None else as_bandwidth(bandwidth)
     initial = start(model, rows, min(as_count(rank, "rank"), 2 * modes), rng)
 
-    def circuit(data: Bits, terms: int, *params: Tensor) -> Any:
-        Prepare(MODELS[model](*params), range(modes))
+    if model != "classical" and modes > Limits.max_table_modes:
+        _warn_if_hard(MODELS[model](*initial), model)
+
+    def circuit(
+        data: Bits, terms: int, state: Callable[..., GaussianState], *params: Tensor
+    ) -> Any:
+        Prepare(state(*params), range(modes))
         return mmd(data, bandwidth, terms=terms)
 
     def node(seed: Any) -> Any:
@@ -137,9 +159,12 @@ def learn(
     (key, held_key), period = rng.integers(2**63, size=2), max(steps // _CHECKS, 1)
     cost, data, unseen = node(key), Bits(rows), Bits(held)
 
-    def validate(*params: Array) -> float:
+    def score(state: GaussianState) -> float:
         with watching(lambda _: None):  # the same strings every time, so no stream to keep
-            return node(held_key)(unseen, 2 * terms, *params)
+            return float(node(held_key)(unseen, 2 * terms, lambda: state))
+
+    def validate(*params: Array) -> float:
+        return score(MODELS[model](*map(np.asarray, params)))
 
     def repeated(saved: Checkpoint, params: list[Array]) -> float:
         """The best cost of a checkpoint, as this call finds it."""
@@ -147,7 +172,7 @@ def learn(
             return validate(*params) if len(held) else np.inf
         again = node(key)
         again.device.source.used = int(saved.history.argmin())
-        return again(data, terms, *params)
+        return again(data, terms, MODELS[model], *params)
 
     about = {
         "samples": f"{table.shape} {hashlib.sha256(np.packbits(table).tobytes()).hexdigest()}",
@@ -161,7 +186,7 @@ def learn(
     if checkpoint is not None:
         _check_same_run(Path(checkpoint).expanduser(), about, repeated)
     result = train(
-        lambda *params: cost(data, terms, *params),
+        lambda *params: cost(data, terms, MODELS[model], *params),
         initial,
         optimizer=_Annealed(steps, about),
         steps=steps,
@@ -174,8 +199,39 @@ def learn(
         progress=progress,
     )
     params = result.best_params if _overfits(result.validation, 1) else result.params
-    state = MODELS[model](*map(np.asarray, params))
-    return LearnResult(state, result.history, result.validation, bandwidth, model)
+    state, scores = MODELS[model](*with_means(model, params, table.mean(axis=0))), []
+    if len(held):
+        scores = [
+            score(state),
+            score(independent(rows.mean(axis=0))),
+            _floor(rows, held, bandwidth, rng),
+        ]
+    return LearnResult(state, result.history, result.validation, bandwidth, model, *scores)
+
+
+def _floor(
+    rows: Array, held: Array, bandwidth: tuple[float, ...], rng: np.random.Generator
+) -> float:
+    """The scatter of the MMD² between two sets of true rows, of which one is as small as `held`."""
+    pooled, size = np.vstack([held[:2000], rows[:4000]]), min(len(held), 2000)
+    splits = (np.split(rng.permutation(pooled), [size]) for _ in range(8))
+    values = [between(rest, Bits(some), bandwidth) for some, rest in splits]
+    return float(np.sqrt(np.mean(np.square(values))) * size / len(held))
+
+
+def _warn_if_hard(state: GaussianState, model: str) -> None:
+    """The start has the data's means, and so is about as bright as the result will be."""
+    try:
+        seconds = choose(light_of(state), "threshold", 1000, Limits()).seconds
+    except LimitError:
+        seconds = np.inf
+    if seconds > 1:
+        warn(
+            f"model={model!r} can be trained on these data, but has too many clicks to be sampled "
+            "exactly. A photonic machine can sample its .to_program(), and a model with enough "
+            "noise can use .sample(shots, backend=gbs.backends.Approximate()). model='classical' "
+            "is sampled exactly at any size."
+        )
 
 
 def _check_same_run(path: Path, about: dict[str, Any], repeated: Callable[..., float]) -> None:

@@ -1,13 +1,18 @@
 """The families of states that `learn` trains. Any values of their parameters are physical."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import autograd.numpy as anp
 import numpy as np
+from autograd import value_and_grad
+from autograd.misc import flatten
+from scipy.optimize import minimize
 
+from ..errors import warn
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
-from ..gaussian.state import GaussianState
+from ..gaussian.moments import click_means
+from ..gaussian.state import GaussianState, light_of
 from ..numerics.kernel import block
 from ..types import Array, Tensor
 
@@ -58,3 +63,31 @@ def start(model: str, rows: Array, rank: int, rng: np.random.Generator) -> tuple
     if model == "general":
         return centre, spread, *rng.normal(0, 0.02, (2, modes, modes))
     return centre, spread[:modes, :modes] if model == "squeezed" else spread
+
+
+def independent(rates: Array) -> GaussianState:
+    """Coherent light, whose clicks are independent and have these rates."""
+    centre = np.sqrt(-2 * np.log1p(-rates.clip(0, 1 - 1e-9)))
+    return classical(np.concatenate([centre, 0 * centre]), np.zeros((2 * len(rates), 1)))
+
+
+def with_means(model: str, params: Sequence[Array], means: Array) -> tuple[Array, ...]:
+    """The parameters, moved downhill if a click rate is over 0.016 from its column's mean.
+
+    The MMD weighs single bits lightly, and would give them up for the shape of the data.
+    """
+    start, unflatten = flatten(tuple(map(np.asarray, params)))
+
+    def misses(vector: Tensor) -> Tensor:
+        rates = click_means(light_of(MODELS[model](*unflatten(vector))))
+        return anp.maximum(anp.abs(rates - means) - 0.008, 0)
+
+    if misses(start).max() <= 0.008:
+        return unflatten(start)
+    cost = value_and_grad(lambda vector: 1e4 * anp.sum(misses(vector) ** 2))
+    found = minimize(
+        cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 200, "gtol": 1e-3}
+    ).x
+    if (worst := misses(found).max() + 0.008) > 0.02:
+        warn(f"The model misses the mean of a column by {worst:.2g}. Raise steps or rank.")
+    return unflatten(found)

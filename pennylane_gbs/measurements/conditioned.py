@@ -38,9 +38,16 @@ class Conditioned(Model):
     @cached_property
     def success(self) -> Tensor:
         selection, filters = self.selection, self.light.filters
-        one_pattern = all(len(x) == 1 for x, _ in selection.conditions) and len(selection.patterns) == 1
+        one_pattern = (
+            all(len(x) == 1 for x, _ in selection.conditions) and len(selection.patterns) == 1
+        )
         plain = self.dark_counts is None and all(getval(x).all() for x, _ in filters)
-        if one_pattern and plain and self.detector == "pnr" and np.log1p(selection.patterns).sum() < 6:
+        if (
+            one_pattern
+            and plain
+            and self.detector == "pnr"
+            and np.log1p(selection.patterns).sum() < 6
+        ):
             herald = selection.modes, selection.patterns, np.ones(1)  # a small table is quicker
             return anp.real(projected(self.light, selection.modes[:0], 1, *herald)[0, 0])
         return selection.probability(self.light, self.dark_counts)

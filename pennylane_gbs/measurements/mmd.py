@@ -20,8 +20,9 @@ from ..autodiff.tracing import scatter
 from ..checks import as_array, as_count
 from ..errors import LimitError, warn
 from ..files.samples import as_bits
+from ..files.targets import as_target
 from ..gaussian.phase_space import z_estimates
-from ..numerics.clicks.bits import Bits, kernel_sums
+from ..numerics.clicks.bits import Bits, WeightedBits, kernel_sums
 from ..numerics.clicks.z_strings import z_means
 from ..numerics.rows import dense
 from ..types import Array, Tensor
@@ -55,6 +56,8 @@ def mmd(
 
     Args:
         samples: Zeros and ones, shape (rows, wires), in any form that `read_samples` describes.
+            Or a target distribution: a dict from bit strings to probabilities, or a vector of them
+            in the order of `qml.probs`.
         bandwidth: :math:`\sigma`, or several to average over. A string has about
             :math:`\text{wires} / 4\sigma^2` modes, and costs twice as much with each.
         wires: One for each column. By default, all.
@@ -70,7 +73,12 @@ def mmd(
     >>> print(f"{distance(0.2):.2f} {distance(0.8):.3f}")
     0.27 0.004
     """
-    data = samples if isinstance(samples, Bits) else Bits(as_bits(samples, wires))
+    if isinstance(samples, Bits):
+        data = samples
+    elif target := as_target(samples, None, "threshold"):
+        data = WeightedBits(*target)
+    else:
+        data = Bits(as_bits(samples, wires))
     bandwidth, terms = as_bandwidth(bandwidth), as_count(terms, "terms")
     return Discrepancy.request(wires=wires, data=data, bandwidth=bandwidth, terms=terms)
 
@@ -161,6 +169,11 @@ def _length_distribution(modes: int, bandwidth: tuple[float, ...]) -> Array:
     return binom.pmf(np.arange(1, modes + 1)[:, None], modes, chances).mean(axis=1)
 
 
+def between(rows: Array, data: Bits, bandwidth: tuple[float, ...]) -> float:
+    """The MMD² between two tables of bits."""
+    return float(_from_shots(rows, ShotWeights(np.full(len(rows), 1 / len(rows))), data, bandwidth))
+
+
 def _from_shots(
     clicks: Array, weights: ShotWeights, data: Bits, bandwidth: tuple[float, ...]
 ) -> Tensor:
@@ -188,4 +201,4 @@ def _within(data: Bits, bandwidth: tuple[float, ...]) -> float:
     """The mean kernel between two rows of the data. A single row is taken as the whole truth."""
     rows, _, counts = data.distinct
     total = counts @ kernel_sums(rows, rows, _kernel(data.columns, bandwidth), counts)
-    return (total - data.rows) / (data.rows * (data.rows - 1)) if data.rows > 1 else 1.0
+    return (total - data.rows) / (data.rows * (data.rows - 1)) if data.rows > 1 else total

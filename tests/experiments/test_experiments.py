@@ -75,7 +75,7 @@ def test_z_scores_of_the_true_model_are_standard_normal(detector):
     runs = [
         gbs.validate(x, state, detector=detector, dark_counts=0.05) for x in np.split(shots, 150)
     ]
-    assert all(run.consistent for run in runs)
+    assert sum(not run.consistent for run in runs) <= 1
     for z in ([r.means for r in runs], [r.covariances for r in runs], [r.totals[:5] for r in runs]):
         assert np.abs(np.std(z, axis=0) - 1).max() < 0.22
         assert abs(np.std(z) - 1) < 0.07

@@ -49,6 +49,28 @@ class Bits:
         return self
 
 
+class WeightedBits(Bits):
+    """A whole distribution: each row has a probability. It counts as a single, exact row."""
+
+    def __init__(self, table: Array, chances: Array) -> None:
+        super().__init__(table)
+        self._chances, self.rows = chances, 1
+
+    @cached_property
+    def distinct(self) -> tuple[Array, Array, Array]:
+        return _packed(self._table), np.arange(len(self._table)), self._chances
+
+    def z_means(self, strings: Array) -> Array:
+        distinct, inverse = np.unique(np.sort(strings, axis=0), axis=1, return_inverse=True)
+        odd = [self._chances @ (self._table[:, string].sum(axis=1) % 2) for string in distinct.T]
+        return 1 - 2 * np.array(odd)[inverse.ravel()]
+
+    @cached_property
+    def _digest(self) -> tuple:
+        content = np.packbits(self._table).tobytes() + self._chances.tobytes()
+        return self._table.shape, hashlib.sha256(content).digest()
+
+
 def _packed(table: Array) -> Array:
     octets = np.packbits(table, axis=1)
     return np.ascontiguousarray(np.pad(octets, ((0, 0), (0, -octets.shape[1] % 8)))).view(np.uint64)

@@ -1,0 +1,81 @@
+"""The error rates of `gbs.validate`, on data from the model itself and on data with more loss."""
+
+import argparse
+import time
+
+import networkx as nx
+import numpy as np
+import pennylane as qml
+from common import header, row
+from scipy.stats import unitary_group
+
+import pennylane_gbs as gbs
+
+
+def graph(matrix, photons):
+    return gbs.GaussianState.from_matrix(gbs.rescale(matrix, mean_photons=photons))
+
+
+def machine(modes, r, transmission):
+    @qml.qnode(qml.device("gbs.waw"))
+    def light():
+        gbs.Squeezing(r, 0, range(modes))
+        gbs.Interferometer(unitary_group.rvs(modes, random_state=0), range(modes))
+        gbs.Loss(transmission, range(modes))
+        return qml.state()
+
+    return light()
+
+
+def reports(source, model, detector, shots, runs, means_only=False):
+    backend = gbs.backends.Simulator(progress=False)
+    for seed in range(runs):
+        data = backend.sample(source, shots, detector=detector, seed=seed)
+        data = gbs.Statistics(shots, data.mean(axis=0)) if means_only else data
+        yield gbs.validate(data, model, detector=detector, seed=seed)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=200)
+    runs, squeezers = parser.parse_args().runs, machine(8, 0.7, 0.36)
+    header("Model, 10,000 shots", "Detector", "p < 0.05", "Rejected", "A run")
+    for name, state, detector, means_only in (
+        ("G(60, 0.5), 10 photons", graph(nx.gnp_random_graph(60, 0.5, 1), 10), "pnr", False),
+        ("G(16, 0.5), 6 photons", graph(nx.gnp_random_graph(16, 0.5, 1), 6), "threshold", False),
+        ("The same, from its means", graph(nx.gnp_random_graph(16, 0.5, 1), 6), "pnr", True),
+        (
+            "20-cycle, 0.05 photons, 70% lost",
+            graph(nx.cycle_graph(20), 0.05).lossy(0.3),
+            "pnr",
+            False,
+        ),
+        ("30-cycle, 4 photons", graph(nx.cycle_graph(30), 4), "threshold", False),
+        ("8 squeezers", squeezers, "pnr", False),
+        ("8 squeezers", squeezers, "threshold", False),
+    ):
+        start = time.perf_counter()
+        values = np.array(
+            [x.p_value for x in reports(state, state, detector, 10_000, runs, means_only)]
+        )
+        seconds = (time.perf_counter() - start) / runs
+        row(
+            name,
+            detector,
+            f"{np.mean(values < 0.05):.1%}",
+            f"{np.mean(values < 0.001):.1%}",
+            f"{seconds:.2f} s",
+        )
+    caught = [
+        not x.consistent for x in reports(squeezers.lossy(0.95), squeezers, "pnr", 20_000, 20)
+    ]
+    print(f"\n5% more loss on the 8 squeezers, 20,000 shots: caught in {sum(caught)} of 20 runs.")
+    large = machine(216, 1.1, 0.33)
+    data = gbs.backends.Approximate(progress=False).sample(large, 20_000, seed=0)
+    start = time.perf_counter()
+    gbs.validate(data, large)
+    print(f"216 modes: {time.perf_counter() - start:.0f} s.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,240 @@
+"""The chance that data from a model look as far off as some data do.
+
+The z-scores are strongly correlated, and far from normal where events are rare. So a pool of shots
+is simulated once, and many experiments are drawn from it. Each is compared with the pool, as the
+data are with the model. What is too rare for the pool is covered by Markov's inequality.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import LimitError
+from ..gaussian.light import Light
+from ..numerics.rows import distinct_rows
+from ..sampling.base import Limits, Sampler
+from ..sampling.choice import choose
+from ..sampling.moment_matching import MomentMatching
+from ..sampling.schedule import Job, Request, available_cores
+from ..types import Array
+
+_EXPERIMENTS, _TAIL = 500, 0.08
+_FEWEST_EVENTS = 30
+"""In the pool, for a statistic to be simulated."""
+
+_POOL = 20_000
+"""Shots that the pool should have, if the data have many."""
+
+_FOR_RARE = 0.05
+"""The part of the error rate that goes to the rare entries."""
+
+NAMES = ("means", "covariances", "totals", "mean total")
+
+
+class Scores(NamedTuple):
+    """z-scores, with NaN for what was not measured.
+
+    `noise` is the part of each total's variance that comes from the model's own estimate of it.
+    """
+
+    means: Array
+    covariances: Array
+    totals: Array
+    mean_total: float
+    noise: Array
+
+
+class Verdict(NamedTuple):
+    p_value: float
+    worst: str
+    notes: list[str]
+
+
+def verdict(
+    scores: Scores,
+    light: Light,
+    detector: str,
+    dark_counts: Array,
+    shots: int,
+    rng: np.random.Generator,
+) -> Verdict:
+    observed = (*scores[:3], np.array([scores.mean_total]))
+    measured = tuple((~np.isnan(z)).tobytes() for z in observed)
+    setting = (
+        dark_counts.tobytes(),
+        shots,
+        measured,
+        scores.noise.tobytes(),
+        int(rng.integers(2**63)),
+    )
+    common, simulated, is_exact = _under_the_model(light, detector, *setting)
+    tested = [k for k, own in enumerate(common) if own.any()]
+    chances, notes = {}, []
+    if tested:
+        each = [
+            _tail(column, x)
+            for column, x in zip(simulated.T, _squares(observed, common), strict=True)
+        ]
+        chances[NAMES[tested[int(np.argmin(each))]]] = _least(simulated, min(each)) / (
+            1 - _FOR_RARE
+        )
+    others = [~own for own in common]
+    others[1] = np.triu(others[1], detector == "threshold")
+    rare = np.concatenate([z[~np.isnan(z) & own] for z, own in zip(observed, others, strict=True)])
+    if len(rare):
+        bound = 1 / max(np.mean(rare**2), 1e-300)
+        chances["rare events"] = bound / (_FOR_RARE if tested else 1)
+    if not tested:
+        notes.append("All events are rare, so the p-value is only a conservative bound.")
+    if 2 in tested and scores.noise[common[2]].mean() > 0.2:
+        notes.append(
+            "The model's totals are noisy estimates, which makes the p-value conservative. A lower "
+            "rtol takes more time, and tests them more sharply."
+        )
+    if not is_exact:
+        notes.append("The scatter behind the p-value was simulated by the approximate sampler.")
+    worst = min(chances, key=lambda name: chances[name])
+    return Verdict(float(min(chances[worst], 1)), worst, notes)
+
+
+@lru_cache(1)
+def _under_the_model(
+    light: Light,
+    detector: str,
+    dark_counts: bytes,
+    shots: int,
+    measured: tuple,
+    noise: bytes,
+    seed: int,
+) -> tuple[list[Array], Array, bool]:
+    """Which entries are common, their `_squares` in each experiment, and whether shots were exact.
+
+    Arrays come as bytes, so that many data sets can be tested against one simulation.
+    """
+    rng, known = np.random.default_rng(seed), [np.frombuffer(x, bool) for x in measured]
+    rows, is_exact = _simulated(light, detector, np.frombuffer(dark_counts), shots, rng)
+    pool = _Pool(rows, shots, len(known[2]), bool(known[1].any()))
+    common = [
+        own.reshape(seen.shape) & seen for own, seen in zip(known, pool.is_common, strict=True)
+    ]
+    common[1] = np.triu(
+        common[1], detector == "threshold"
+    )  # a click's variance follows from its mean
+    simulated = [_squares(z, common) for z in pool.experiments(np.frombuffer(noise), rng)]
+    return common, np.array(simulated), is_exact
+
+
+def _squares(scores: tuple[Array, ...], common: list[Array]) -> list[float]:
+    return [np.mean(z[own] ** 2) for z, own in zip(scores, common, strict=True) if own.any()]
+
+
+def _tail(simulated: Array, value: float) -> float:
+    """`P(simulated ≥ value)`. Beyond the largest few, the tail is taken as exponential."""
+    edge = np.quantile(simulated, 1 - _TAIL)
+    beyond = simulated[simulated > edge * (1 + 1e-6)]
+    if value <= edge * (1 + 1e-6) or not len(beyond):
+        return max(np.mean(simulated >= value * (1 - 1e-6)), 1 / len(simulated))
+    return float(len(beyond) / len(simulated) * np.exp(-(value - edge) / np.mean(beyond - edge)))
+
+
+def _least(simulated: Array, least: float) -> float:
+    """The chance that the least of the p-values of several statistics is this low."""
+    ranks = len(simulated) - np.argsort(np.argsort(simulated, axis=0), axis=0)
+    found = float(np.mean(ranks.min(axis=1) / len(simulated) <= least))
+    return max(found, least) if found > 0.03 else min(least * simulated.shape[1], 0.03)
+
+
+def _simulated(
+    light: Light, detector: str, dark_counts: Array, shots: int, rng: np.random.Generator
+) -> tuple[Array, bool]:
+    """As many shots as are useful and affordable, and whether they are exact."""
+    seconds = float(np.clip(0.5 * (light.modes / 60) ** 3, 0.5, 15))
+    wanted = int(np.clip(30 * shots, 2000, max(5e6 / light.modes, 5000)))
+    sampler: Sampler | None = None
+    with suppress(LimitError):
+        sampler = choose(light, detector, wanted, Limits(max_photons=1e9))
+    if sampler is None or sampler.seconds * min(wanted, _POOL) > 2 * seconds:
+        sampler = MomentMatching(light, Limits(max_photons=1e9))
+    size = min(wanted, max(int(seconds / sampler.seconds), 1000))
+    request = Request(size, detector, int(rng.integers(2**63)))
+    rows = Job(sampler, request, available_cores(), None, False).draw(0, size).dense().detected
+    if dark_counts.any():
+        rows = rows + rng.poisson(dark_counts, rows.shape)
+    return rows.clip(0, 1) if detector == "threshold" else rows, not isinstance(
+        sampler, MomentMatching
+    )
+
+
+class _Pool:
+    """Simulated shots, with the means and variances of all that is measured of them."""
+
+    def __init__(self, rows: Array, shots: int, totals: int, with_pairs: bool) -> None:
+        affordable = max(int(1e8 / (rows.shape[1] ** 2 + 2000)), _POOL)
+        distinct, self.index = distinct_rows(rows)
+        if min(shots, len(distinct)) > affordable:
+            distinct, self.index = distinct_rows(rows[:affordable])
+        counts = np.bincount(self.index)
+        self.shots, self.chances, self.with_pairs = shots, counts / counts.sum(), with_pairs
+        self.totals = np.minimum(distinct.sum(axis=1), totals).astype(np.int64)
+        self.fractions = np.bincount(self.totals, self.chances, totals + 1)
+        self.centred = centred = (distinct - self.chances @ distinct).astype(np.float32)
+        weighted = centred.T * self.chances.astype(np.float32)
+        self.pairs = weighted @ centred
+        variances = self.pairs.diagonal()
+        by_pair = (weighted * centred.T) @ centred**2 - self.pairs**2
+        by_pair = by_pair + (np.outer(variances, variances) + self.pairs**2) / (shots - 1)
+        spreads = (
+            variances,
+            by_pair,
+            (self.fractions * (1 - self.fractions))[:-1],
+            self.pairs.sum()[None],
+        )
+        self.errors = [np.sqrt(np.maximum(x.astype(float), 1e-300) / shots) for x in spreads]
+
+        unusual = (np.abs(centred) > 0.5).astype(np.float32)
+        together = (unusual.T * counts.astype(np.float32)) @ unusual
+        events = (
+            together.diagonal(),
+            together,
+            (self.fractions * counts.sum())[:-1],
+            np.trace(together)[None],
+        )
+        self.is_common = [
+            (x >= _FEWEST_EVENTS) & (y > 1e-9) for x, y in zip(events, spreads, strict=True)
+        ]
+
+    def experiments(self, noise: Array, rng: np.random.Generator) -> Iterator[tuple[Array, ...]]:
+        """The z-scores of each. The errors of the model's totals rise and fall together."""
+        for _ in range(_EXPERIMENTS):
+            if self.shots < len(self.centred):
+                drawn = self.index[rng.integers(len(self.index), size=self.shots)]
+                rows, weights = self.centred[drawn], np.float32(1 / self.shots)
+                fractions: Array = (
+                    np.bincount(self.totals[drawn], None, len(self.fractions)) / self.shots
+                )
+                means = np.full(self.shots, weights) @ rows
+                pairs = rows.T @ rows * weights - self.pairs if self.with_pairs else 0
+            else:
+                found = rng.multinomial(self.shots, self.chances) / self.shots
+                changes = (found - self.chances).astype(np.float32)
+                fractions = np.bincount(self.totals, found, len(self.fractions))
+                means = changes @ self.centred
+                pairs = (self.centred.T * changes) @ self.centred if self.with_pairs else 0
+            pairs = (
+                (pairs - np.outer(means, means) + self.pairs / self.shots)
+                * self.shots
+                / (self.shots - 1)
+            )
+            totals = (fractions - self.fractions)[:-1] / self.errors[2]
+            totals = totals * np.sqrt(1 - noise) + rng.normal() * np.sqrt(noise) * rng.choice(
+                [-1, 1], len(noise)
+            )
+            yield (
+                means / self.errors[0],
+                pairs / self.errors[1],
+                totals,
+                means.sum() / self.errors[3],
+            )
