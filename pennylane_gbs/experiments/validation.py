@@ -11,13 +11,15 @@ from scipy.stats import binom
 from ..checks import as_generator, as_rates
 from ..files.statistics import Statistics, as_statistics
 from ..gaussian.bases import fixed_light
-from ..gaussian.counting import CountDistribution, count_distribution
+from ..gaussian.counting import CountDistribution
 from ..gaussian.light import Light
-from ..gaussian.state import GaussianState
 from ..gaussian.support import warn_of_missing_doubles
 from ..types import Array
+from .model_totals import model_totals
 from .scatter import expected_moments
 from .significance import Scores, verdict
+
+_NO_TOTALS = "The model's click totals are too noisy to be trusted, so the p-value leaves them out."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -138,17 +140,17 @@ def validate(
     means, matrix, by_mean, by_pair = expected_moments(light, detector, rates, data.shots)
     pairs = None if data.covariances is None else _z(data.covariances - matrix, by_pair)
     totals = distance = predicted = None
+    notes: list[str] = []
     all_totals, noise, own_noise = np.zeros(0), np.zeros(0), 0.0
     if data.totals is not None:
-        rtol = float(np.clip(data.shots**-0.5, 0.002, 0.005)) if rtol is None else rtol
-        found = count_distribution(
-            GaussianState(light), detector=detector, dark_counts=rates, seed=seed, rtol=rtol
-        )
+        found, is_reliable = model_totals(light, detector, rates, data.shots, seed, rtol)
         unseen = 0.0 if abs(np.nansum(data.totals) - 1) < 1e-6 else np.nan
         padding = 0, max(len(found.probs) - len(data.totals), 0)
         fractions = np.pad(data.totals, padding, constant_values=unseen)
         all_totals, distance = _compare_totals(fractions, data.shots, found)
         totals = all_totals[: len(data.totals)]
+        if not is_reliable:
+            all_totals, notes = all_totals * np.nan, [_NO_TOTALS]
         predicted = np.maximum(found.probs, 0) / max(np.maximum(found.probs, 0).sum(), 1)
         parts = found.stderr**2 / (
             found.stderr**2 + predicted * (1 - predicted) / data.shots + 1e-300
@@ -166,10 +168,20 @@ def validate(
         mean_total,
         noise,
     )
-    p_value, worst, notes = verdict(scores, light, detector, rates, data.shots, as_generator(seed))
+    p_value, worst, more = verdict(scores, light, detector, rates, data.shots, as_generator(seed))
     known = None if np.isnan(mean_total) else mean_total
     return Validation(
-        by_mode, pairs, totals, distance, data, model, p_value, worst, known, own_noise, notes
+        by_mode,
+        pairs,
+        totals,
+        distance,
+        data,
+        model,
+        p_value,
+        worst,
+        known,
+        own_noise,
+        notes + more,
     )
 
 

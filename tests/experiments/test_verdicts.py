@@ -117,3 +117,10 @@ def test_probabilities_act_as_endless_samples(target):
         assert gradient(target) == pytest.approx(gradient(counts), abs=2e-5)
     with pytest.raises(ValueError, match="Divide them by their sum"):
         gbs.mmd([0.5, 0.25, 0, 0.1], 1.0)
+
+
+def test_the_clicks_of_a_large_lossless_graph():
+    """Its totals are hopeless in phase space."""
+    state = graph(nx.cycle_graph(30), 4)
+    assert all(report(state, state, 2000, seed, "threshold").consistent for seed in range(4))
+    assert not report(state.lossy(0.85), state, 2000, 0, "threshold").consistent
