@@ -3,11 +3,9 @@
 Squashed light is the classical state with the same photons in each input. Run it on one thread.
 """
 
-import time
-
 import numpy as np
 import pennylane as qml
-from common import header, row
+from common import best, header, row
 from scipy.stats import unitary_group
 
 import pennylane_gbs as gbs
@@ -40,17 +38,8 @@ def machine(modes, inputs, r, transmission, squashed=False):
     return node(gates, qml.state)()
 
 
-def seconds(function, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def a_shot(backend, state, shots, detector="pnr"):
-    return seconds(lambda: backend.sample(state, shots, detector=detector, seed=0), 2) / shots
+    return best(lambda: backend.sample(state, shots, detector=detector, seed=0), 2) / shots
 
 
 def errors(samples, state, detector):
@@ -90,7 +79,7 @@ def speed():
         state = machine(modes, modes, r, 0.33)
         taken, cov = a_shot(APPROXIMATE, state, shots), state.covariance()
         exact = f"{1e3 * a_shot(EXACT, state, 20):.3g} ms" if modes < 100 else "refused"
-        ratio = taken / seconds(lambda cov=cov: np.linalg.cholesky(cov))
+        ratio = taken / best(lambda cov=cov: np.linalg.cholesky(cov))
         row(
             modes, f"{state.mean_photons.sum():.0f}", f"{1e3 * taken:.3g} ms", f"{ratio:.2f}", exact
         )
@@ -127,9 +116,7 @@ def gradients():
         first, second = (qml.grad(sampled)(x).ravel() - truth for _ in range(2))
         bias = max(first @ second, 0) ** 0.5 / np.linalg.norm(truth)
         large, x = cost(216, 4000)
-        ratio = seconds(lambda f=large, x=x: qml.grad(f)(x), 2) / seconds(
-            lambda f=large, x=x: f(x), 2
-        )
+        ratio = best(lambda f=large, x=x: qml.grad(f)(x), 2) / best(lambda f=large, x=x: f(x), 2)
         row(name, f"{bias:.1%}", f"{ratio:.2f}")
 
 

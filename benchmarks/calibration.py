@@ -4,20 +4,11 @@ import time
 
 import numpy as np
 import pennylane as qml
-from common import header, row
+from common import best, header, row
 from scipy.stats import unitary_group
 from thewalrus.grouped_click_probabilities import grouped_click_probabilities
 
 import pennylane_gbs as gbs
-
-
-def best(function, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def machine(transfer, measure, detector="pnr", **options):

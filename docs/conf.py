@@ -25,7 +25,8 @@ GENERATED = DOCS / "generated"
 NOTEBOOKS = sorted(DOCS.parent.glob("demos/*.ipynb"))
 CONTENTS = {
     "Start": "concepts gallery",
-    "Tasks": "training solvers circuits programs postselection bright learning calibration backends",
+    "Tasks": "training solvers circuits programs postselection bright learning "
+    "calibration backends",
     "Reference": "device gradients limits files api formulas performance migration architecture",
 }
 MEMBERS = {
