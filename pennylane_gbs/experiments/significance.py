@@ -136,7 +136,7 @@ def _tail(simulated: Array, value: float) -> float:
     edge = np.quantile(simulated, 1 - _TAIL)
     beyond = simulated[simulated > edge * (1 + 1e-6)]
     if value <= edge * (1 + 1e-6) or not len(beyond):
-        return max(np.mean(simulated >= value * (1 - 1e-6)), 1 / len(simulated))
+        return max(float(np.mean(simulated >= value * (1 - 1e-6))), 1 / len(simulated))
     return float(len(beyond) / len(simulated) * np.exp(-(value - edge) / np.mean(beyond - edge)))
 
 

@@ -89,8 +89,10 @@ def test_a_checkpoint_of_learn_resumes(tmp_path):
     path = shutil.copy(second_runs.FOLDER / "checkpoint_learn.npz", tmp_path)
     resumed = second_runs.learning(path)
     assert resumed.history.tolist() == SECOND["learn"]
-    released = SECOND["things"]["learn"]["state"]["mean"]
-    assert np.allclose(resumed.state.mean(), released, atol=0.05)  # its means are now corrected
+    released = gbs.load(second_runs.FOLDER / "saved" / "learn.npz")
+    assert np.array_equal(resumed.validation, released.validation)
+    # The state is then moved to the data's means, which that release did not do.
+    assert np.allclose(resumed.state.mean(), released.state.mean(), atol=0.15)
 
 
 @pytest.mark.filterwarnings("ignore:No light can reach")

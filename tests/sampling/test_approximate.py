@@ -213,7 +213,7 @@ def test_a_weight_of_zero_before_the_loss():
     gates = lambda w: [("WAW", (w, base), range(6)), ("Loss", (0.25,), range(6))]  # noqa: E731
     with pytest.warns(gbs.AccuracyWarning, match="exactly 0"):
         found = qml.grad(qnode(gates, energy, 500, backend=Approximate()))(
-            systems.trainable([0, *[1] * 5])
+            systems.trainable([0.0, *[1] * 5])
         )
     assert found[0] == 0 and np.isfinite(found).all() and found[1:].all()
 

@@ -79,7 +79,7 @@ def test_the_sieve_gives_the_same_shots(name, monkeypatch):
     matrix = gbs.rescale(random_matrix(9, name, 1), mean_photons=6)
     by_table = draw(matrix, 300)
     monkeypatch.setattr(conditional, "TABLE_ENTRIES", 1)
-    monkeypatch.setattr(ChainRule, "_by_recurrence", None)
+    monkeypatch.setattr("pennylane_gbs.sampling.recurrence._conditional", None)
     assert by_table.sum(axis=1).max() > 20 and np.array_equal(draw(matrix, 300), by_table)
 
 
