@@ -36,7 +36,7 @@ class Approximate(Simulator):
     50.0
     """
 
-    is_exact = False
+    knows_lost_photons = False
     largest_share = LARGEST_SHARE
 
     def __init__(

@@ -65,12 +65,7 @@ class Journal:
     def write(self, key: str, entry: Entry) -> Entry:
         self._open[key] = entry
         if path := self.path(key):
-            archive.save(
-                path,
-                archive.JOURNAL_ENTRY,
-                archive.JOURNAL_VERSION,
-                entry._asdict() | {"host": self.host},
-            )
+            self._save(path, entry)
         return entry
 
     def release(self, key: str) -> None:
@@ -81,11 +76,13 @@ class Journal:
         if key in self._open:
             self._open[key] = entry
         if path := self.stored(key):
-            host = {"host": self.host} if "@" in path.name else {}
             with contextlib.suppress(OSError):
-                archive.save(
-                    path, archive.JOURNAL_ENTRY, archive.JOURNAL_VERSION, entry._asdict() | host
-                )
+                self._save(path, entry)
+
+    def _save(self, path: Path, entry: Entry) -> None:
+        """A file whose name has no host serves any, and so records none."""
+        host = {"host": self.host} if "@" in path.name else {}
+        archive.save(path, archive.JOURNAL_ENTRY, archive.JOURNAL_VERSION, entry._asdict() | host)
 
     def new_jobs(self) -> list[tuple[str, int]]:
         """The circuit and first shot of the jobs of first requests, if no call gave them yet."""

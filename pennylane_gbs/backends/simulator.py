@@ -37,7 +37,7 @@ class Simulator(Backend):
     """
 
     detectors = DETECTORS
-    is_exact = True
+    knows_lost_photons = True
 
     def __init__(
         self,

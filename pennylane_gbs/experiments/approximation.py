@@ -101,8 +101,8 @@ def approximation_error(
     )
     validation = validate(samples, GaussianState(light), detector=detector)
     bound = (0.0, 0.0, 0, 0.0) if is_polynomial(light) else _bound(light, pure, shots, rng)
-    photons = (float(each.mean_photons.sum()) for each in (pure, light))
-    return ApproximationError(next(photons), next(photons), *bound, validation)
+    squeezed, photons = float(pure.mean_photons.sum()), float(light.mean_photons.sum())
+    return ApproximationError(squeezed, photons, *bound, validation)
 
 
 class _Silent(Approximate):
@@ -121,7 +121,7 @@ def _bound(
     seconds = np.where(counts.sum(axis=1) > MOST_PHOTONS, np.inf, 3e-4 + sieve_seconds(terms) / 4)
     # The brightest shots are left out only if too few others would fit in the time.
     for longest in (np.inf, *(_SECONDS / 10 / 2.0 ** np.arange(8))):
-        kept = seconds <= longest if longest < np.inf else np.ones(shots, dtype=bool)
+        kept = seconds <= longest
         used = np.flatnonzero(kept)[np.cumsum(seconds[kept]) <= _SECONDS]
         if (
             len(used) >= min(_FEWEST_SHOTS, kept.sum())

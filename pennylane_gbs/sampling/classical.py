@@ -8,10 +8,10 @@ thermal, coherent and squashed light behind any interferometer.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from ..gaussian.forms import Form, Moments
 from ..gaussian.light import Light
+from ..numerics.matrices.triangular import pivoted_cholesky
 from ..types import Array, Table
 from .base import Limits
 from .records import COUNT, CountRecord, Record, thin
@@ -97,9 +97,6 @@ def _factor(matrix: Array) -> Array | None:
     rounding = _ROUNDING * max(diagonal.max(), 1)
     if diagonal.min() < -rounding:
         return None
-    cholesky = scipy.linalg.get_lapack_funcs("pstrf", (matrix,))
-    packed, order, rank, _ = cholesky(matrix, tol=rounding / 10, lower=True)
-    rank = rank if diagonal.max() > rounding / 10 else 0
-    factor, rest = np.tril(packed[:, :rank])[np.argsort(order)], order[rank:] - 1
+    factor, rest = pivoted_cholesky(matrix, rounding / 10)
     residual = matrix[np.ix_(rest, rest)] - factor[rest] @ factor[rest].conj().T
     return factor if np.abs(residual).max(initial=0) <= rounding * 10 else None

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ..gaussian.light import Light
 from ..gaussian.splitting import Split
 from ..numerics.filtering import Workspace, add_product, filter_shots
 from ..numerics.matrices.tiles import padded
+from ..numerics.matrices.triangular import pivoted_cholesky
 from ..types import Array, Table
 from .base import Limits
 from .records import COUNT, CountRecord, Record
@@ -36,6 +36,8 @@ class Matched(CountRecord):
 
 @dataclass(frozen=True)
 class Start:
+    """The covariance belongs to all shots. Bare, it would count as a table of the record."""
+
     covariance: Array
 
 
@@ -52,7 +54,8 @@ class MomentMatching:
         order, size = filter_order(self.modes), 2 * self.modes
         self.covariance, self.spread = padded(size, size), padded(size, size)
         self.covariance[:size, :size] = split.pure.moments.excess[np.ix_(order, order)] / 2
-        factor = _factor(split.noise[np.ix_(order, order)] / 2)
+        noise = split.noise[np.ix_(order, order)] / 2
+        factor, _ = pivoted_cholesky(noise, 1e-12 * max(noise.diagonal().max(), 1e-3))
         self.rank = factor.shape[1]
         self.spread[: self.rank, :size] = factor.T
         self.centre = light.moments.displacement[order] / 2**0.5
@@ -79,11 +82,3 @@ class MomentMatching:
         uniforms = rng.random(counts.shape)
         filter_shots(self.covariance, centres, counts, uniforms, logs, Workspace.of(self.modes))
         return centres[:shots], counts, logs
-
-
-def _factor(noise: Array) -> Array:
-    """`F` with `F Fᵀ = noise`, which may be singular."""
-    rounding = 1e-12 * max(noise.diagonal().max(), 1e-3)
-    packed, order, rank, _ = scipy.linalg.lapack.dpstrf(noise, tol=rounding, lower=True)
-    rank = rank if noise.diagonal().max() > rounding else 0
-    return np.tril(packed[:, :rank])[np.argsort(order)]

@@ -49,7 +49,7 @@ class Simulated(Source):
 
     @property
     def knows_lost_photons(self) -> bool:
-        return self.backend.is_exact
+        return self.backend.knows_lost_photons
 
     def weigh(
         self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor

@@ -16,3 +16,11 @@ def invert_lower(factor: Array) -> Array:
     inverse[half:, half:] = bottom = invert_lower(factor[half:, half:])
     inverse[half:, :half] = -bottom @ (factor[half:, :half] @ top)
     return inverse
+
+
+def pivoted_cholesky(matrix: Array, rounding: float) -> tuple[Array, Array]:
+    """`F` of full rank with `F F† = matrix`, but for pivots below `rounding`; and their rows."""
+    cholesky = scipy.linalg.get_lapack_funcs("pstrf", (matrix,))
+    packed, order, rank, _ = cholesky(matrix, tol=rounding, lower=True)
+    rank = rank if matrix.diagonal().real.max() > rounding else 0
+    return np.tril(packed[:, :rank])[np.argsort(order)], order[rank:] - 1
