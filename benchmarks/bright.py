@@ -49,11 +49,11 @@ def errors(samples, state, detector):
     first, second = ((np.cov(half.T) - exact)[upper] for half in np.split(samples, 2))
     noise = np.sqrt(totals / (2 * np.pi * len(samples))).sum()
     pairs = max(first @ second, 0) ** 0.5 / np.linalg.norm(exact[upper])
-    return f"{pairs:.1%}", f"{report.distance:.4f} ({noise:.4f})"
+    return f"{pairs:.1%}" if pairs else "Below the noise", f"{report.distance:.4f} ({noise:.4f})"
 
 
 def accuracy():
-    header("Machine", "Sampler", "A shot", "Pair covariances", "Totals (shot noise)")
+    header("Machine", "Sampler", "One shot", "Error of covariances", "Of totals (shot noise)")
     for name, setting, detector in (
         ("72 modes, counts", (72, 72, 1.1, 0.33), "pnr"),
         ("144 modes, clicks", (144, 50, 1.5, 0.5), "threshold"),
@@ -69,7 +69,7 @@ def accuracy():
 
 
 def speed():
-    header("Modes", "Photons", "Approximate", "Choleskys", "Exact")
+    header("Modes", "Photons", "Approximate shot", "In Cholesky factorisations", "Exact shot")
     for modes, r, shots in (
         (16, 1.1, 50_000),
         (72, 0.85, 10_000),
@@ -78,7 +78,7 @@ def speed():
     ):
         state = machine(modes, modes, r, 0.33)
         taken, cov = a_shot(APPROXIMATE, state, shots), state.covariance()
-        exact = f"{1e3 * a_shot(EXACT, state, 20):.3g} ms" if modes < 100 else "refused"
+        exact = f"{1e3 * a_shot(EXACT, state, 20):.3g} ms" if modes < 100 else "Refused"
         ratio = taken / best(lambda cov=cov: np.linalg.cholesky(cov))
         row(
             modes, f"{state.mean_photons.sum():.0f}", f"{1e3 * taken:.3g} ms", f"{ratio:.2f}", exact
@@ -86,9 +86,9 @@ def speed():
 
 
 def gradients():
-    header("Gradient in", "Bias at 16 modes", "Time at 216 modes, in samplings")
+    header("Gradient in", "Bias at 16 modes", "Time at 216 modes, over that of sampling")
     for trained, name in enumerate(
-        ("the gates", "the weights, before the loss", "the weights, last")
+        ("The squeezers", "Weights before the loss", "Weights after the loss")
     ):
 
         def cost(modes, shots, trained=trained):
@@ -117,7 +117,7 @@ def gradients():
         bias = max(first @ second, 0) ** 0.5 / np.linalg.norm(truth)
         large, x = cost(216, 4000)
         ratio = best(lambda f=large, x=x: qml.grad(f)(x), 2) / best(lambda f=large, x=x: f(x), 2)
-        row(name, f"{bias:.1%}", f"{ratio:.2f}")
+        row(name, f"{bias:.1%}", f"{ratio:.1f}×")
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def main():
         f"{abs(probs - distribution.probs).max():.1g}."
     )
 
-    header("Calibration of 144 modes", "Time", "Largest error of r", "Its standard error")
+    header("Calibration of 144 modes", "Time", "Largest error of r", "Mean standard error")
     for inputs, detector in ((50, "threshold"), (144, "pnr")):
         transfer = 0.6 * unitary_group.rvs(144, random_state=0)[:, :inputs]
         r, true = rng.uniform(0.9, 1.1, inputs), rng.uniform(0.9, 1.1, (144, 1)) * transfer

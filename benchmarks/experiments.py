@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import time
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -28,7 +29,7 @@ def timed(function, *args, **options):
 
 
 def small(seeds):
-    """Shares are measured on 20,000 new shots of the trained matrix."""
+    """Fractions are measured on 20,000 new shots of the trained matrix."""
     header("Graphs", "The paper", "Its method here")
     for name, (make, claim) in FAMILIES.items():
         among, first = [], 0
@@ -53,11 +54,10 @@ def recovery(seeds):
     """1000 click samples at 3 mean photons; the paper's descent from θ = 5 with η = 0.1."""
     header(
         "Graph and weights",
-        "‖w - ŵ‖ at the start",
-        "Paper's method, 2000 steps",
+        "Paper's method",
         "`fit` on clicks",
         "`fit` on counts",
-        "Iterations on counts",
+        "Newton steps",
     )
     ramp = np.linspace(0.1, 1, 16)
     for name, make in {
@@ -90,9 +90,9 @@ def recovery(seeds):
                 steps=2000,
             )
             fits = gbs.fit(counts > 0, base, detector="threshold"), gbs.fit(counts, base)
-            found = [np.exp(-5), gbs.exp_weights(descent.params), *(f.weights for f in fits)]
+            found = [gbs.exp_weights(descent.params), *(f.weights for f in fits)]
             errors.append([np.linalg.norm(weights - truth) for weights in found])
-            iterations.append(fits[1].iterations)
+            iterations += [fitted.iterations for fitted in fits]
         row(
             name,
             *(spread(column, ".2f") for column in np.array(errors).T),
@@ -101,23 +101,25 @@ def recovery(seeds):
 
 
 def shipped(seeds):
-    header("Data set", "Detector", "Rows", "Iterations", "Time", "Spread of the fitted weights")
+    """The spread is the standard deviation of the fitted matrix's edges, over their mean."""
+    header("Data set", "Detector", "Rows", "Iterations", "Impossible rows", "Spread of the edges")
     for name, detector in [*((f"Mutag{k}", "pnr") for k in range(4)), ("TaceAs", "threshold")]:
-        data, start = getattr(gbs.sf.apps.data, name)(), time.perf_counter()
-        result = gbs.fit(data, data.adj, detector=detector)
+        data = getattr(gbs.sf.apps.data, name)()
+        with warnings.catch_warnings(action="ignore", category=gbs.AccuracyWarning):
+            result = gbs.fit(data, data.adj, detector=detector)
         entries = result.matrix[data.adj > 0]
         row(
             name,
             detector,
             len(data),
             result.iterations,
-            f"{time.perf_counter() - start:.1f} s",
+            len(result.impossible),
             f"{entries.std() / entries.mean():.1%}",
         )
 
 
 def glasses(seeds):
-    header("Problem, without polish", "Optimum in raw samples", "Slowest run")
+    header("Problem, without polish", "Runs with an optimal shot", "Slowest run")
     spins, hits, slowest = 1 - 2 * np.array(list(itertools.product([0, 1], repeat=14))), 0, 0
     for seed in seeds:
         rng = np.random.default_rng(seed)

@@ -133,7 +133,7 @@ def main():
         drawn = result.sample(shots, seed=0), independent, boltzmann(train, sigma, rng), train
         ours, *others = (f"{mmd(bits, test, sigma):.1e}" for bits in drawn)
         row(name, f"{sigma:.3g}", ours, f"{seconds:.0f} s", f"{exact():.1e}", *others)
-    print(f"\nAt 800 sites: {steps[0]:.3f} s a step, torch {steps[1]:.2f} s; {memory:.2f} GB.")
+    print(f"\nOne step at 800 sites: {steps[0]:.2f} s; in torch {steps[1]:.1f} s; {memory:.1f} GB.")
 
 
 if __name__ == "__main__":

@@ -172,7 +172,7 @@ def duration(seconds, totals):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=5)
+    parser.add_argument("--seconds", type=float, default=2)
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
     parser.add_argument("--boost", required=True, help="a Python that has piquassoboost")
     args = parser.parse_args()
@@ -182,17 +182,8 @@ def main():
         "The Walrus": sys.executable,
     }
     peers = [Peer(*pair) for pair in pythons.items()]
-    header(
-        "State",
-        "Ours",
-        *pythons,
-        "Lead",
-        "True mean",
-        "Ours",
-        "Fastest peer's",
-        "Cut off by piquasso",
-        "By The Walrus",
-    )
+    header("State", "Ours", *pythons, "Lead")
+    accuracy = []
     for name, base, transmission, detector in cases():
         if args.only not in name:
             continue
@@ -207,16 +198,14 @@ def main():
             f"{x.mean():.2f} ± {x.std() / len(x) ** 0.5:.2f}" if len(x) > 9 else "–"
             for _, x in (own, best)
         )
-        row(
-            name,
-            *(duration(*run) for run in (own, *others)),
-            lead,
-            f"{true_mean(light, detector):.2f}",
-            *means,
-            *cut_off(light, detector),
-        )
+        row(name, *(duration(*run) for run in (own, *others)), lead)
+        truth = f"{true_mean(light, detector):.2f}"
+        accuracy.append([name, truth, *means, *cut_off(light, detector)])
     for peer in peers:
         peer.stop()
+    header("State", "True mean", "Ours", "Fastest peer", "Cut off: piquasso", "The Walrus")
+    for cells in accuracy:
+        row(*cells)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time and memory against modes, photons and shots; threads; and the choice of sampler.
+"""Time and memory against modes, photons and shots; threads; and what the click table saves.
 
 Draws docs/images/scaling.png. Memory is the peak that Python's allocation tracer sees.
 """
@@ -19,11 +19,9 @@ import pennylane as qml
 from common import fresh_weights, header, row, seconds, signed
 
 import pennylane_gbs as gbs
-from pennylane_gbs.gaussian.bases import fixed_light
-from pennylane_gbs.sampling.base import Limits
-from pennylane_gbs.sampling.choice import choose
 
 Simulator = gbs.backends.Simulator
+COLOURS = {"Loop soup": "#4477aa", "Chain rule": "#ee6677", "Click table": "#228833"}
 
 
 def regular(modes, photons):
@@ -70,7 +68,7 @@ CURVES = {
             [10, 30, 100, 300, 1000],
             lambda m: measure(hard(m, mean_photons=3), 1000),
         ),
-        "Click table": (
+        "Click table, 3 clicks": (
             [10, 12, 14, 16],
             lambda m: measure(hard(m, mean_clicks=3), 1000, "threshold"),
         ),
@@ -107,20 +105,24 @@ CURVES = {
 
 
 def curves():
-    figure, axes = plt.subplots(2, 3, figsize=(11, 6), sharex="col", layout="constrained")
+    figure, axes = plt.subplots(2, 3, figsize=(10, 6), sharex="col", layout="constrained")
     header("Against", "Sampler", "Last point", "Time", "Memory")
     for (against, lines), (top, bottom) in zip(CURVES.items(), axes.T, strict=True):
+        drawn = set()
         for name, (points, function) in lines.items():
+            sampler = name.partition(",")[0]
+            style = "s--" if sampler in drawn else "o-"
+            drawn.add(sampler)
             function(points[0])  # loads the compiled code, whose memory is not the call's
             times, memory = np.array([function(point) for point in points]).T
-            top.loglog(points, times, "o-", label=name)
-            bottom.loglog(points, memory, "o-")
+            top.loglog(points, times, style, color=COLOURS[sampler], label=name)
+            bottom.loglog(points, memory, style, color=COLOURS[sampler])
             row(against, name, points[-1], f"{times[-1]:.2g} s", f"{memory[-1]:.0f} MB")
-        top.legend(fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        top.legend(fontsize=10, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         bottom.set_xlabel(against)
-    axes[0, 0].set_ylabel("Seconds a call")
+    axes[0, 0].set_ylabel("Time of one call (s)")
     axes[1, 0].set_ylabel("Peak memory (MB)")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "scaling.png", dpi=90)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "scaling.png", dpi=120)
 
 
 def shot_cost():
@@ -172,35 +174,18 @@ def gain(function, repeats=15):
     )
 
 
-def choice():
-    """A 1000-shot gradient with threshold detectors, by the click table and by counting."""
-    from unittest import mock
-
-    from pennylane_gbs.sampling.click_table import ClickTable
-
-    header("State, 5 clicks", "Table", "Counting", "Chosen")
-    for kind, modes in itertools.product(("graph", "signed"), (8, 12, 16, 20)):
-        matrix = nx.gnp_random_graph(modes, 0.5, seed=0) if kind == "graph" else signed(modes)
-        base, weights = gbs.rescale(matrix, mean_clicks=5), fresh_weights(modes)
-        gradients = [qml.grad(circuit(base, 1000, "threshold", max_table_modes=n)) for n in (22, 0)]
-        with mock.patch(
-            "pennylane_gbs.backends.simulator.choose", lambda state, *_: ClickTable(state)
-        ):
-            table = seconds(lambda: gradients[0](weights()), 5)  # noqa: B023
-        try:
-            counting = f"{seconds(lambda: gradients[1](weights()), 5) * 1e3:.1f} ms"  # noqa: B023
-        except gbs.LimitError:
-            counting = "refused"
-        chosen = choose(fixed_light(base), "threshold", 1000, Limits())
-        row(
-            f"{modes} modes, {kind}",
-            f"{table * 1e3:.1f} ms",
-            counting,
-            type(chosen).__name__,
-        )
+def table():
+    """A 1000-shot gradient with threshold detectors, by default and without the click table."""
+    header("Signed matrix, 5 clicks", "Default", "`max_table_modes=0`")
+    for modes in (8, 12, 16, 20):
+        base, weights, cells = hard(modes, mean_clicks=5), fresh_weights(modes), []
+        for options in ({}, {"max_table_modes": 0}):
+            gradient = qml.grad(circuit(base, 1000, "threshold", **options))
+            cells.append(f"{1e3 * seconds(lambda: gradient(weights()), 5):.1f} ms")  # noqa: B023
+        row(f"{modes} modes", *cells)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (curves, shot_cost, threads, choice)}
+    parts = {part.__name__: part for part in (curves, shot_cost, threads, table)}
     for name in sys.argv[1:] or parts:
         parts[name]()

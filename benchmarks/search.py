@@ -1,26 +1,26 @@
 """What the clique search achieves: the shots until one of them is an optimal clique.
 
-Each search has the default budget of `find_clique(polish=False)`, and stops at the known optimum.
-The rivals without training get 10 steps for each of its restarts, which is about what it takes.
-Annealing gets the median time that trained GBS took. DIMACS files are given as arguments; weighted,
-their vertex v has the usual weight `v mod 200 + 1`.
+The trained searches are `find_clique(polish=False)` at its defaults, on a device that stops them at
+the known optimum. The rivals without training get a million shots. Annealing gets the median time
+that trained GBS took. DIMACS files are given as arguments; in the weighted problems, their vertex v
+has the usual weight `v mod 200 + 1`.
 """
 
 import argparse
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import pennylane as qml
 from common import header, row
 from dwave.samplers import SimulatedAnnealingSampler
 
 import pennylane_gbs as gbs
-from pennylane_gbs.solvers import methods
-from pennylane_gbs.solvers.clique_record import CliqueRecord
-from pennylane_gbs.solvers.machine import Machine
 
-SHOTS = 1000
+SHOTS, UNTRAINED_SHOTS = 1000, 1_000_000
+PHOTONS_PER_CLICK = 3  # as in find_clique
 OPTIMA = {
     "MANN_a9": (16, None),
     "johnson8-4-4": (14, 511),
@@ -30,61 +30,104 @@ OPTIMA = {
 }
 
 
-class Watched(CliqueRecord):
-    """Stops at the optimum, which takes no other part in the search."""
+class Found(Exception):
+    """A shot was an optimal clique."""
 
-    def __init__(self, adjacency, weights, optimum, rng, polish):
-        super().__init__(adjacency, weights, None, rng, polish)
-        self.weights, self.optimum, self.shots, self.solved = weights, optimum, 0, False
 
-    solved = False
+class Referee:
+    """Counts the shots until one is an optimal clique. The optimum takes no part in the search."""
 
-    def observe(self, clicks, searching):
-        hits = (clicks @ self.weights > self.optimum - 1e-6) & (self.missing(clicks) == 0)
+    def __init__(self, adjacency, weights, optimum):
+        self.non_edges = (1 - adjacency - np.eye(len(adjacency))).astype(np.float32)
+        self.weights, self.optimum = weights, optimum
+        self.shots, self.largest = 0, 2
+
+    def watch(self, clicks, vertices=slice(None)):
+        clicks = clicks.astype(np.float32)
+        is_clique = ~(clicks @ self.non_edges[vertices][:, vertices] * clicks).any(axis=1)
+        hits = is_clique & (clicks @ self.weights[vertices] > self.optimum - 1e-6)
+        self.largest = max(self.largest, clicks[is_clique].sum(axis=1).max(initial=0))
         self.shots += hits.argmax() + 1 if hits.any() else len(clicks)
-        ranked = super().observe(clicks, searching)
-        polished = self.polisher and self.best @ self.weights > self.optimum - 1e-6
-        self.solved = bool(hits.any() or polished)
-        return ranked
+        if hits.any():
+            raise Found
 
 
-class IndependentBits:
-    """A machine with no graph in it, whose mean number of ones is the wanted clique size."""
+class Watched(type(qml.device("gbs.waw"))):
+    """The device, with each shot shown to a referee."""
 
-    reuses_shots = False
+    def __init__(self, referee, seed):
+        super().__init__(detector="threshold", seed=seed)
+        self.referee = referee
 
-    def __init__(self, modes, rng):
-        self.modes, self.rng = modes, rng
+    def execute(self, circuits, execution_config=None):
+        (tape,) = circuits
+        clicks = self.clicks(tape, execution_config)
+        self.referee.watch(clicks, tape.measurements[0].wires.tolist())
+        return (clicks,)
 
-    def aim(self, weights, photons, unit):
-        odds = weights * np.geomspace(1e-3, 1e14, 100)[:, None]
+    def clicks(self, tape, execution_config):
+        return super().execute([tape], execution_config)[0]
+
+
+class IndependentBits(Watched):
+    """A device with no graph in it. The odds of each bit are in proportion to its weight."""
+
+    def __init__(self, referee, seed):
+        super().__init__(referee, seed)
+        self.rng = np.random.default_rng(seed)
+
+    def clicks(self, tape, execution_config):
+        weights, base = tape.operations[0].data
+        photons = gbs.GaussianState.from_matrix(base).weighted(weights).mean_photons.sum()
+        odds = weights / weights.max() * np.geomspace(1e-3, 1e14, 100)[:, None]
         chances = odds / (1 + odds)
-        self.chances = chances[np.abs(chances.sum(axis=1) - photons / 3).argmin()]
-
-    def clicks(self):
-        return self.rng.random((SHOTS, self.modes), dtype=np.float32) < self.chances
+        chosen = chances[np.abs(chances.sum(axis=1) - photons / PHOTONS_PER_CLICK).argmin()]
+        return (self.rng.random((SHOTS, len(weights)), dtype=np.float32) < chosen).astype(int)
 
 
-def first_sight(kind, adjacency, weights, optimum, seed):
-    """(shots, or infinity; seconds)"""
-    rng, start, modes = np.random.default_rng(seed), time.perf_counter(), len(adjacency)
-    machine = Machine(adjacency, None, None, rng.integers(2**63), SHOTS, 200, False)
-    record = Watched(adjacency, weights, optimum, rng, kind == "polished")
-    restarts = methods.as_restarts(None, modes, kind == "polished")
-    if kind in ("trained", "bits", "polished"):
-        source = IndependentBits(modes, rng) if kind == "bits" else machine
-        methods.search(source, record, restarts, 100)
-    else:
-        for _ in range(10 * restarts):
-            if kind == "untrained":
-                machine.aim(np.ones(modes), 3 * record.clicks_wanted, "photons")
-                clicks = machine.clicks()
-            else:  # of about the wanted size
-                clicks = rng.random((SHOTS, modes), dtype=np.float32) < record.clicks_wanted / modes
-            record.observe(clicks, searching=True)
-            if record.solved:
-                break
-    return record.shots if record.solved else np.inf, time.perf_counter() - start
+def find_clique(adjacency, weights, seed, **options):
+    return gbs.find_clique(adjacency, weight=weights, seed=seed, progress=False, **options)
+
+
+def trained(referee, adjacency, seed, device=Watched):
+    find_clique(adjacency, referee.weights, seed, polish=False, device=device(referee, seed))
+
+
+def trained_bits(referee, adjacency, seed):
+    trained(referee, adjacency, seed, IndependentBits)
+
+
+def untrained(referee, adjacency, seed):
+    """As bright as the trained search would be, to find a clique that is larger by one."""
+    rng, backend, states = np.random.default_rng(seed), gbs.backends.Simulator(progress=False), {}
+    while referee.shots < UNTRAINED_SHOTS:
+        photons = PHOTONS_PER_CLICK * (referee.largest + 1)
+        if photons not in states:
+            matrix = gbs.rescale(adjacency, mean_photons=float(photons))
+            states[photons] = gbs.GaussianState.from_matrix(matrix)
+        options = {"detector": "threshold", "seed": int(rng.integers(2**63))}
+        referee.watch(backend.sample(states[photons], SHOTS, **options))
+
+
+def uniform(referee, adjacency, seed):
+    rng, modes = np.random.default_rng(seed), len(adjacency)
+    while referee.shots < UNTRAINED_SHOTS:
+        referee.watch(rng.random((SHOTS, modes), dtype=np.float32) < (referee.largest + 1) / modes)
+
+
+def first_sight(search, adjacency, weights, optimum, seed):
+    """The shots until the optimum, or infinity; and the seconds."""
+    referee, start = Referee(adjacency, weights, optimum), time.perf_counter()
+    with suppress(Found):
+        search(referee, adjacency, seed)
+        referee.shots = np.inf
+    return referee.shots, time.perf_counter() - start
+
+
+def polished(adjacency, weights, optimum, seed):
+    if (weights == 1).all():  # the search ends once it has this size
+        return gbs.find_clique(adjacency, optimum, seed=seed, progress=False).found
+    return find_clique(adjacency, weights, seed).weight > optimum - 1e-6
 
 
 def annealed(adjacency, weights, optimum, seed, seconds):
@@ -159,15 +202,15 @@ def main():
         if not name.startswith(tuple(args.only.split("+"))):
             continue
         cases = [make(seed) for seed in seeds]
-        kinds = ("trained", "untrained", "bits", "uniform")
+        searches = (trained, untrained, trained_bits, uniform)
         if len(cases[0][0]) > 100 and "weighted" in name:  # the rivals would take ten minutes
-            kinds = kinds[:1]
-        runs = [[first_sight(kind, *cases[seed], seed) for seed in seeds] for kind in kinds]
-        cells = [*map(cell, runs), *[""] * (4 - len(runs))]
+            searches = searches[:1]
+        runs = [[first_sight(each, *cases[seed], seed) for seed in seeds] for each in searches]
+        cells = [*map(cell, runs), *["Not run"] * (4 - len(runs))]
         seconds = np.median([spent for _, spent in runs[0]])
         rival = sum(annealed(*cases[seed], seed, seconds) for seed in seeds)
-        polished = sum(first_sight("polished", *cases[seed], seed)[0] < np.inf for seed in seeds)
-        row(name, *cells, f"{seconds:.2g} s", rival, polished)
+        default = sum(polished(*cases[seed], seed) for seed in seeds)
+        row(name, *cells, f"{seconds:.2g} s", rival, default)
 
 
 if __name__ == "__main__":

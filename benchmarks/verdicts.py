@@ -32,14 +32,15 @@ def reports(source, model, detector, shots, runs, means_only=False):
     for seed in range(runs):
         data = backend.sample(source, shots, detector=detector, seed=seed)
         data = gbs.Statistics(shots, data.mean(axis=0)) if means_only else data
-        yield gbs.validate(data, model, detector=detector, seed=seed)
+        # `validate` keeps its last simulation, so each of its seeds serves 100 data sets.
+        yield gbs.validate(data, model, detector=detector, seed=seed // 100)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=400)
     runs, squeezers = parser.parse_args().runs, machine(8, 0.7, 0.36)
-    header("Model, 10,000 shots", "Detector", "p < 0.05", "Rejected", "A run")
+    header("Model", "Detector", "p < 0.05", "Rejected")
     for name, state, detector, means_only in (
         ("G(60, 0.5), 10 photons", graph(nx.gnp_random_graph(60, 0.5, 1), 10), "pnr", False),
         ("G(16, 0.5), 6 photons", graph(nx.gnp_random_graph(16, 0.5, 1), 6), "threshold", False),
@@ -54,27 +55,19 @@ def main():
         ("8 squeezers", squeezers, "pnr", False),
         ("8 squeezers", squeezers, "threshold", False),
     ):
-        start = time.perf_counter()
         values = np.array(
             [x.p_value for x in reports(state, state, detector, 10_000, runs, means_only)]
         )
-        seconds = (time.perf_counter() - start) / runs
-        row(
-            name,
-            detector,
-            f"{np.mean(values < 0.05):.1%}",
-            f"{np.mean(values < 0.001):.1%}",
-            f"{seconds:.2f} s",
-        )
+        row(name, detector, f"{np.mean(values < 0.05):.1%}", f"{np.sum(values < 0.001)} of {runs}")
     caught = [
         not x.consistent for x in reports(squeezers.lossy(0.95), squeezers, "pnr", 20_000, 20)
     ]
     print(f"\n5% more loss on the 8 squeezers, 20,000 shots: caught in {sum(caught)} of 20 runs.")
-    large = machine(216, 1.1, 0.33)
-    data = gbs.backends.Approximate(progress=False).sample(large, 20_000, seed=0)
-    start = time.perf_counter()
-    gbs.validate(data, large)
-    print(f"216 modes: {time.perf_counter() - start:.0f} s.")
+    for state in (graph(nx.gnp_random_graph(60, 0.5, 1), 10), machine(216, 1.1, 0.33)):
+        data = gbs.backends.Approximate(progress=False).sample(state, 20_000, seed=0)
+        start = time.perf_counter()
+        gbs.validate(data, state)
+        print(f"One validation of {state.modes} modes: {time.perf_counter() - start:.1f} s.")
 
 
 if __name__ == "__main__":

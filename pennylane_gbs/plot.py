@@ -9,6 +9,7 @@ from .checks import as_array, as_positive, as_weights, check_length, check_squar
 from .errors import warn
 from .numerics.wigner import wigner_function
 from .solvers.cliques import as_adjacency
+from .solvers.machine import Trained
 
 __all__ = ["graph", "history", "validation", "weights", "wigner"]
 
@@ -27,7 +28,11 @@ def _axes(ax: Any, *grid: int) -> Any:
 
 
 def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
-    """The training curve.
+    """Plot the cost at each step of a training run.
+
+    For a solver, the cost is the mean energy of the shots. It jumps up whenever the search starts
+    again from fresh weights, so those steps are marked. The last steps, which only train toward the
+    answer that was found, are shaded.
 
     Args:
         result: The result of `train` or of a solver, or one cost a step.
@@ -37,10 +42,25 @@ def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
     'Step'
     """
     costs, ax = as_array(getattr(result, "history", result), "history", real=True), _axes(ax)
-    ax.plot(costs, **style)
+    (curve,) = ax.plot(costs, **style)
     ax.set(xlabel="Step", ylabel="Cost")
     ax.locator_params(axis="x", integer=True)
+    if isinstance(result, Trained):
+        _mark_runs(result, ax, curve.get_color())
     return ax
+
+
+def _mark_runs(result: Trained, ax: Any, colour: Any) -> None:
+    ax.set_ylabel("Mean energy of the shots")
+    restarts, steps = list(result.run_starts[1:]), len(result.history)
+    marks = []
+    if restarts:
+        marks += ax.plot(restarts, result.history[restarts], ".", color=colour, label="Restart")
+    if result.search_steps is not None and result.search_steps < steps:
+        span = (result.search_steps - 0.5, steps - 0.5)
+        marks.append(ax.axvspan(*span, color=_FAINT, label="Training toward the answer"))
+    if marks:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 def graph(
@@ -148,7 +168,7 @@ def validation(result: Any, *, ax: Any = None) -> Any:
         )
         axes[2].plot(data.totals, ".", color=_PLAIN, label="Data")
         axes[2].plot(model.totals[: shown + 1], color=_MARKED, lw=1, label="Model")
-        axes[2].set(xlabel="Total", ylabel="Share of shots")
+        axes[2].set(xlabel="Total", ylabel="Fraction of shots")
         axes[2].legend()
     z = np.concatenate(list(result.scores.values()))
     reach = max(4, np.abs(z[np.isfinite(z)]).max(initial=0))

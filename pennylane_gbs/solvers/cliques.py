@@ -42,13 +42,13 @@ class CliqueResult(Trained):
     raw_weight: float = 0
 
     def __repr__(self) -> str:
-        missed = "" if self.found else "none of the asked size found; "
-        weight = "" if self.weight == len(self.nodes) else f" of weight {self.weight:.6g}"
-        return (
-            f"<CliqueResult: {missed}{len(self.nodes)} nodes{weight} "
-            f"(raw samples {self.raw_weight:.6g}), in "
-            f"{self.share:.0%} of shots at {self.squeezing:.1f} dB>"
-        )
+        answer, raw = f"{len(self.nodes)} nodes", f"{self.raw_size} nodes"
+        if self.weight not in (0, len(self.nodes)):
+            answer += f" of weight {self.weight:.6g}"
+            raw = f"weight {self.raw_weight:.6g}"
+        if not self.found:
+            answer += "; none of the asked size was found"
+        return self._describe(answer, raw)
 
 
 def find_clique(
@@ -112,10 +112,15 @@ def find_clique(
 
     nodes = [labels[k] for k in np.flatnonzero(record.best)]
     history, success = record.curves(size or len(nodes))
-    trained = machine.report(history, clicks, record.best)
-    total, raw = (sum(values[k] for k in np.flatnonzero(x)) for x in (record.best, record.raw))
-    found = size in (None, len(nodes))
-    return CliqueResult(*trained, nodes, found, record.raw_size, success, total, raw)
+    return CliqueResult(
+        **machine.report(history, clicks, record.best),
+        nodes=nodes,
+        found=size in (None, len(nodes)),
+        raw_size=record.raw_size,
+        success=success,
+        weight=sum(values[k] for k in np.flatnonzero(record.best)),
+        raw_weight=sum(values[k] for k in np.flatnonzero(record.raw)),
+    )
 
 
 def _vertex_weights(graph: Any, labels: list, weight: Any) -> list:

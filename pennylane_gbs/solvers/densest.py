@@ -32,10 +32,8 @@ class SubgraphResult(Trained):
         return 2 * self.edges / max(len(self.nodes) * (len(self.nodes) - 1), 1)
 
     def __repr__(self) -> str:
-        return (
-            f"<SubgraphResult: {len(self.nodes)} nodes, {self.edges} edges (raw samples "
-            f"{self.raw_edges})>"
-        )
+        raw = "none had this size" if self.raw_edges is None else f"{self.raw_edges} edges"
+        return self._describe(f"{len(self.nodes)} nodes with {self.edges} edges", raw)
 
 
 def densest_subgraph(
@@ -63,8 +61,8 @@ def densest_subgraph(
         seed, device, polish, base, shots, steps, restarts, max_photons, progress: As in
             `solve_ising`. The polish swaps single vertices.
 
-    >>> gbs.densest_subgraph(nx.lollipop_graph(4, 5), 5, seed=0)
-    <SubgraphResult: 5 nodes, 7 edges (raw samples 7)>
+    >>> gbs.densest_subgraph(nx.lollipop_graph(4, 5), 5, seed=0).edges
+    7
     """
     adjacency, labels = as_adjacency(graph)
     if as_count(size, "size") > len(labels):
@@ -80,7 +78,8 @@ def densest_subgraph(
             clicks = methods.concentrate(machine, record, record.best, steps)
     nodes = [labels[k] for k in np.flatnonzero(record.best)]
     trained = machine.report(record.history, clicks, record.best)
-    return SubgraphResult(*trained, nodes, int(record.edges(record.best)), record.raw)
+    edges = int(record.edges(record.best))
+    return SubgraphResult(**trained, nodes=nodes, edges=edges, raw_edges=record.raw)
 
 
 class _Subgraphs:

@@ -29,7 +29,7 @@ from .polish import Polisher
 _OF_SPINS = (
     "h is a tuple of dicts, or J is a dict. Those are dimod's fields and couplings, whose spins "
     "are ±1 and whose signs differ from those of arrays here. Pass the one "
-    " model dimod.BQM.from_ising(h, J)."
+    "model dimod.BQM.from_ising(h, J)."
 )
 
 
@@ -56,10 +56,8 @@ class IsingResult(Trained):
         return dict(zip(self.wires, self.state.tolist(), strict=True))
 
     def __repr__(self) -> str:
-        return (
-            f"<IsingResult: energy {self.energy:.6g} (raw samples {self.raw_energy:.6g}) on "
-            f"{len(self.state)} spins, in {self.share:.0%} of shots at {self.squeezing:.1f} dB>"
-        )
+        answer = f"energy {self.energy:.6g} on {len(self.state)} spins"
+        return self._describe(answer, f"energy {self.raw_energy:.6g}")
 
 
 def solve_ising(
@@ -125,7 +123,9 @@ def solve_ising(
             clicks = methods.concentrate(machine, record, record.best, steps)
     trained = machine.report(record.history, clicks, record.best)
     state = 2 * record.best - 1 if spins else record.best.astype(int)
-    return IsingResult(*trained, state, record.lowest, record.raw, wires)
+    return IsingResult(
+        **trained, state=state, energy=record.lowest, raw_energy=record.raw, wires=wires
+    )
 
 
 class _Energies:

@@ -1,6 +1,6 @@
 """A solver's access to the device: clicks of one base at any weights, through a QNode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,17 @@ class Trained:
         matrix: The trained, physical `W A W`, ready to sample.
         weights: Its weights, relative to the largest.
         history: The mean energy of the shots at each step.
-        share: The share of the last step's shots that were the answer.
+        share: The fraction of the last step's shots that were the answer.
+        run_starts: The steps at which the search began a run from fresh weights.
+        search_steps: How many steps the search took. Any later ones trained toward its answer.
     """
 
     matrix: Array
     weights: Array
     history: Array
     share: float
+    run_starts: tuple[int, ...] = field(default=(), kw_only=True)
+    search_steps: int | None = field(default=None, kw_only=True)
 
     @property
     def mean_photons(self) -> float:
@@ -45,6 +49,14 @@ class Trained:
     def squeezing(self) -> float:
         """The strongest squeezing that `matrix` needs, in decibels."""
         return float(20 / np.log(10) * np.arctanh(np.linalg.norm(self.matrix, 2)))
+
+    def _describe(self, answer: str, raw: str) -> str:
+        return (
+            f"<{type(self).__name__}: {answer}\n"
+            f" Best shot of the search, before any classical polish: {raw}\n"
+            f" Trained state: gives the answer in {self.share:.0%} of shots, "
+            f"with {self.squeezing:.1f} dB of squeezing>"
+        )
 
 
 class Machine:
@@ -79,6 +91,9 @@ class Machine:
             self.base = as_symmetric(base, "base")
             check_length((len(self.base),), self.modes, "base", "a vertex or spin")
         self.weights, self._lit = np.ones(self.modes), np.arange(self.modes)
+        self.steps = 0
+        self.run_starts: list[int] = []
+        self.search_steps: int | None = None
         self.bar = tqdm(desc="Solving", unit="step", delay=2, leave=False, disable=not progress)
         self._sample = qml.QNode(self._circuit, self.device, shots=self.shots)
         self._paper = qml.QNode(
@@ -96,12 +111,26 @@ class Machine:
     def matrix(self) -> Array:
         return weighted(self.base, self.weights)
 
-    def report(
-        self, history: Any, clicks: Array, answer: Array
-    ) -> tuple[Array, Array, Array, float]:
+    def report(self, history: Any, clicks: Array, answer: Array) -> dict[str, Any]:
         """The fields of `Trained`."""
-        share = float((clicks == answer).all(axis=1).mean())
-        return self.matrix, self.weights / self.weights.max(), np.array(history), share
+        return {
+            "matrix": self.matrix,
+            "weights": self.weights / self.weights.max(),
+            "history": np.array(history),
+            "share": float((clicks == answer).all(axis=1).mean()),
+            "run_starts": tuple(self.run_starts),
+            "search_steps": self.steps if self.search_steps is None else self.search_steps,
+        }
+
+    def begin_run(self) -> None:
+        self.run_starts.append(self.steps)
+
+    def end_search(self) -> None:
+        self.search_steps = self.steps
+
+    def _count_step(self) -> None:
+        self.steps += 1
+        self.bar.update()
 
     def aim(self, weights: Array, target: float, unit: str) -> None:
         """Scale the weights to a mean number of "photons" or "clicks", within the budget.
@@ -118,7 +147,7 @@ class Machine:
             self.weights /= max(self.weights.max(), 1)
 
     def clicks(self) -> Array:
-        self.bar.update()
+        self._count_step()
         clicks = np.zeros((self.shots, self.modes), dtype=bool)
         clicks[:, self._lit] = self._sample(self.weights)[0] > 0
         return clicks
@@ -134,6 +163,6 @@ class Machine:
             samples.append(getval(clicks))
             return value
 
-        self.bar.update()
+        self._count_step()
         gradient = make_vjp(energy)(np.zeros(self.modes))[0](1.0)
         return samples[0] > 0, gradient

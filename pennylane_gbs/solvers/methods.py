@@ -76,6 +76,7 @@ def search(machine: Machine, objective: Objective, restarts: int, steps: int) ->
     """
     run, spent = 0, 0.0
     while spent < restarts:
+        machine.begin_run()
         # Reused shots seldom fall within a small part of the modes, so they get no such start.
         logs, settled = objective.start(0 if machine.reuses_shots else run), 0
         allowed = np.isfinite(logs)
@@ -98,6 +99,7 @@ def search(machine: Machine, objective: Objective, restarts: int, steps: int) ->
 
 def concentrate(machine: Machine, objective: Objective, answer: Array, steps: int) -> Array:
     """Train toward one outcome with the whole photon budget. Returns the last step's clicks."""
+    machine.end_search()
     logs, clean = np.zeros(machine.modes), 0
     for _ in range(steps):
         machine.aim(np.exp(logs), machine.max_photons if answer.any() else 1e-4, "photons")
@@ -123,6 +125,7 @@ def follow_paper(
 
     The paper gives no step size, and this one suits energies of the size of its clique cost.
     """
+    machine.begin_run()
     weights, velocity = np.full(machine.modes, 1 / machine.modes), np.zeros(machine.modes)
     for _ in range(steps):
         machine.aim(np.maximum(weights, _FLOOR), mean_clicks, "clicks")
