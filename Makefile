@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo docs test lint bench experiments install-check
+.PHONY: demo docs examples test lint bench experiments install-check
 
 demo: .venv/base
 	$(BIN)/python demos/docking.py
@@ -14,6 +14,10 @@ test: .venv/test
 docs: .venv/docs
 	$(BIN)/sphinx-build -q -W --keep-going -E -c docs -d build/doctrees . build/site
 	@echo "The site is in build/site/index.html"
+
+examples: .venv/test
+	$(BIN)/python docs/examples.py
+	$(BIN)/jupyter execute --inplace demos/*.ipynb
 
 lint: .venv/test
 	$(BIN)/ruff check .

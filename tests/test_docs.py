@@ -1,37 +1,51 @@
-"""The README, the manual, the demos and the notebooks all run."""
+"""The README, the manual, the demos and the notebooks all run, and show what really comes out."""
 
 import re
 import runpy
-from pathlib import Path
 
-import matplotlib
 import nbformat
 import pytest
+from examples import EXAMPLE, PAGES, ROOT, run, summary
 from nbclient import NotebookClient
+from PIL import Image
 
 import pennylane_gbs as gbs
 
-matplotlib.use("Agg")
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r" *(-?\d+\.?\d*) *")
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def agrees(shown, found):
+    """The same words and whole numbers. Processors may round a last decimal the other way."""
+    shown, found = NUMBER.split(shown), NUMBER.split(found)
+    if shown[::2] != found[::2]:
+        return False
+    for one, other in zip(shown[1::2], found[1::2], strict=True):
+        decimals = max(len(number.partition(".")[2]) for number in (one, other))
+        if abs(float(one) - float(other)) > (1.01 * 10.0**-decimals if decimals else 0):
+            return False
+    return True
+
+
+def test_only_a_last_decimal_may_differ():
+    assert agrees("[0.5  0.25] at 3", "[0.49 0.25] at 3")
+    for found in ("[0.48 0.25] at 3", "[0.5 0.25] at 4", "[0.5 0.25] of 3", "[0.5] at 3", ""):
+        assert not agrees("[0.5  0.25] at 3", found)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if EXAMPLE.search(page.read_text(encoding="utf-8"))],
+    ids=lambda page: page.name,
 )
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    """A page's examples share their names, and print what the page shows."""
-    monkeypatch.chdir(tmp_path)
-    script = tmp_path / "example.py"
-    script.write_text("\n".join(examples(page)), encoding="utf-8")
-    assert runpy.run_path(str(script))["gbs"] is gbs
-    printed = capsys.readouterr().out
-    for shown in re.findall(r"^```\n\n```text\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
-        assert shown in printed
+def test_each_example_shows_what_comes_out(page):
+    """After a change that is meant to move these numbers, run `make examples`."""
+    for example, printed, figure in run(page, {"__name__": "example"}):
+        assert example["shown"] or example["picture"], example["code"]
+        assert agrees(example["shown"] or "", printed), printed
+        assert (figure is None) == (example["picture"] is None)
+        if figure is not None:
+            with Image.open(page.parent / example["picture"]) as picture:
+                assert agrees(picture.text["Description"], summary(figure))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -43,7 +57,7 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = {*gbs.__all__, *gbs.backends.__all__, *gbs.plot.__all__} - {"__version__"}
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
+    assert [name for name in names if not re.search(rf"\.{name}`", page)] == []
 
 
 def test_every_public_name_has_an_example():
