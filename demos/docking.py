@@ -15,7 +15,7 @@ import pennylane_gbs as gbs
 
 graph = gbs.sf.apps.data.TaceAs().adj
 modes, large = len(graph), 6
-strangers = 1 - graph - np.eye(modes)
+non_edges = 1 - graph - np.eye(modes)
 base = gbs.rescale(graph, mean_clicks=8)
 dev = qml.device("gbs.waw", detector="threshold", seed=1)
 
@@ -31,7 +31,7 @@ def weights(theta):
 def energy(theta):
     """Each contact gains 1, and each pair of contacts that clash costs 1.5."""
     gbs.WAW(weights(theta), base, wires=range(modes))
-    return qml.expval(gbs.Ising(np.ones(modes), -0.75 * strangers, wires=range(modes)))
+    return qml.expval(gbs.Ising(np.ones(modes), -0.75 * non_edges, wires=range(modes)))
 
 
 @qml.qnode(dev, shots=10_000)
@@ -42,7 +42,7 @@ def sample(w):
 
 def report(title, w):
     shots = sample(w)
-    sizes = shots.sum(axis=1) * (((shots @ strangers) * shots).sum(axis=1) == 0)
+    sizes = shots.sum(axis=1) * (((shots @ non_edges) * shots).sum(axis=1) == 0)
     print(f"{title}: {np.mean(sizes >= large):.1%} of shots are cliques of {large} or more")
     return np.flatnonzero(shots[sizes.argmax()]), np.bincount(sizes, minlength=9) / len(sizes)
 

@@ -11,14 +11,14 @@ import pennylane_gbs as gbs
 
 graph = gbs.sf.apps.data.TaceAs().adj
 modes, photons, transmission = len(graph), 8, 0.7
-wires, strangers = range(modes), 1 - graph - np.eye(modes)
+wires, non_edges = range(modes), 1 - graph - np.eye(modes)
 dev = qml.device("gbs.waw", detector="threshold", seed=1)
 
 
 def machine(pump, theta, phi):
     """The squeezers share a fixed number of photons, so that brightness alone cannot win."""
-    shares = qml.math.exp(pump) / qml.math.sum(qml.math.exp(pump))
-    gbs.Squeezing(qml.math.arcsinh(qml.math.sqrt(photons * shares)), 0, wires=wires)
+    fractions = qml.math.exp(pump) / qml.math.sum(qml.math.exp(pump))
+    gbs.Squeezing(qml.math.arcsinh(qml.math.sqrt(photons * fractions)), 0, wires=wires)
     gbs.Mesh(theta, phi, wires=wires)
     gbs.Loss(transmission, wires=wires)
 
@@ -27,7 +27,7 @@ def machine(pump, theta, phi):
 def energy(*settings):
     """Each edge between two clicks gains 1, and each missing edge costs 2. No shots are needed."""
     machine(*settings)
-    return qml.expval(gbs.Ising(np.zeros(modes), (graph - 2 * strangers) / 2, wires=wires))
+    return qml.expval(gbs.Ising(np.zeros(modes), (graph - 2 * non_edges) / 2, wires=wires))
 
 
 @qml.qnode(dev, shots=2000)

@@ -99,8 +99,8 @@ def check_square(shape: tuple[int, ...], name: str) -> int:
     """The size of a non-empty square matrix."""
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(
-            f"{name} must be a non-empty square matrix, but has shape {tuple(shape)}. "
-            "Give one row and one column a mode."
+            f"{name} must be a non-empty square matrix, but has shape {tuple(shape)}. Give one "
+            "row and one column per mode."
         )
     check_modes(shape[0], name)
     return shape[0]
@@ -132,16 +132,17 @@ def is_single(array: Array) -> bool:
         return np.array_equal(array, array.astype(np.complex64))
 
 
-def check_length(shape: tuple[int, ...], modes: int, name: str, each: str = "a mode") -> None:
+def check_length(shape: tuple[int, ...], modes: int, name: str, each: str = "mode") -> None:
     """Refuse anything but a vector of this length."""
     if tuple(shape) != (modes,):
         raise ValueError(
-            f"{name} must have length {modes}, but has shape {tuple(shape)}. Give one entry {each}."
+            f"{name} must have length {modes}, but has shape {tuple(shape)}. Give one entry per "
+            f"{each}."
         )
 
 
 def as_weights(value: Any, modes: int) -> Array:
-    """One finite, non-negative weight a mode."""
+    """One finite, non-negative weight per mode."""
     weights = as_array(value, "weights", real=True)
     check_length(weights.shape, modes, "weights")
     if weights.min() < 0:
@@ -158,8 +159,8 @@ def as_transmission(value: Any, name: str = "transmission") -> Array:
     outside = transmission[(transmission < 0) | (transmission > 1)]
     if outside.size:
         raise ValueError(
-            f"{name} must lie between 0 and 1, but got {outside[0]:.6g}. "
-            "Give the share of photons that survive."
+            f"{name} must lie between 0 and 1, but got {outside[0]:.6g}. Give the fraction of "
+            "photons that survive."
         )
     return transmission
 
@@ -181,6 +182,11 @@ def as_rates(value: Any, modes: int, name: str = "dark_counts") -> Array:
             "counts in one shot."
         )
     return rates * np.ones(modes)
+
+
+def counted(number: int, noun: str) -> str:
+    """For messages and reprs: "1 mode", "2 modes"."""
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
 def as_count(value: Any, name: str, *, least: int = 1) -> int:

@@ -41,9 +41,9 @@ class RemoteError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result was returned, but it says less than it seems to.
+    """A result was returned, but it is less reliable than it looks.
 
-    To make these errors, or to silence them:
+    Python's `warnings` module can turn these into errors, or silence them:
 
     >>> import warnings
     >>> with warnings.catch_warnings(action="ignore", category=gbs.AccuracyWarning):

@@ -35,7 +35,7 @@ def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
     answer that was found, are shaded.
 
     Args:
-        result: The result of `train` or of a solver, or one cost a step.
+        result: The result of `train` or of a solver, or one cost per step.
         style: Passed to `ax.plot`, such as `label` and `color`.
 
     >>> gbs.plot.history([3, 2, 1.5]).get_xlabel()
@@ -58,7 +58,11 @@ def _mark_runs(result: Trained, ax: Any, colour: Any) -> None:
         marks += ax.plot(restarts, result.history[restarts], ".", color=colour, label="Restart")
     if result.search_steps is not None and result.search_steps < steps:
         span = (result.search_steps - 0.5, steps - 0.5)
-        marks.append(ax.axvspan(*span, color=_FAINT, label="Training toward the answer"))
+        label = "Training toward the answer"
+        marks.append(ax.axvspan(*span, color=_FAINT, alpha=0.5, lw=0, label=label))
+        # That run starts in far brighter light, whose energy would dwarf the search's.
+        if np.ptp(result.history) > 5 * np.ptp(result.history[: result.search_steps]):
+            ax.set_yscale("symlog")
     if marks:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
@@ -72,12 +76,12 @@ def graph(
     pos: dict | None = None,
     ax: Any = None,
 ) -> Any:
-    """A graph, with the area of each vertex growing with its weight, and a clique marked.
+    """Draw a graph, with larger vertices for larger weights, and mark a clique.
 
     Args:
         graph: A networkx graph or an adjacency matrix.
         result: The result of `find_clique` or `fit`, which supplies `weights` and `nodes`.
-        weights: One non-negative number a vertex.
+        weights: One non-negative number per vertex.
         nodes: The labels of the vertices to mark.
         pos: The position of each label. By default, a seeded spring layout.
 
@@ -109,7 +113,7 @@ def graph(
 
 
 def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
-    """Fitted weights, with bars of one standard error. Unidentified weights are drawn hollow.
+    """Plot fitted weights with their standard errors. Undetermined ones are drawn hollow.
 
     Args:
         result: The result of `fit`.
@@ -138,7 +142,7 @@ def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
 
 
 def validation(result: Any, *, ax: Any = None) -> Any:
-    """Data against model: the means, the covariances, the totals and the z-scores.
+    """Plot data against the model: the means, the covariances, the totals and the z-scores.
 
     Args:
         result: The result of `validate`.
@@ -180,7 +184,7 @@ def validation(result: Any, *, ax: Any = None) -> Any:
 
 
 def wigner(rho: Any, *, extent: float | None = None, ax: Any = None) -> Any:
-    """The Wigner function of one mode, in units where the vacuum has the variance 1 (ħ = 2).
+    """Plot the Wigner function of one mode, in units where the vacuum's variance is 1 (ħ = 2).
 
     Args:
         rho: A density matrix in the Fock basis, as `qml.density_matrix` gives for one wire.

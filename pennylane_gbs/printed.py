@@ -5,7 +5,7 @@ import numpy as np
 from .types import Array
 
 _FEWEST_DIGITS, _MOST_DIGITS = 6, 12
-"""Shorter numbers count as having zeros at their end. Longer ones are not worse than arithmetic."""
+"""Numbers with fewer digits count as padded with zeros, and those with more as exact."""
 
 
 def print_error(array: Array) -> Array:

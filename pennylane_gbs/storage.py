@@ -59,7 +59,7 @@ _OPTIMIZERS["SubgradientOptimizer"] = SubgradientOptimizer
 
 
 def save(thing: Any, path: str | os.PathLike) -> None:
-    """Write a state or a result to a file, which a crash leaves either old or new, never mixed.
+    """Write a state or a result to a file, safely: a crash leaves the old file whole.
 
     Args:
         thing: A `GaussianState`, or the result of `train`, `fit`, `learn`, `calibrate` or a solver.
@@ -113,7 +113,7 @@ def load(path: str | os.PathLike) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Every dict in the outcome has a `type`, and the `fields` to make one from."""
+    """Turn a value into plain data. Each object becomes a dict of its `type` and `fields`."""
     name = type(value).__name__
     content: dict[str, Any]
     if isinstance(value, GaussianState):

@@ -11,4 +11,4 @@ Tensor = Any
 """An array that autograd, torch or jax may be tracing."""
 
 Table = Any
-"""A NumPy array or a SciPy sparse array, with one row a shot."""
+"""A NumPy array or a SciPy sparse array, with one row per shot."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 from sphinx.application import Sphinx
+from sphinx.pycode import ModuleAnalyzer
 
 DOCS = Path(__file__).parents[1]
 GENERATED = DOCS / "generated"
@@ -49,7 +50,17 @@ def section_of(result: type) -> str:
     return text + (f"   :members: {', '.join(members)}\n" if members else "")
 
 
+def find_source(app: Sphinx, module: str) -> tuple[str, dict] | None:
+    """`score_grad` is an object that PennyLane makes of the function `_score_grad`."""
+    if module != "pennylane_gbs.gradients.transform":
+        return None
+    source = ModuleAnalyzer.for_module(module)
+    source.find_tags()
+    return source.code, source.tags | {"score_grad": source.tags["_score_grad"]}
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("viewcode-find-source", find_source)
     shutil.rmtree(GENERATED, ignore_errors=True)
     GENERATED.mkdir()
     for name in NAMES:

@@ -57,7 +57,7 @@ def join_complex(parts: Sequence[Tensor]) -> Tensor:
 
 
 def as_real(tensors: Sequence[Tensor]) -> tuple[list[Tensor], Callable[[Sequence], list[Tensor]]]:
-    """Real tensors for `lift`, and the function that makes the given ones of them again."""
+    """Split tensors into real ones for `lift`, and give the function that joins them again."""
     parts = [split_complex(tensor) for tensor in tensors]
     spans = list(pairwise([0, *accumulate(map(len, parts))]))
     reals = [part for pair in parts for part in pair]

@@ -13,16 +13,17 @@ from .simulator import Simulator
 class Approximate(Simulator):
     """Approximate samples of bright, lossy light, in polynomial time.
 
-    The light is split into classical noise, which is drawn exactly, and faint squeezed light, which
-    is counted mode by mode and taken for Gaussian after each count. Mean photon numbers are exact.
-    The error grows with the share of the photons in the squeezed part: `approximation_error`
-    measures it, and a warning comes where it is large, as for nearly lossless light.
-    Gradients are biased too, by a few percent of their norm, so a small entry can be far off.
+    The light is split into classical noise and faint squeezed light. The noise is drawn exactly.
+    The squeezed light is counted mode by mode, and what remains after each count is approximated as
+    Gaussian. Mean photon numbers are exact. The error grows with the fraction of the photons in the
+    squeezed part, so it is large for nearly lossless light, which raises a warning.
+    `approximation_error` measures it. Gradients are biased by a few percent of their norm, so a
+    small entry can be far off.
 
-    States that have an exact sampler in polynomial time get that one, and `shots=None` is exact.
+    If a state has an exact sampler in polynomial time, that one is used, and `shots=None` is exact.
 
     Args:
-        threads: How many threads a large job uses. By default, one a core.
+        threads: How many threads a large job uses. By default, one per core.
         executor: A `distributed.Client` or `concurrent.futures.Executor` to sample on instead.
         progress: Whether sampling that takes over two seconds shows a bar.
 
@@ -58,7 +59,7 @@ class Approximate(Simulator):
         return sampler
 
     def prefers_whole(self, light: Light, scored: bool) -> bool:
-        """Otherwise the marginal is both quicker and more accurate."""
+        """Only if it is sampled exactly. Otherwise a marginal is quicker and more accurate."""
         return is_polynomial(light.check())
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The one question that a backend answers."""
+"""The interface of a backend: a state goes in, and samples come out."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -10,14 +10,14 @@ from ..gaussian.state import GaussianState
 class Backend(ABC):
     """A source of samples. Subclass it and write `sample` to train on a machine of your own.
 
-    A subclass needs nothing else. The other members are all that the device asks of any backend;
-    the built-in ones override some of them.
+    A subclass needs nothing else, since all other members have defaults.
 
     Attributes:
         detectors: The kinds of detector that the machine has. One that can count photons is always
             asked for counts, since clicks follow from them and gradients are cheaper with them.
-        recorded_shots: Set by a backend that prepares nothing, and only has this many shots.
-        checkpoint_memory: What a checkpoint has to keep. It is replaced, never changed in place.
+        recorded_shots: The number of shots, for a backend that only replays recorded ones.
+        checkpoint_memory: Any state of the backend that a checkpoint has to keep. Assign a new
+            value to it; do not change it in place.
 
     >>> class Dark(gbs.backends.Backend):
     ...     def sample(self, state, shots, *, detector, seed):
@@ -54,10 +54,10 @@ class Backend(ABC):
         return False
 
     def call_finished(self, succeeded: bool) -> None:  # noqa: B027
-        """Told when a device call ends. After a failure, the same requests may come again."""
+        """Called when a device call ends. After a failure, the same requests may come again."""
 
     def accept_gates(self, settings: bytes, reweighted: bool) -> None:  # noqa: B027
-        """Told of the gates before a circuit's last weights, to refuse those that it cannot set.
+        """Receive the gates before a circuit's last weights, and refuse any that cannot be set.
 
         Args:
             settings: A hash of those gates.

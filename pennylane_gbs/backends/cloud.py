@@ -95,5 +95,7 @@ class Session:
                 break
             self.pause(attempt, deadline)
         # Raised out here, so that no request with its headers hangs on the exception.
-        hint = "Check the target and the token." if final else "Try again when the server is well."
+        hint = (
+            "Check the target and the token." if final else "Try again when the server is working."
+        )
         raise kind(f"Could not {action} ({cause}). {hint} {remedy}".strip())

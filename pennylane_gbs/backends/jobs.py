@@ -27,7 +27,7 @@ class RemoteTimeout(RemoteError, TimeoutError):
 class Order(NamedTuple):
     """One job: its Blackbird text, its shots, and how many modes it measures.
 
-    `request` is as in `Entry`.
+    For `request`, see `Entry`.
     """
 
     text: str

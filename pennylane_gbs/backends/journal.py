@@ -19,7 +19,7 @@ from ..types import Array
 class Entry(NamedTuple):
     """A job is named before it is sent, gets its id once accepted, and its samples once done.
 
-    `request` has the shots of the request that it is part of, and those of that one's first job.
+    `request` holds the number of shots of the whole request, and that of its first job.
     """
 
     name: str
@@ -30,7 +30,7 @@ class Entry(NamedTuple):
 
 
 class Journal:
-    """One file a job if there is a folder. Otherwise entries last until their request succeeds."""
+    """One file per job. Without a folder, entries last until their request succeeds."""
 
     def __init__(self, folder: Path | None, host: str) -> None:
         self.folder, self.host = folder, host.strip().lower().rstrip(".") if folder else ""
@@ -80,12 +80,12 @@ class Journal:
                 self._save(path, entry)
 
     def _save(self, path: Path, entry: Entry) -> None:
-        """A file whose name has no host serves any, and so records none."""
+        """Write an entry. A file without a host in its name serves all hosts, and records none."""
         host = {"host": self.host} if "@" in path.name else {}
         archive.save(path, archive.JOURNAL_ENTRY, archive.JOURNAL_VERSION, entry._asdict() | host)
 
     def new_jobs(self) -> list[tuple[str, int]]:
-        """The circuit and first shot of the jobs of first requests, if no call gave them yet."""
+        """The circuit and first shot of each job of a first request that was not listed before."""
         names = set(os.listdir(self.folder)) - self._seen if self.folder else set()  # noqa: PTH208
         self._seen |= names
         pattern = re.compile(rf"([0-9a-f]+)-0-([0-9]+)(?:@{self._tag})?\.npz")

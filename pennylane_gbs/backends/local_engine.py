@@ -24,7 +24,7 @@ class StrawberryFields(Backend):
     more than 30. Neither limit can be changed. Clicks are taken from its counts.
 
     Args:
-        tolerance: Warn when those limits touch more than this fraction of the shots.
+        tolerance: Warn when those limits affect more than this fraction of the shots.
 
     >>> dim = gbs.GaussianState.from_matrix([[0.1]])
     >>> gbs.backends.StrawberryFields().sample(dim, 3, seed=0).shape
@@ -54,10 +54,10 @@ class StrawberryFields(Backend):
             self._tolerated = 2 * touched  # so that a training run does not warn at every step
             kept = sum(np.arange(len(head)) @ head / max(head.sum(), 1e-300) for head in heads)
             warn(
-                f"Strawberry Fields truncates at {_MODE_LIMIT} photons a mode and {_SHOT_LIMIT} a "
-                f"shot, which touches up to {touched:.1%} of these shots. The mean of "
-                f"{means.sum():.3g} photons will come out near {min(kept, _SHOT_LIMIT):.3g}. Lower "
-                "the mean, or use the default backend, which is exact."
+                f"Strawberry Fields truncates at {_MODE_LIMIT} photons per mode and {_SHOT_LIMIT} "
+                f"per shot, which affects up to {touched:.1%} of these shots. The mean of "
+                f"{means.sum():.3g} photons will come out near {min(kept, _SHOT_LIMIT):.3g}. "
+                "Lower the mean, or use the default backend, which is exact."
             )
 
     def __repr__(self) -> str:

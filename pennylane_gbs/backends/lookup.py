@@ -1,4 +1,4 @@
-"""Find paid shots by what they are.
+"""Find shots in a journal by their state, when the text of their program differs.
 
 An entry is named by a hash of its program's text, whose last digits depend on the processor and on
 the libraries. So if no name fits, the states are compared. A fingerprint of each state picks the
@@ -24,11 +24,11 @@ from .outgoing import Detected
 _ROUNDING = 1e-9
 _FEWEST_INDEXED = 50
 _MOST_FORGOTTEN = 20
-"""A server that has forgotten so many jobs is asked for no more."""
+"""Stop asking a server for programs once it has forgotten this many jobs."""
 
 
 class _Summary(NamedTuple):
-    """What the last job of a circuit's first request says of it. None is unknown."""
+    """What is known of a circuit from the last job of its first request. None means unknown."""
 
     target: str | None = None
     fingerprint: float | None = None
@@ -48,7 +48,7 @@ class Lookup:
         self._reported: set[str] = set()
 
     def circuit_for(self, circuit: str, text: str, sizes: dict[int, int]) -> str:
-        """The hash under which this program's jobs are kept. `sizes` are by their first shots."""
+        """The hash under which this program's jobs are kept. `sizes` has their shots by start."""
         if not self._journal.folder or self._journal.stored(f"{circuit}-0-0"):
             if self._summaries.get(circuit) and self._summaries[circuit].request is None:
                 self._summarise(circuit, text, _request(sizes))
@@ -128,7 +128,7 @@ class Lookup:
         return f"{circuit}-0-{max(self._starts[circuit])}"
 
     def _entry(self, circuit: str) -> Entry | None:
-        """A damaged one is reported when its own request comes."""
+        """Read an entry. A damaged one is skipped here, and reported when it is requested."""
         with contextlib.suppress(ValueError):
             return self._journal.read(self._key(circuit))
         return None
@@ -188,7 +188,7 @@ def _target(text: str) -> str | None:
 
 
 def _detected(text: str | None) -> Detected | None:
-    """A program that we cannot read is not one that we would send."""
+    """The light of a stored program, or None if it is unreadable and so cannot be one of ours."""
     with contextlib.suppress(ValueError):
         return Detected.of(read_program(text)) if text and "\n" in text else None
     return None

@@ -15,7 +15,7 @@ from ..programs.writing import blackbird_text
 from .x_series import is_x_series, x_program, x_text
 
 _TOLERANCE = 5e-5
-"""Of the moments. It covers the rounding of settings that a chip is allowed."""
+"""The relative tolerance of the moments. It allows for a chip's rounding of its settings."""
 
 
 class Outgoing(NamedTuple):
@@ -96,7 +96,7 @@ def for_program(program: Any, device: Any) -> Outgoing:
 
 
 def _compiled(program: Any, device: Any) -> str:
-    """Journal entries are found by this text, so what it gives for a program must not change."""
+    """Compile a program to text. Journal entries are found by that text, so it must not change."""
     sf = strawberryfields()
     try:
         sf.compilers.compiler_db[device.default_compiler].reset_circuit()  # it keeps a layout

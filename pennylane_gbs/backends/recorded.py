@@ -14,7 +14,7 @@ from .base import Backend
 
 
 class Recorded(Backend):
-    """Train on shots that were taken at unit weights, by reweighting them.
+    """Train on shots that were taken with all weights at 1, by reweighting them.
 
     Expectations use every recorded shot, whatever the QNode's `shots`; a shot vector splits them
     in its proportions. `qml.sample` draws from them by their weights. Counts need no model of the
@@ -26,8 +26,9 @@ class Recorded(Backend):
         samples: Shape (shots, modes), in any form that `read_samples` lists; or the
             `sf.Result` of a time-multiplexed program, whose time bins become the modes. Column k
             is mode k of the base, whatever its wire.
-        detector: What took the shots. By default they are counts, unless they are all 0 or 1 and
-            are booleans or the device has threshold detectors.
+        detector: "pnr" if the samples are counts, "threshold" if they are clicks. By default, data
+            of only 0 and 1 are taken as clicks if they are booleans or the device has threshold
+            detectors.
 
     >>> shots = gbs.backends.Recorded([[0, 0]] * 300 + [[2, 2]] * 100)
     >>> @qml.qnode(qml.device("gbs.waw", backend=shots), shots=400)

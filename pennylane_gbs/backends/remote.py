@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_count, as_positive
+from ..checks import as_count, as_positive, counted
 from ..gaussian.state import GaussianState, light_of
 from ..programs.strawberry import strawberryfields
 from ..sizes import check_sample_entries
@@ -36,9 +36,9 @@ class Remote(Backend):
     Args:
         target: The device, such as "X8" or "simulon_gaussian".
         connection: An `xcc.Connection`. By default, one from your xcc settings.
-        journal: A folder that keeps every job, so that a restarted program gets its finished and
-            pending jobs back. The k-th request for a circuit gets the k-th job of that circuit,
-            which is known by its state, to rounding. `read_samples` reads the shots of its files.
+        journal: A folder that keeps every job, so that a restarted script gets its finished and
+            pending jobs back. The k-th request for a state gets the k-th job with that state.
+            `read_samples` reads the shots in its files.
         timeout: Seconds to wait for a job before cancelling it.
         shots_per_job: Larger requests are split into jobs of this many shots.
         retries: How often a failed read is repeated, after waits that double from 0.05 s.
@@ -114,13 +114,13 @@ class Remote(Backend):
         The time bins of a time-multiplexed program count as modes. Pass the result to `Recorded`.
 
         Args:
-            program: All that `GaussianState.from_program` takes.
+            program: Anything that `GaussianState.from_program` takes.
             shots: How many samples to take.
         """
         return self._run([for_program(program, self.device)], shots, [None])[0]
 
     def _run(self, batch: list[Outgoing], shots: int, seeds: Sequence[int | None]) -> list[Array]:
-        """A request with the seed of an earlier one is that request again, and gets its jobs."""
+        """Run requests. One that repeats an earlier seed is a retry, and gets the same jobs."""
         shots, step = as_count(shots, "shots"), self._shots_per_job
         check_sample_entries(shots, sum(outgoing.measured for outgoing in batch))
         sizes = {start: min(step, shots - start) for start in range(0, shots, step)}
@@ -155,4 +155,4 @@ class Remote(Backend):
         self._delivered = []
 
     def __repr__(self) -> str:
-        return f"<Remote: {self._jobs.target}, {len(self.job_ids)} jobs>"
+        return f"<Remote: {self._jobs.target}, {counted(len(self.job_ids), 'job')}>"

@@ -21,12 +21,17 @@ from .base import Backend
 class Simulator(Backend):
     """Exact samples, with no cutoff and no redrawing. This is the default backend.
 
+    It picks a sampler by the state. Graphs get the loop soup, which draws random closed walks on
+    the graph and counts their visits to each vertex. Classical light is drawn as a mixture of laser
+    beams. Clicks on few modes come from a table of all patterns. Any other state gets the chain
+    rule, which draws one mode after another and takes exponential time.
+
     Args:
-        max_photons: The most mean photons a shot for the loop soup and classical light.
+        max_photons: The largest mean photon number for the loop soup and for classical light.
         max_table_modes: The most modes for the click table, which takes `8 · 2^modes` bytes.
-        max_terms: The most sub-patterns `Π(n_k + 1)` in one shot of the chain rule. For clicks,
-            that is `2^clicks`.
-        threads: How many threads a large job uses. By default, one a core.
+        max_terms: The most work for one shot of the chain rule. A shot has `Π(n_k + 1)` terms, or
+            `2^clicks` if only clicks are needed.
+        threads: How many threads a large job uses. By default, one per core.
         executor: A `distributed.Client` or `concurrent.futures.Executor` to sample on instead.
         progress: Whether sampling that takes over two seconds shows a bar.
 
@@ -89,14 +94,14 @@ class Simulator(Backend):
         return self.job_for(light, request).draw(0, request.shots).dense()
 
     def job_for(self, light: Light, request: Request) -> Job:
-        """Shots that can be drawn span by span."""
+        """A job whose shots can be drawn in parts."""
         sampler = self.sampler_for(light, request.shots, request.detector, request.wants_counts)
         return Job(sampler, request, self.thread_count, self._executor, self._progress)
 
     def sampler_for(
         self, light: Light, shots: int, detector: str, wants_counts: bool = False
     ) -> Sampler:
-        """It is set up anew only if the request differs from the last."""
+        """The sampler for a request. The last one is reused if the request is the same."""
         last, request = self._last, (shots, detector, wants_counts)
         if last is None or last[1] != request or not _same_light(last[0], light):
             last = self._last = light, request, self.new_sampler(light, *request)
@@ -126,7 +131,7 @@ class Simulator(Backend):
 
 
 def _same_light(first: Light, second: Light) -> bool:
-    """Quicker than comparing digests, since it neither hashes nor merges the loss."""
+    """Compare the arrays directly, which is quicker than hashing them."""
     if type(first.emitted) is not type(second.emitted):
         return False
     arrays = ([*light.emitted.parts, light.transmission] for light in (first, second))

@@ -103,7 +103,7 @@ def x_program(state: Light, device: Any) -> tuple[Any, list[int]]:
 
 
 def _rephased(across: Array) -> Array:
-    """`B` with its columns turned so that it is symmetric, if it can be. No count sees that."""
+    """`B` with its columns turned so that it is symmetric, if it can be. That changes no count."""
     if np.abs(across - across.T).max() <= _TOLERANCE:
         return across
     return across * levelled(across * across.T.conj())[0]

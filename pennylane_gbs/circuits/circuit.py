@@ -82,7 +82,7 @@ class Circuit:
         return self.preparation.machine(params, machine).applied(tail)
 
     def dark_counts(self, params: Sequence[Tensor]) -> Tensor:
-        """Their mean on each column, or None."""
+        """The mean dark counts on each column, or None."""
         return self.preparation.dark_counts(params, self.modes + self.idle)
 
     def check_readout(self, params: Sequence[Tensor]) -> None:

@@ -43,7 +43,7 @@ class Preparation:
     """Makes the light of a circuit at any parameters.
 
     Args:
-        shots: How many shots derivatives will come from, which cannot give them all; or 0.
+        shots: The number of shots that derivatives are estimated from, or 0 for exact ones.
         keep_phases: Whether rotations just before the detectors matter. No count can see them.
     """
 
@@ -102,7 +102,7 @@ class Preparation:
         return np.flatnonzero(used & ~lit)
 
     def dark_counts(self, params: Sequence[Tensor], modes: int) -> Tensor:
-        """The mean dark counts on each of so many modes, or None if no gate adds any."""
+        """The mean dark counts on each mode, or None if no gate adds any."""
         total = None
         for step, own in self._detectors:
             rates = values_at(step.places, params)[0] * np.ones(len(own))
@@ -118,7 +118,7 @@ class Preparation:
         return bool(live) and not (only_filters and self.base_slots.keys().isdisjoint(live))
 
     def gates(self, params: Sequence[Tensor], scored: bool = True) -> Gates:
-        """If their derivatives are `scored` from shots, those at a boundary are refused."""
+        """The gates. If derivatives are `scored` from shots, gates at a boundary are refused."""
         gates: list[Gate] = []
         for (op, places, inverse), modes in self._steps:
             own = op.gates(values_at(places, params), modes)
@@ -147,7 +147,7 @@ class Preparation:
         return light if bases or light.filters else replace(light, settings=tuple(gates))
 
     def _base(self, step: Step, params: Sequence[Tensor]) -> Light:
-        """A plain one is kept, since checking a matrix costs O(modes²)."""
+        """The light of a base. An untrained base is cached, since checking it costs O(modes²)."""
         arrays = [params[k] for place in step.places[1:] for k in place]
         known = self._checked.get(id(step))
         if known and all(map(operator.is_, arrays, known[0])):

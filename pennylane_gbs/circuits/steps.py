@@ -46,7 +46,7 @@ def steps_of(tape: Any, parameters: Parameters) -> list[Step]:
 
 
 def does_nothing(op: Any) -> bool:
-    """PennyLane also queues an observable that is not measured as a gate."""
+    """Whether this is an unmeasured observable, which PennyLane queues as if it were a gate."""
     return _is_observable(op) or isinstance(op, qml.Identity | qml.Barrier | Differentiate)
 
 
@@ -55,7 +55,7 @@ def is_selection(op: Any) -> bool:
 
 
 def _as_step(op: Any, parameters: Parameters) -> Step | None:
-    """None if the operator is no Gaussian gate."""
+    """The step for an operator, or None if it is not a Gaussian gate."""
     inverse = False
     while isinstance(op, qml.ops.op_math.Adjoint):
         op, inverse = op.base, not inverse

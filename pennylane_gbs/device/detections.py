@@ -17,7 +17,7 @@ from ..types import Array, Table, Tensor
 
 @dataclass(frozen=True)
 class Detections:
-    """`modes` are those of the record's columns: all, or only the measured ones."""
+    """The detectors' outcomes. `modes` gives the mode of each column of the record."""
 
     circuit: Circuit
     record: Record

@@ -35,8 +35,8 @@ class WAWDevice(Device):
             `np.random`, once, to draw a seed.
         backend: Where samples come from; see `gbs.backends`. By default, the exact simulator.
         cutoff: With "pnr", `qml.probs` lists counts from 0 to `cutoff - 1` on each wire. It never
-            touches samples or expectations.
-        reuse_samples: Sample the base once, at unit weights, and reweight those shots ever after.
+            affects samples or expectations.
+        reuse_samples: Sample the base once, with all weights at 1, and reweight those shots later.
 
     >>> @qml.qnode(qml.device("gbs.waw", detector="threshold", seed=0), shots=5)
     ... def circuit(weights):
@@ -130,7 +130,7 @@ class WAWDevice(Device):
         return results
 
     def _track(self, tapes: Any, circuits: list[Circuit], results: tuple) -> None:
-        """All measurements share their shots, which PennyLane's own count would not assume."""
+        """Update `qml.Tracker`, counting the shots once for all the measurements of a call."""
         self.tracker.update(batches=1)
         self.tracker.record()
         for tape, circuit, result in zip(tapes, circuits, results, strict=True):

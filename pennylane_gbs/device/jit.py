@@ -16,7 +16,7 @@ SEED_WORDS = 4
 
 
 def packed_seed(seed: int) -> Array:
-    """In words that are small enough for single precision."""
+    """The seed, as integers that are small enough for single precision."""
     return np.array([seed >> 16 * place & 0xFFFF for place in range(SEED_WORDS)])
 
 
@@ -25,7 +25,7 @@ def unpacked_seed(packed: Array) -> int:
 
 
 class JitRun(SampledRun):
-    """Shots that can be drawn again travel as their seed alone. A machine's travel whole."""
+    """A run under jit. Simulated shots are passed on as their seed, and a machine's in full."""
 
     def results(self) -> Results:
         import jax

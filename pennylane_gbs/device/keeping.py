@@ -16,7 +16,7 @@ _FEW, _ENOUGH = 10, 100
 
 
 def check_kept(circuit: Circuit, params: Sequence[Tensor], kept: float, shots: int) -> None:
-    """`kept` is an effective number if the shots are reweighted."""
+    """Warn or refuse if too few shots are kept. For reweighted shots, `kept` is effective."""
     if kept >= _FEW:
         return
     chance = _model_success(circuit, [getval(x) for x in params])
@@ -42,7 +42,7 @@ def check_kept(circuit: Circuit, params: Sequence[Tensor], kept: float, shots: i
 
 
 def _model_success(circuit: Circuit, params: Sequence[Array]) -> float | None:
-    """None if it is past the limits, or if the model cannot follow the shots."""
+    """The model's success probability, or None if it is too costly or does not apply."""
     with suppress(ValueError):
         light = circuit.light(params).check()
         light = side_by_side([(light, np.arange(light.modes))], light.modes + circuit.idle)

@@ -24,7 +24,7 @@ from ..types import Array, Tensor
 from .tape_jacobians import jacobian_cells
 
 Results = list[list[Any]]
-"""One row a shot count, and one cell a measurement."""
+"""One row per shot count, and one cell per measurement."""
 
 
 class Run(ABC):
@@ -77,14 +77,14 @@ class Run(ABC):
         return with_jacobian(value, jacobian, *(params[k] for k in live))
 
     def _twins(self, live: list[int]) -> dict[int, int]:
-        """Those among the gates' own arguments. Bases may have different masks."""
+        """Gate arguments that are the same tensor. Bases are left out, since masks may differ."""
         free = set(live) - self.circuit.preparation.base_slots.keys()
         return {
             k: first for k, first in self.circuit.parameters.twins().items() if {k, first} <= free
         }
 
     def _shifted_jacobian(self, shifting: Shifting, point: Point, size: int) -> Array:
-        """It is kept, since jax asks again for each result."""
+        """The Jacobian from shifted circuits. It is cached, since jax asks once per result."""
         request = (point.seed, tuple(point.live), b"".join(x.tobytes() for x in point.params))
         if request not in self._jacobians:
             lights, matrix = shifting.plan(point)

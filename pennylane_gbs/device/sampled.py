@@ -27,7 +27,7 @@ from .run import Results, Run, as_vector
 
 
 class SampledRun(Run):
-    """A shot vector cuts the one run of shots into `bins`."""
+    """A run with shots. A shot vector cuts them into `bins`."""
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -65,7 +65,7 @@ class SampledRun(Run):
     # Taking shots.
 
     def to_sample(self, params: Sequence[Array]) -> Light:
-        """The light to sample, once all that can be refused has been."""
+        """Check the circuit, and return the light to sample."""
         self.circuit.check_readout(params)
         light = self.light(params)
         self.source.accept(self.circuit, params)
@@ -75,7 +75,7 @@ class SampledRun(Run):
         return self.source.to_sample(light, self.circuit.measured, self.total, bool(self._scored))
 
     def scores_source(self, sampled: Light) -> bool:
-        """Whether a gradient may be one in the source of the light that is sampled."""
+        """Whether the gradient may involve the source of the light, and not only its filters."""
         narrowed = sampled.modes < self.circuit.modes
         hidden = sampled.transmission is not None and not self.source.knows_lost_photons
         trains = self.circuit.preparation.may_train_source(self._scored)

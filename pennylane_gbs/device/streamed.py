@@ -66,7 +66,7 @@ class StreamedRun(SampledRun):
         return as_vector(results)
 
     def _width(self, job: Job) -> int:
-        """The numbers that a shot takes. A sparse one takes few, unless it is spread out."""
+        """How many numbers one shot takes in memory. Sparse shots take few."""
         if job.request.for_source or self.options.click_score != "auto" or self.circuit.idle:
             return self.circuit.modes
         return max(32, job.sampler.entries, *(each.widest for each in self.circuit.statistics))

@@ -22,7 +22,7 @@ from ..types import Array
 from .validation import Validation, validate
 
 _SECONDS = 20.0
-"""For exact probabilities. Times come from a formula, so that a seed fixes the result."""
+"""The time allowed for exact probabilities. It is estimated, so that a seed fixes the result."""
 
 _FEWEST_SHOTS, _MOST_LEFT_OUT = 200, 0.05
 
@@ -39,8 +39,9 @@ class ApproximationError:
             to the exact distribution of a shot, in nats. None if the shots are too bright for
             exact probabilities, and infinite if some cannot occur.
         kl_stderr: Its standard error, or None.
-        kl_shots: How many shots it comes from.
-        left_out: The fraction of shots that were too bright for it. They bias `kl`, mostly down.
+        kl_shots: How many shots `kl` comes from.
+        left_out: The fraction of shots that were too bright to be used for `kl`. They bias `kl`,
+            mostly down.
         validation: `validate` of the shots against the state.
     """
 
@@ -79,12 +80,13 @@ def approximation_error(
 
     Each shot first draws a displacement :math:`\mu`. The mean of
     :math:`\log q(n \mid \mu) - \log p(n \mid \mu)`, for the approximate and the exact probability,
-    bounds the divergence of the counts from above, and so that of the clicks. It takes a hafnian a
-    shot, and uses as many shots as about 20 seconds allow.
+    bounds the divergence of the counts from above, and so that of the clicks. It takes a hafnian
+    per shot, and uses as many shots as about 20 seconds allow.
 
     Args:
         state: A `GaussianState`, or the matrix of one.
-        shots: How many to take. With enough of them, the validation sees any approximation.
+        shots: How many shots to take. With enough of them, the validation rejects any
+            approximation.
         detector: "pnr" for counts, "threshold" for clicks.
         seed: Fixes the result.
         progress: Whether sampling that takes over two seconds shows a bar.
@@ -106,7 +108,7 @@ def approximation_error(
 
 
 class _Silent(Approximate):
-    """The report says how large the error is, so no warning has to."""
+    """The approximate backend without its warning, since the report states the error."""
 
     largest_share = np.inf
 

@@ -28,13 +28,15 @@ class Calibration:
         transfer: The transfer matrix, with the fitted efficiencies and phases.
         thermalisation: The fraction `ε` by which `⟨aa⟩` of each source falls short of pure
             squeezing.
-        dark_counts: Their mean on each detector.
-        efficiency: That of each output, relative to the nominal one.
+        dark_counts: The mean dark counts of each detector.
+        efficiency: The efficiency of each output, relative to the nominal one.
         phases: The phase that was added to each input.
-        stderr: Standard errors, by those six names; for `transfer`, of the magnitudes. They are 0
-            for what was not fitted, and infinite for what the data cannot determine.
+        stderr: A dict of the standard errors of those six fields; for `transfer`, of the
+            magnitudes. They are 0 for what was not fitted, and infinite for what the data cannot
+            determine.
         chi_square: The goodness of fit, per degree of freedom. It is near 1 for a good model.
-        adequate: Whether chance explains it. If not, `stderr` is scaled by its square root.
+        adequate: Whether shot noise explains `chi_square`. If not, the standard errors have been
+            multiplied by its square root.
         notes: What the data cannot tell apart, and what went wrong.
     """
 
@@ -53,8 +55,8 @@ class Calibration:
     def __repr__(self) -> str:
         head = (
             f"<Calibration: {len(self.squeezing)} inputs, {self.state.modes} outputs, "
-            f"thermalisation {self.thermalisation:.3f} ± {self.stderr['thermalisation']:.1g}, "
-            f"χ² {self.chi_square:.3g} a degree of freedom>"
+            f"thermalisation {self.thermalisation:.3f} ± {self.stderr['thermalisation']:.1g}, χ² "
+            f"{self.chi_square:.3g} per degree of freedom>"
         )
         return "\n".join([head, *self.notes])
 
@@ -80,16 +82,17 @@ def calibrate(
     Means and covariances are fitted by least squares, weighted by their variances. The standard
     errors allow for the correlations between them. The totals are never used, so `validate` can
     test the result on those. What the data cannot show stays at its nominal value, and `.notes`
-    lists it. A model that is not enough raises an `AccuracyWarning`.
+    lists it. A model that cannot explain the data raises an `AccuracyWarning`.
 
     Args:
         data: Shots, in any form that `read_samples` lists; or `Statistics`.
-        squeezing: The nominal, signed `r` of each input. Those that are 0 stay so.
+        squeezing: The nominal, signed `r` of each input. Inputs at 0 are not fitted.
         transfer: The nominal amplitudes `T`, shape (outputs, inputs).
         detector: "pnr" for counts, "threshold" for clicks.
-        dark_counts: True to fit them on each detector; or their known mean, one or one for each.
+        dark_counts: True to fit them on each detector. Or their known mean: one number, or one per
+            detector.
         phases: Whether to fit the phase of each input, relative to the first.
-        max_iterations: The most rounds of the fit. Each renews the weights of the moments.
+        max_iterations: The most rounds of the fit. Each round recomputes the variances.
 
     >>> from scipy.stats import unitary_group
     >>> transfer = 0.8 * unitary_group.rvs(4, random_state=0)
@@ -119,9 +122,9 @@ def calibrate(
     notes += _held(fit)
     if abs(correlation) > 0.9:
         notes.append(
-            f"Squeezing and efficiency nearly trade off: their overall scales have the correlation "
-            f"{correlation:.3f}. Thermalisation moves with them, and the state is known "
-            "better than any of the three."
+            "More squeezing with less efficiency gives nearly the same light: their overall "
+            f"scales have the correlation {correlation:.3f}. Thermalisation moves with them, and "
+            "the state is known better than any of the three."
         )
     efficiency, magnitudes = np.exp(2 * found.log_amplitudes), np.abs(lab.transfer(vector))
     stderr = {
@@ -153,14 +156,15 @@ def _nominal(squeezing: Any, transfer: Any, modes: int) -> tuple[Array, Array]:
     if squeezing.ndim != 1 or not 0 < np.abs(squeezing).max(initial=0) < MOST_SQUEEZING:
         raise ValueError(
             f"squeezing must be a vector of r values, not all 0 and below {MOST_SQUEEZING:g}, but "
-            f"is {squeezing!s:.60}. Give one for each input; decibels are 8.686 r."
+            f"is {squeezing!s:.60}. Give one for each input; to convert decibels to r, divide by "
+            "8.686."
         )
     if transfer.shape != (modes, len(squeezing)):
         turned = transfer.shape == (len(squeezing), modes)
         raise ValueError(
             f"transfer must have the shape (outputs, inputs) = {(modes, len(squeezing))}, by data "
             f"and squeezing, but has {transfer.shape}. "
-            + ("It looks transposed: pass transfer.T." if turned else "Give one row a detector.")
+            + ("It looks transposed: pass transfer.T." if turned else "Give one row per detector.")
         )
     gain = np.linalg.norm(transfer, 2)
     if not 0 < gain <= 1 + max(1e-6, gain_by_printing(transfer)):
@@ -177,11 +181,14 @@ def _held(fit: MomentFit) -> list[str]:
     involved[fit.fitted] = np.linalg.norm(fit.held, axis=0) > 0.05
     notes, unfitted = [], _listed(fit.lab.settings(fit.free & ~fit.fitted))
     if unfitted:
-        notes.append(f"The data do not show these, which keep their nominal values: {unfitted}.")
+        notes.append(
+            f"The data cannot determine these, so they keep their nominal values: {unfitted}."
+        )
     if len(fit.held):
         notes.append(
-            f"The data do not show {len(fit.held)} of the combinations of these, which stay at "
-            f"their nominal values: {_listed(fit.lab.settings(involved)) or 'all parameters'}."
+            f"The data cannot determine {len(fit.held)} combinations of these parameters, so "
+            "those stay at their nominal values: "
+            f"{_listed(fit.lab.settings(involved)) or 'all parameters'}."
         )
     return notes
 
@@ -199,14 +206,15 @@ def _faults(errors: Settings, converged: bool, adequate: bool, chi: float, gain:
     if lost:
         notes.append(
             f"The data cannot determine all of: {', '.join(lost)}. Other values explain them as "
-            "well, and those standard errors are infinite. Give covariances, or fit less."
+            "well, and those standard errors are infinite. Give covariances, or fit fewer "
+            "parameters."
         )
     if not converged:
         notes.append("The calibration has not converged. Raise max_iterations.")
     if not adequate:
         notes.append(
-            f"The model is not enough: the data stay {chi**0.5:.3g} standard errors from it, on "
-            "average. Try phases=True or dark_counts=True, and check the transfer matrix"
+            f"The model cannot explain the data: they stay {chi**0.5:.3g} standard errors from "
+            "it, on average. Try phases=True or dark_counts=True, and check the transfer matrix"
             + (
                 ", which is at the limit of no loss."
                 if gain > 1 - 1e-9

@@ -14,7 +14,7 @@ _STEP = 1e-6
 
 
 class Settings(NamedTuple):
-    """Corrections to the nominal model. Logarithms straighten the valley of the first two."""
+    """Corrections to the nominal model. The first two trade off linearly in logarithms."""
 
     log_squeezing: Array
     log_amplitudes: Array
@@ -67,7 +67,7 @@ class Laboratory:
         return np.column_stack([by_pair, by_mode])[self.first, self.second]
 
     def jacobian(self, vector: Array, free: Array) -> Array:
-        """By differences."""
+        """The derivatives of the moments, by finite differences."""
         excess, transfer = self.state(vector).moments.excess, self.transfer(vector)
         centre, table = self.moments(vector), np.zeros((len(self.first), len(vector)), order="F")
         places = self.settings(np.arange(len(vector)))
@@ -96,14 +96,14 @@ class Laboratory:
         return table[:, free]
 
     def _halves(self) -> Iterator[Array]:
-        """Sets of outputs, among which one holds any output without any other."""
+        """Subsets of the outputs, such that any two outputs are separated by one of them."""
         for bit in range(self.outputs.bit_length()):
             ones = (np.arange(self.outputs) >> bit) % 2 == 1
             yield from (half for half in (ones, ~ones) if half.any())
 
 
 def _excess(transfer: Array, photons: Array, pairs: Array) -> Array:
-    """That of independent inputs with these `⟨a†a⟩` and `⟨aa⟩`, behind a transfer matrix."""
+    """The excess covariance of inputs with these `⟨a†a⟩` and `⟨aa⟩`, after a transfer matrix."""
     x, p = np.vstack([transfer.real, transfer.imag]), np.vstack([-transfer.imag, transfer.real])
     both = np.hstack([x, p])
     return (both * np.concatenate([photons + pairs, photons - pairs])) @ both.T

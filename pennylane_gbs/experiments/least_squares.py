@@ -14,10 +14,10 @@ from .scatter import expected_moments, quadratic_variances
 
 MOST_SQUEEZING = 5.0
 _NULL = 1e-9
-"""Directions with less information than this, relative to their parameters', have none."""
+"""Below this relative information, a direction in parameter space counts as undetermined."""
 
 _UNSEEN = 0.5
-"""A direction that leaves a parameter this uncertain is one that the data cannot see."""
+"""A direction also counts as undetermined if it leaves a parameter this uncertain."""
 
 
 class MomentFit:
@@ -72,13 +72,13 @@ class MomentFit:
         self.scales = (lab.picked(*variances) + 0.1 / self.shots**2) ** -0.5
 
     def _jacobian(self, vector: Array, free: Array) -> Array:
-        """The last one is kept, since each round begins where the one before ended."""
+        """The Jacobian. The last one is cached, since each round begins where the last ended."""
         if self._last is None or not np.array_equal(self._last[0], vector):
             self._last = vector.copy(), self.lab.jacobian(vector, self.free)
         return self.scales[:, None] * self._last[1][:, free[self.free]]
 
     def _hold_what_is_unseen(self) -> None:
-        """Unseen extras are not fitted. Unseen directions of the rest are `held` at nominal."""
+        """Keep what the data cannot determine at its nominal value, and list it in `held`."""
         probe, turned = self.vector.copy(), self.lab.settings(self.free).phases
         self.lab.settings(probe).phases[turned] += np.random.default_rng(0).normal(
             0, 0.3, turned.sum()
@@ -121,7 +121,7 @@ class MomentFit:
         return vector
 
     def _residuals(self, vector: Array) -> Array:
-        """Those of the data; then stiff springs on the held directions, and against any gain."""
+        """The misfit of the data, then stiff penalties on the held directions and on any gain."""
         gains = np.linalg.svd(self.lab.transfer(vector), compute_uv=False)
         springs = np.append(
             self.held @ (vector - self.nominal)[self.fitted], 30 * (gains - 1).clip(0)
@@ -167,7 +167,7 @@ class MomentFit:
 
 
 def _normalised(jacobian: Array) -> tuple[Array, Array]:
-    """The same with columns of length 1, and their lengths. Those that are rounding become 0."""
+    """A matrix with columns of length 1, and their lengths. Negligible columns become 0."""
     norms = np.linalg.norm(jacobian, axis=0)
     norms = np.where(norms > 1e-7 * norms.max(), norms, np.inf)
     return jacobian / norms, norms

@@ -17,7 +17,7 @@ from ..types import Array
 def expected_moments(
     state: Light, detector: str, dark_counts: Array, shots: int
 ) -> tuple[Array, Array, Array, Array]:
-    """The means and covariances, and the variances of their estimates from so many shots."""
+    """The means and covariances, and the variances of their estimates from this many shots."""
     means = outcome_means(state, detector, dark_counts)
     matrix = outcome_covariance(state, np.arange(state.modes), detector, dark_counts)
     if detector == "threshold":

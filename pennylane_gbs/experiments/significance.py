@@ -23,7 +23,7 @@ from ..types import Array
 
 _EXPERIMENTS, _TAIL = 500, 0.08
 _FEWEST_EVENTS = 30
-"""In the pool, for a statistic to be simulated."""
+"""A statistic is simulated only if the pool has this many events for it."""
 
 _POOL = 20_000
 """Shots that the pool should have, if the data have many."""
@@ -95,7 +95,7 @@ def verdict(
             "rtol takes more time, and tests them more sharply."
         )
     if not is_exact:
-        notes.append("The scatter behind the p-value was simulated by the approximate sampler.")
+        notes.append("The p-value comes from experiments that the approximate sampler simulated.")
     worst = min(chances, key=lambda name: chances[name])
     return Verdict(float(min(chances[worst], 1)), worst, notes)
 
@@ -141,7 +141,7 @@ def _tail(simulated: Array, value: float) -> float:
 
 
 def _least(simulated: Array, least: float) -> float:
-    """The chance that the least of the p-values of several statistics is this low."""
+    """The probability that the smallest p-value of several statistics is this low."""
     ranks = len(simulated) - np.argsort(np.argsort(simulated, axis=0), axis=0)
     found = float(np.mean(ranks.min(axis=1) / len(simulated) <= least))
     return max(found, least) if found > 0.03 else min(least * simulated.shape[1], 0.03)

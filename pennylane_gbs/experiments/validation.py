@@ -27,19 +27,20 @@ class Validation:
     """The outcome of `validate`. It prints as a table. What was not measured is NaN or None.
 
     Attributes:
-        means: The z-score of each mean: data less model, in standard errors.
-        covariances: That of each covariance, shape (modes, modes).
-        totals: That of the fraction of shots with each total.
+        means: The z-score of each mean: data minus model, in standard errors.
+        covariances: The z-score of each covariance, shape (modes, modes).
+        totals: The z-score of the fraction of shots with each total.
         distance: The total variation distance between the two distributions of the total.
         data: The statistics of the data.
-        model: Those that the model predicts.
-        p_value: The chance that data from the model look at least this far off. None in results
-            of releases that had none.
+        model: The statistics that the model predicts.
+        p_value: The chance that data from the model look at least this far off. None in a result
+            that an early release saved.
         worst: The statistic that is furthest off: "means", "covariances", "totals", "mean total" or
             "rare events".
         mean_total: The z-score of the mean of the total.
-        noise: What the model's own estimate of the totals adds to `distance`; 0 if it is exact.
-        notes: Where the p-value is conservative or approximate.
+        noise: How much of `distance` is due to noise in the model's estimated totals; 0 if they are
+            exact.
+        notes: Any reasons why the p-value is conservative or approximate.
     """
 
     means: Array
@@ -80,14 +81,15 @@ class Validation:
             noise = np.sqrt(self.model.totals / (2 * np.pi * self.data.shots)).sum()
             own = f"; noise of the model's estimate: {self.noise:.2g}" if self.noise else ""
             lines.append(
-                f"Distance of the totals: {self.distance:.2g} (shot noise: {noise:.2g}{own})"
+                f"Total variation distance of the totals: {self.distance:.2g} "
+                f"(expected from shot noise: {noise:.2g}{own})"
             )
         if self.mean_total is not None:
             lines.append(f"z-score of the mean total: {self.mean_total:.1f}")
         word, reason = "are consistent with" if self.consistent else "reject", ""
         if self.p_value is not None:
             reason = f" (p = {self.p_value:.2g})" if self.p_value >= 1e-6 else " (p < 1e-06)"
-            reason += "" if self.consistent else f", above all by the {self.worst}"
+            reason += "" if self.consistent else f", mainly by their {self.worst}"
         return "\n".join(
             [*lines, *self.notes, f"These {self.data.shots:,} shots {word} the model{reason}."]
         )
@@ -113,13 +115,14 @@ def validate(
     error for this many shots. For data from the model they have mean 0 and variance 1, and are
     normal where events are not rare. Totals that are expected in under 10 shots get the z-score of
     their binomial mid-p value. The p-value allows for all that, and for their correlations: it
-    comes from 500 simulated experiments. Below 0.01 it is extrapolated, so only its order counts.
+    comes from 500 simulated experiments. Below 0.01 it is extrapolated, so trust only its order of
+    magnitude.
 
     Args:
         data: Shots, in any form that `read_samples` lists; or `Statistics`.
         state: The model: a `GaussianState`, or the matrix of one.
         detector: "pnr" for counts, "threshold" for clicks.
-        dark_counts: Their mean on each detector: one number, or shape (modes,).
+        dark_counts: The mean dark counts of each detector: one number, or shape (modes,).
         seed: Fixes the simulation.
         rtol: The noise of the model's click totals on over 20 modes, as in `count_distribution`.
             By default 0.002 to 0.005, by the number of shots.
@@ -132,8 +135,8 @@ def validate(
     light, data = fixed_light(state, "state").check(), as_statistics(data, detector)
     if len(data.means) != light.modes:
         raise ValueError(
-            f"data has {len(data.means)} modes, but state has {light.modes}. Give one row a shot "
-            "and one column a mode."
+            f"data has {len(data.means)} modes, but state has {light.modes}. Give one row per "
+            "shot and one column per mode."
         )
     rates = as_rates(dark_counts, light.modes)
     warn_of_clicks(data, light, detector)
@@ -186,7 +189,7 @@ def validate(
 
 
 def _z(differences: Array, variances: Array) -> Array:
-    """What the model holds to be impossible is infinitely far off."""
+    """z-scores. They are infinite for outcomes that the model cannot produce."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(np.abs(differences) < 1e-14, 0.0, differences / np.sqrt(variances))
 
@@ -209,7 +212,7 @@ def _compare_totals(fractions: Array, shots: int, found: CountDistribution) -> t
 
 
 def warn_of_clicks(data: Statistics, state: Light, detector: str) -> None:
-    """Clicks that are read as photon counts bias every fit."""
+    """Warn if the counts look like clicks, which would bias every fit."""
     if detector == "pnr" and data.covariances is not None:
         squares = data.covariances.diagonal() * (1 - 1 / data.shots) + data.means**2
         if np.allclose(squares, data.means, rtol=1e-9, atol=0):

@@ -42,7 +42,7 @@ def load(
 ) -> dict[str, Any]:
     """The dictionary with these `fields` in a file of this kind, up to this version.
 
-    `added` has the values of fields that older files lack.
+    `added` has defaults for fields that older files lack.
     """
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:

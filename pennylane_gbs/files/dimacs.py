@@ -52,7 +52,7 @@ def read_dimacs(path: str | os.PathLike) -> nx.Graph:
             elif kind == "p" and graph is None:
                 graph, promised = _problem(fields)
             elif kind == "p":
-                raise ValueError("there is a second 'p' line. Keep one graph a file")
+                raise ValueError("there is a second 'p' line. Keep one graph per file")
             elif kind != "e":
                 raise ValueError("expected 'c', 'p', 'n' or 'e' first. Start comments with 'c'")
             elif graph is None:
@@ -84,7 +84,7 @@ def read_dimacs(path: str | os.PathLike) -> nx.Graph:
 
 
 def _split_binary(data: bytes) -> tuple[bytes, bytes | None]:
-    """A binary file has the length of its text on its first line, and the edges after that text."""
+    """Split a binary file: its first line has the length of its text, and the edges follow."""
     head = re.match(rb"\s*(\d{1,9})\s*?\n(?=\s*[cp])", data)
     if head is None:
         return data, None
@@ -124,8 +124,8 @@ def _set_weights(
             graph.nodes[vertex]["weight"] = weights.pop()
     if faulty:
         warn(
-            f"{path}: {len(faulty)} weights are unreadable or contradict others, the first on line "
-            f"{faulty[0]}. They were left out. Write 'n VERTEX WEIGHT', once a vertex."
+            f"{path}: {len(faulty)} weights are unreadable or contradict others, the first on "
+            f"line {faulty[0]}. They were left out. Write 'n VERTEX WEIGHT', once for each vertex."
         )
 
 

@@ -1,4 +1,4 @@
-"""Signs that a table which was read is not one shot a row and one mode a column.
+"""Signs that a table which was read is not one shot per row and one mode per column.
 
 Shots are independent, so their order means nothing, and the first is like any other. An index, a
 header or another layout shows by breaking that. Each sign is rare in true shots, and is a warning.

@@ -35,19 +35,20 @@ def read_samples(
     modes: int | None = None,
     key: str | None = None,
 ) -> Array:
-    """The shots in a file: text with one shot a line, NumPy, MATLAB or JSON. It may be compressed.
+    """Read shots from a text, NumPy, MATLAB or JSON file, which may be compressed.
 
-    Text is numbers between commas, semicolons, tabs or spaces, or strings of digits such as
-    `01101`. Titles, a header, an index, empty lines and `#` comments are left out. Where the file
-    could be read in two ways, a warning or an error names the option that settles it.
+    Text has one shot per line: numbers between commas, semicolons, tabs or spaces, or strings of
+    digits such as `01101`. Titles, a header, an index, empty lines and `#` comments are left out.
+    Where the file could be read in two ways, a warning or an error names the option that settles
+    it.
 
-    Whatever takes samples takes such a path too, and also arrays of shape (shots, modes) or
-    (shots, 1, modes), sparse and structured arrays, data frames, lists of digit strings, the dict
-    of `qml.counts`, and results of Strawberry Fields.
+    Every function that takes samples accepts such a path too, and also arrays of shape (shots,
+    modes) or (shots, 1, modes), sparse and structured arrays, data frames, lists of digit strings,
+    the dict of `qml.counts`, and results of Strawberry Fields.
 
     Args:
         path: The file.
-        header: Whether the first line of numbers in a text is a header or a size, and no shot.
+        header: Whether the first line of numbers in a text is a header or a size, and not a shot.
         index: Whether the first column labels the shots; or how many columns do.
         modes: The number of modes. A single row or column is cut into shots of this length, and a
             table with this many rows, but not as many columns, is transposed.
@@ -105,7 +106,7 @@ def _doubt_layout(table: Array, name: str, index: int | None) -> None:
                 f"pass index={count if count > 1 else True}" if column < width - 1 else "drop it"
             )
             warn(
-                f"{name}: column {column} was read as a mode, but {cause}. If it is none, "
+                f"{name}: column {column} was read as a mode, but {cause}. If it is not a mode, "
                 f"{remedy}. {otherwise}"
             )
             return
@@ -143,7 +144,7 @@ def _in_modes(table: Array, modes: int, name: str) -> Array:
         return table.T.copy()
     raise ValueError(
         f"{name} holds a table of shape {table.shape}, which is not shots of modes={modes}. If "
-        "its first columns are no modes, count them in index=."
+        "its first columns are not modes, count them in index=."
     )
 
 
@@ -219,7 +220,7 @@ def _check_counts(
 
 
 def _joined(blocks: Iterable[tuple[Array, Sequence[int]]], name: str) -> Array:
-    """Blocks wait in their smallest type, so that the peak is at most twice the result."""
+    """Join blocks. They are held in their smallest type, so memory peaks at twice the result."""
     parts, top = [], 0
     for block, lines in blocks:
         top = max(top, _check_counts(block, name, lines=lines))
@@ -228,7 +229,7 @@ def _joined(blocks: Iterable[tuple[Array, Sequence[int]]], name: str) -> Array:
 
 
 def matched(samples: Any, base: Any) -> tuple[Any, Any]:
-    """Both without their labels, if the columns of a data frame are the modes of the base."""
+    """Samples and base without labels, after checking that their labels agree."""
     labels, columns = labels_of(base), list(getattr(samples, "columns", ()))
     if not labels or set(map(str, columns)) != set(map(str, labels)):
         return samples, base
@@ -311,7 +312,7 @@ def _from_pandas(samples: Any, modes: int | None, name: str) -> Any:
     if "Unnamed: 0" in samples.columns:  # the index that pandas wrote and read back
         samples = samples.drop(columns="Unnamed: 0")
     for label in filter(is_no_mode, samples.columns):
-        raise ValueError(f"{name} has the column {label!r}, which is no mode. Drop that column.")
+        raise ValueError(f"{name} has the column {label!r}, which is not a mode. Drop that column.")
     numeric = len(samples) and all(dtype.kind in "biuf" for dtype in samples.dtypes)
     if numeric and (cause := odd_column(samples.to_numpy(float), 0)):
         warn(
@@ -346,9 +347,8 @@ def _repeated(counts: Mapping, modes: int | None, name: str) -> Array:
 
 def _wrong_width(name: str, row: int, width: int, modes: int) -> ValueError:
     return ValueError(
-        f"{name}: row {row} has width {width}, but there are {modes} modes. "
-        "Give one row a shot and one column a mode; for a file, see the options of "
-        "gbs.read_samples."
+        f"{name}: row {row} has width {width}, but there are {modes} modes. Give one row per shot "
+        "and one column per mode; for a file, see the options of gbs.read_samples."
     )
 
 

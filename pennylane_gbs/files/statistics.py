@@ -19,7 +19,7 @@ class Statistics:
         shots: How many shots they come from, which sets their standard errors.
         means: Shape (modes,).
         covariances: Shape (modes, modes), or None. One triangle will do, with NaN in the other.
-        totals: The share of shots with 0, 1, 2, … counts in all, or None.
+        totals: The fraction of shots with 0, 1, 2, … counts in total, or None.
 
     >>> gbs.Statistics.from_samples([[0, 0], [1, 1], [2, 0], [1, 1]]).totals
     array([0.25, 0.  , 0.75])
@@ -93,7 +93,7 @@ def _of_rows(rows: Array) -> Statistics:
 
 
 def as_statistics(data: Any, detector: str, name: str = "data") -> Statistics:
-    """From shots, or from statistics that suit the detector."""
+    """Compute the statistics of shots, or check given ones against the detector."""
     check_choice(detector, DETECTORS, "detector")
     if not isinstance(data, Statistics):
         return _of_rows(as_samples(data, None, detector, name))

@@ -16,7 +16,7 @@ Line = tuple[int, str]
 
 _PREVIEW = 2000
 _LONGEST_COUNT = 6
-"""Digits. Longer strings are shots."""
+"""The most digits in a count. A longer string is a shot, with one digit per mode."""
 
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _COMMENT = re.compile(
@@ -50,7 +50,7 @@ def blocks_of(
         top += block
     _check_is_text("".join(top[:_PREVIEW])[:4000], name)
     if not preview:
-        raise ValueError(f"{name} holds no samples. Give one shot a line.")
+        raise ValueError(f"{name} holds no samples. Give one shot per line.")
     layout, start = _layout(preview, name, options)
     if layout.width == 1 and not layout.digits and options.modes is None:
         _doubt_groups(layout, preview[start:], top)
@@ -89,7 +89,7 @@ class _Layout:
 
     Attributes:
         width: The cells of a line.
-        index: How many of them, at its start, are no modes.
+        index: How many of them, at its start, are not modes.
         digits: The length of a cell that holds a whole shot, or 0.
         labelled: Whether the index is text.
         doubts: Warnings, which wait until the whole file has been read without an error.
@@ -162,9 +162,9 @@ class _Layout:
             self.refuse(line, f"{cause}. Mend it, or pass header=True if that one is a size line")
         for column, cell in enumerate(cells, 1):
             if not (_is_number(cell) or (self.labelled and column <= self.index)):
-                self.refuse(line, f"cell {column} ({cell[:20]!r}) is no number")
+                self.refuse(line, f"cell {column} ({cell[:20]!r}) is not a number")
         if self.digits and not re.fullmatch(f"[0-9]{{{self.digits}}}", cells[-1]):
-            self.refuse(line, f"it is no string of {self.digits} digits, as the first shot is")
+            self.refuse(line, f"it is not a string of {self.digits} digits, as the first shot is")
 
     def refuse(self, line: Line, cause: str) -> NoReturn:
         remedy = "" if ". " in cause else ". Mend or remove that line"
@@ -195,7 +195,7 @@ def _layout(preview: list[Line], name: str, options: Options) -> tuple[_Layout, 
     try:
         rows = [layout.cells(text) for _, text in preview]
     except csv.Error as error:
-        raise ValueError(f"{name} is no table ({error}). Give one shot a line.") from None
+        raise ValueError(f"{name} is not a table ({error}). Give one shot per line.") from None
     start = next((k for k, row in enumerate(rows) if row and all(map(_is_number, row))), None)
     if start is None:
         return _labelled_layout(layout, preview, rows, options)
@@ -222,13 +222,15 @@ def _layout(preview: list[Line], name: str, options: Options) -> tuple[_Layout, 
 def _labelled_layout(
     layout: _Layout, preview: list[Line], rows: list[list[str]], options: Options
 ) -> tuple[_Layout, int]:
-    """Every line has text, which is fine if that is an index: the names of runs, or times."""
+    """The layout of a file with text on every line, which has to be an index such as a time."""
     width = len(rows[-1])
     top = next(k for k, row in enumerate(rows) if len(row) == width)
     named = _index_names(rows[top])
     index = named if options.index is None else options.index
     if not 0 < index < width or not all(map(_is_number, rows[-1][index:])):
-        cause = "no line holds numbers alone. Give one shot a line; if it starts with a label, pass"
+        cause = (
+            "no line holds numbers alone. Give one shot per line; if it starts with a label, pass"
+        )
         layout.refuse(preview[-1], f"{cause} index=True to gbs.read_samples")
     header = options.header
     if header is None:
@@ -289,7 +291,7 @@ def _index_columns(layout: _Layout, first: Line, rows: list[list[str]], names: l
     width = len(rows[0])
     named = min(_index_names(names), width - 1) if len(names) == width else 0
     for label in filter(is_no_mode, names[max(named, 1) :] if len(names) == width else ()):
-        cause = f"its column {label!r} is no mode. Remove that column, count it in index="
+        cause = f"its column {label!r} is not a mode. Remove that column, count it in index="
         layout.refuse(first, f"{cause} if it leads, or pass a dict of counts")
     column = [float(row[0]) if _is_number(row[0]) else np.nan for row in rows]
     if named and names[0] and _are_counts(column):
@@ -316,7 +318,7 @@ def _are_counts(column: list[float]) -> bool:
 
 
 def _doubt_groups(layout: _Layout, shots: list[Line], lines: list[str]) -> None:
-    """One column, in which empty lines may end the shots."""
+    """Warn of a single column in which empty lines may separate the shots."""
     ends = [
         k
         for k, ((above, _), (below, _)) in enumerate(pairwise(shots), 1)
@@ -334,7 +336,7 @@ def _digits_a_shot(layout: _Layout, first: Line, rows: list[list[str]], modes: i
     padded = any(re.fullmatch(r"0\d+", cell) for cell in cells)
     if len(rows[0]) > 1:
         if padded and any(len(cell) > 2 and cell.isdigit() for cell in cells):
-            cause = "it mixes digit strings with other columns. Keep one string a line"
+            cause = "it mixes digit strings with other columns. Keep one string per line"
             layout.refuse(first, f"{cause}, or pass a dict of counts")
         return 0
     longest, top_digit = max(map(len, cells)), max("".join(cells))
@@ -343,11 +345,11 @@ def _digits_a_shot(layout: _Layout, first: Line, rows: list[list[str]], modes: i
     settle = f"Pass modes=1 or modes={longest}"
     if not (padded or longest > 3 or top_digit == "1" or longest == modes):
         if longest == 3 and top_digit <= "3" and modes is None:
-            layout.doubt(first, f"it was read as a count, but may be a digit a mode. {settle}")
+            layout.doubt(first, f"it was read as a count, but may be one digit per mode. {settle}")
         return 0
     if not padded and len(set(map(len, cells))) > 1:
         cause = "its strings differ in length, as when a spreadsheet drops leading zeros"
         layout.refuse(first, f"{cause}. Save them as text, or pass modes=1 if they are counts")
     if not padded and longest <= _LONGEST_COUNT and modes is None:
-        layout.doubt(first, f"it was read as a digit a mode, but may be one count. {settle}")
+        layout.doubt(first, f"it was read as one digit per mode, but may be one count. {settle}")
     return len(cells[0])

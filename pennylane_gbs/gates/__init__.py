@@ -1,1 +1,1 @@
-"""One class a gate: its action, its arguments and its rules."""
+"""One class per gate: its action, its arguments and its rules."""

@@ -14,8 +14,8 @@ class Argument:
     """A finite, real argument of which nothing else is known. Subclasses state more.
 
     Attributes:
-        boundaries: The values at which shots are blind to its derivative, because it is about to
-            allow outcomes that cannot occur yet. If they are not stated, they are searched for.
+        boundaries: The values at which shots cannot give its derivative, because moving it would
+            allow outcomes that cannot occur yet. If none are stated, they are searched for.
         shift_terms: How the amplitudes depend on a shift `t` of it, or None if there is no rule.
     """
 
@@ -46,7 +46,7 @@ class Argument:
 
 
 class Angle(Argument):
-    """In radians. The amplitudes depend on it through `exp(i · frequency · angle)`."""
+    """An angle in radians. The amplitudes depend on it through `exp(i · frequency · angle)`."""
 
     def __init__(self, name: str, *frequencies: int) -> None:
         super().__init__(name)
@@ -108,7 +108,7 @@ class Transmission(Linear):
 
 
 class Weight(Argument):
-    """A weight of 0 is a boundary too, but the estimator warns of that one and goes on."""
+    """A weight. 0 is a boundary too, but the estimator only warns of it."""
 
     boundaries = ()
 

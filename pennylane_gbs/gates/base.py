@@ -62,7 +62,7 @@ class GaussianGate(HashedByBytes, Operation):
         arguments: The domain, boundaries and shift rule of each. By default, their names alone.
         unitary: It has an inverse and no boundaries, and pure light stays pure.
         passive: It adds no light.
-        only_phases: No count can see it, so it is left out just before the detectors.
+        only_phases: It changes no count, so it is left out just before the detectors.
         is_filter: It acts on each photon alone, so it can stay apart from the light.
         is_weights: It is a filter that reweights the outcomes, which no channel does.
         resets: It leaves the vacuum, and so does nothing to a mode without light.
@@ -95,7 +95,7 @@ class GaussianGate(HashedByBytes, Operation):
             cls.kind = cls
 
     def lit_after(self, lit: Array) -> Array:
-        """Which of its wires light can have reached, given which it could before."""
+        """Which of its wires can hold light afterwards, given which could before."""
         return np.full_like(lit, lit.any() or not self.passive)
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
@@ -148,7 +148,7 @@ class GaussianGate(HashedByBytes, Operation):
 
     @classmethod
     def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
-        """The gate, with only such derivatives as so many shots can see. Others are refused."""
+        """The gate, after refusing any derivative that this many shots cannot estimate."""
         for position, values in enumerate(() if cls.unitary else gate.params):
             argument = cls.arguments[position]
             name = f"{cls.__name__}: {argument.name}"
@@ -203,14 +203,14 @@ class Layer(GaussianGate):
             if len(shape) > 2 or not (is_batch or shape[-1:] in ((), (1,), (len(wires),))):
                 raise ValueError(
                     f"{type(self).__name__}: {argument.name} must be one number or have length "
-                    f"{len(wires)}, but has shape {shape}. Give one entry a wire; to broadcast, "
+                    f"{len(wires)}, but has shape {shape}. Give one entry per wire; to broadcast, "
                     f"shape (batch, {len(wires)}) or (batch, 1)."
                 )
         super().__init__(*params, wires=wires)
 
     @property
     def ndim_params(self) -> tuple[int, ...]:
-        """On a single wire, a longer vector is a batch."""
+        """The rank of each argument. On a single wire, a longer vector is a batch."""
         vectors = (1,), (len(self.wires),)
         return tuple(int(shape_of(x)[-1:] in vectors) for x in self.data)
 

@@ -1,7 +1,7 @@
 """Derivatives in a gate's arguments that shots cannot give.
 
-A score is blind to outcomes that cannot occur yet. So it misses the first photons that a perfect
-channel would lose, and the first that a cold bath would add.
+Shots say nothing about outcomes that cannot occur yet. So a sampled gradient misses the first
+photons that a perfect channel would lose, and the first that a cold bath would add.
 """
 
 from collections.abc import Callable, Sequence

@@ -11,7 +11,7 @@ from ..types import Array, Tensor
 class Channel(NamedTuple):
     """`excess → X excess Xᵀ + Y` and `mean → X mean + d`, with a first axis over a gate's uses.
 
-    The excess is the covariance less that of the vacuum, for ħ = 1.
+    The excess is the covariance minus that of the vacuum, for ħ = 1.
 
     Attributes:
         transform: `X`, on the quadratures `x₁ … xₖ p₁ … pₖ` of the gate's own modes.
@@ -26,7 +26,7 @@ class Channel(NamedTuple):
     lossless: bool = False
 
     def inverse(self) -> "Channel":
-        """For a unitary gate, whose `X⁻¹` is `Ωᵀ Xᵀ Ω`."""
+        """The inverse of a unitary gate, whose `X⁻¹` is `Ωᵀ Xᵀ Ω`."""
         form = symplectic_form(self.transform.shape[-1])
         transform = form.T @ transposed(self.transform) @ form
         noise = None if self.noise is None else vacuum_noise(transform)

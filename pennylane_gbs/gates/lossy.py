@@ -19,7 +19,7 @@ class Loss(Layer):
     """Lose each photon independently: `a → √η a + √(1 - η) b`, with `b` in the vacuum.
 
     Args:
-        transmission: The probability `η` that a photon survives: one number, or one a wire. To
+        transmission: The probability `η` that a photon survives: one number, or one per wire. To
             broadcast, use shape (batch, wires).
         wires: The lossy modes.
 
@@ -46,11 +46,11 @@ class Loss(Layer):
 
 
 class ThermalLoss(Layer):
-    """Loss into a warm bath: `a → √η a + √(1 - η) b`, with `b` thermal.
+    """Loss that lets thermal light in: `a → √η a + √(1 - η) b`, with `b` thermal.
 
     Args:
-        transmission: `η`, from 0 to 1. One number, or one a wire.
-        mean_photons: Those of the bath. One number, or one a wire.
+        transmission: `η`, from 0 to 1. One number, or one per wire.
+        mean_photons: The mean photon number of `b`. One number, or one per wire.
         wires: Any number of wires.
 
     >>> @qml.qnode(qml.device("gbs.waw"))

@@ -37,9 +37,9 @@ class Mesh(GaussianGate):
     reaches every interferometer up to phases at its ends.
 
     Args:
-        theta: The angle of each `Beamsplitter`, layer after layer, for any whole number of
-            layers. Shape (beamsplitters,), or (batch, beamsplitters) to broadcast.
-        phi: Their phases, of the same shape, or one number for all.
+        theta: The angle of each `Beamsplitter` in radians, layer after layer, for any whole number
+            of layers. Shape (beamsplitters,), or (batch, beamsplitters) to broadcast.
+        phi: Their phases in radians, of the same shape, or one number for all.
         wires: The wires, in the order in which they are coupled.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
@@ -60,16 +60,17 @@ class Mesh(GaussianGate):
         shapes = {unbatched(theta, 1), unbatched(phi, 1)} - {()}
         if [len(shape) for shape in shapes] != [1]:
             raise ValueError(
-                f"Mesh: theta and phi must be vectors of one length, but have the shapes "
-                f"{shape_of(theta)} and {shape_of(phi)}. Give one entry a beamsplitter."
+                "Mesh: theta and phi must be vectors of one length, but have the shapes "
+                f"{shape_of(theta)} and {shape_of(phi)}. Give one entry per beamsplitter."
             )
         count, modes = shapes.pop()[0], len(wires)
         sizes = layer_sizes(modes, count)
         if sum(sizes) != count:
             nearest = " or ".join(map(str, sorted({sum(sizes[:-1]), sum(sizes)})))
             raise ValueError(
-                f"Mesh: theta and phi have {count} entries, which is no whole number of layers on "
-                f"{modes} wires. Give {nearest}; the universal mesh has {modes * (modes - 1) // 2}."
+                f"Mesh: theta and phi have {count} entries, which is not a whole number of layers "
+                f"on {modes} wires. Give {nearest}; the universal mesh has "
+                f"{modes * (modes - 1) // 2}."
             )
         super().__init__(theta, phi, wires=wires)
 
@@ -99,7 +100,7 @@ class Interferometer(GaussianGate):
         matrix: A unitary, or a transfer matrix of amplitudes whose norm is at most 1. Shape
             (wires, inputs); with fewer inputs than wires, the first wires are the inputs and any
             light on the others is discarded. A leading axis broadcasts.
-        wires: One label an output.
+        wires: One label per output.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
     ... def light():
@@ -122,8 +123,8 @@ class Interferometer(GaussianGate):
         if len(shape) != 2 or shape[0] != len(wires) or not 0 < shape[1] <= len(wires):
             raise ValueError(
                 f"Interferometer: matrix must have {len(wires)} rows and at most as many columns, "
-                f"but has shape {shape_of(matrix)}. Give one row an output wire and one column an "
-                "input; it may be transposed."
+                f"but has shape {shape_of(matrix)}. Give one row per output wire and one column "
+                "per input; it may be transposed."
             )
         super().__init__(matrix, wires=wires)
 
@@ -157,7 +158,7 @@ class Interferometer(GaussianGate):
 
     @classmethod
     def inverse_of(cls, channel: Channel) -> Channel:
-        """A trained unitary could move toward loss, so it is not marked, but has an inverse."""
+        """The inverse, if the matrix is unitary. The class is not, since training may add loss."""
         numbers = getval(channel.transform)[0]
         if not np.allclose(numbers @ numbers.T, np.eye(len(numbers))):
             raise no_inverse("Interferometer")
@@ -165,7 +166,7 @@ class Interferometer(GaussianGate):
 
     @classmethod
     def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
-        """Shots are blind to the first loss, so inputs that lose nothing are held to that."""
+        """Keep lossless inputs lossless, since shots cannot give the derivative toward loss."""
         (matrix,) = gate.params
         numbers = getval(matrix)
         if not isbox(matrix) or not np.isfinite(numbers).all():
@@ -198,7 +199,7 @@ class GaussianTransform(GaussianGate):
     Args:
         symplectic: Real, of shape (2 · wires, 2 · wires), in the order `x₁ … xₘ p₁ … pₘ`. A leading
             axis broadcasts. To train it, build it from parameters that keep it symplectic.
-        wires: One label a mode.
+        wires: One label per mode.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
     ... def light():
@@ -261,9 +262,8 @@ def warn_if_pure(excess: Tensor) -> None:
     if np.linalg.eigvalsh(numbers + vacuum)[0] < 1e-6:
         warn(
             "The trained covariance is pure in some modes. Samples give its gradient along "
-            "covariances that stay so, and are blind to added noise. If your parameters keep "
-            "it pure, the gradient is right; otherwise start from a mixed state, or use "
-            "shots=None."
+            "covariances that stay so, but not toward added noise. If your parameters keep it "
+            "pure, the gradient is right; otherwise start from a mixed state, or use shots=None."
         )
 
 

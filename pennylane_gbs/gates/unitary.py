@@ -18,8 +18,9 @@ class Squeezing(Layer):
     """Squeeze each wire: `a → cosh r · a - exp(iφ) sinh r · a†`.
 
     Args:
-        r: The squeezing, which gives the vacuum `sinh² r` photons. One number, or one a wire.
-        phi: Its phase; 0 squeezes `x`. One number, or one a wire.
+        r: The squeezing, which turns the vacuum into `sinh² r` mean photons. `r = 1` is 8.7 dB. One
+            number, or one per wire.
+        phi: Its phase in radians; 0 squeezes `x`. One number, or one per wire.
         wires: Any number of wires.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
@@ -46,8 +47,9 @@ class Displacement(Layer):
     """Displace each wire: `â → â + a exp(iφ)`.
 
     Args:
-        a: The amplitude, which gives the vacuum `a²` photons. One number, or one a wire.
-        phi: Its phase. One number, or one a wire.
+        a: The amplitude, which turns the vacuum into `a²` mean photons. One number, or one per
+            wire.
+        phi: Its phase in radians. One number, or one per wire.
         wires: Any number of wires.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
@@ -79,7 +81,7 @@ class Rotation(Layer):
     """Shift the phase of each wire: `a → exp(iφ) a`.
 
     Args:
-        phi: One number, or one a wire.
+        phi: The phase in radians. One number, or one per wire.
         wires: Any number of wires.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
@@ -108,8 +110,8 @@ class Beamsplitter(TwoModeGate):
     """`a₁ → t a₁ - r̄ a₂` and `a₂ → r a₁ + t a₂`, with `t = cos θ` and `r = exp(iφ) sin θ`.
 
     Args:
-        theta: The mixing angle; π/4 splits evenly.
-        phi: The phase of the reflection.
+        theta: The mixing angle in radians; π/4 splits evenly.
+        phi: The phase of the reflection in radians.
         wires: Two wires.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
@@ -139,8 +141,9 @@ class TwoModeSqueezing(TwoModeGate):
     """Make photons in pairs: `a₁ → cosh r · a₁ + exp(iφ) sinh r · a₂†`, and likewise for `a₂`.
 
     Args:
-        r: The squeezing, which gives each mode of the vacuum `sinh² r` photons.
-        phi: Its phase.
+        r: The squeezing, which turns the vacuum into `sinh² r` mean photons in each mode. `r = 1`
+            is 8.7 dB.
+        phi: Its phase in radians.
         wires: Two wires.
 
     >>> @qml.qnode(qml.device("gbs.waw"))

@@ -27,7 +27,7 @@ class CountDistribution:
     """The outcome of `count_distribution`.
 
     Attributes:
-        probs: The probability of each total, with one axis a group.
+        probs: The probability of each total, with one axis per group.
         stderr: Its standard error, which is 0 where it is exact.
     """
 
@@ -50,16 +50,17 @@ def count_distribution(
 ) -> CountDistribution:
     r"""The joint distribution of totals :math:`\sum_{k \in G} x_k` in groups :math:`G` of modes.
 
-    Photon totals are exact to about 1e-15, and go on until the rest is below that. Click totals are
-    exact on up to 20 modes. Beyond that they are unbiased estimates in phase space (Drummond et
-    al., 2022), whose far tails can be slightly negative and have less certain errors.
+    Photon totals are exact to about 1e-15, and are listed until the remaining probability is below
+    that. Click totals are exact on up to 20 modes. Beyond that they are unbiased estimates in phase
+    space (Drummond et al., 2022), whose far tails can be slightly negative and have less certain
+    errors.
 
     Args:
         state: A `GaussianState`, or the matrix of one.
         groups: Lists of modes that do not overlap. By default, one group of all.
         detector: "pnr" for counts, "threshold" for clicks.
-        dark_counts: Their mean on each detector: one number, or shape (modes,).
-        seed: Fixes an estimate.
+        dark_counts: The mean dark counts of each detector: one number, or shape (modes,).
+        seed: Fixes the random draws of an estimate.
         rtol: An estimate goes on until no standard error exceeds this fraction of the peak,
             or for a million draws; for up to 100 times as many if it is below 0.002.
 
@@ -105,7 +106,7 @@ def _as_groups(groups: Any, modes: int) -> list[Array]:
 def _estimated(
     light: Moments, rates: Array, groups: Sequence[Array], rng: np.random.Generator, rtol: float
 ) -> CountDistribution:
-    """Standard errors come from the scatter between batches."""
+    """Estimate click totals in phase space. The scatter between batches gives the errors."""
     shape = [len(group) + 1 for group in groups]
     if math.prod(shape) > _ENTRY_LIMIT or math.prod(shape[:-1]) * _BATCH > 4 * _ENTRY_LIMIT:
         raise LimitError(

@@ -17,12 +17,13 @@ from .forms import Bargmann, Form, Moments
 
 
 def from_covariance(cov: Any, mean: Any, hbar: float) -> Form:
-    """Checked light. Traced moments stay moments; plain ones show their Bargmann matrix."""
+    """Checked light, as moments if they are traced and otherwise as a Bargmann matrix."""
     hbar, cov = as_positive(hbar, "hbar"), as_tensor(cov, "cov")
     size = check_square(shape_of(cov), "cov")
     if size % 2:
         raise ValueError(
-            f"cov must have an even size, but has shape {(size, size)}. Give an x and a p a mode."
+            f"cov must have an even size, but has shape {(size, size)}. Give an x and a p for "
+            "each mode."
         )
     mean = None if mean is None else as_tensor(mean, "mean")
     if mean is not None and shape_of(mean) != (size,):

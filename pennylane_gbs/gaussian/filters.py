@@ -20,7 +20,7 @@ from .forms import Form
 
 
 class Filter(NamedTuple):
-    """One value a mode: its transmission if `is_loss`, and otherwise its weight."""
+    """One value per mode: its transmission if `is_loss`, and otherwise its weight."""
 
     values: Tensor
     is_loss: bool

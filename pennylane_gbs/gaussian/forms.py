@@ -37,7 +37,7 @@ class Bargmann:
 
     @classmethod
     def from_kernel(cls, kernel: Sector, rounding: float = 0.0) -> "Bargmann":
-        """Of plain numbers, those up to `rounding` become 0, and parts that vanish are dropped."""
+        """Build it from a kernel. Plain entries below `rounding` become 0, and empty parts None."""
 
         def combine(real: Tensor, imag: Tensor) -> Tensor | None:
             if isbox(real) or isbox(imag):
@@ -74,7 +74,7 @@ class Bargmann:
 
     @property
     def is_matrix(self) -> bool:
-        """Whether `pairs` says it all."""
+        """Whether the light is pure and undisplaced, so that `pairs` describes it fully."""
         return self.thermal is None and self.loops is None
 
     @property
@@ -133,7 +133,7 @@ class Bargmann:
 
     @cached_property
     def inverse_factor(self) -> Array:
-        """That of `B B̄`, for pure light."""
+        """The inverse factor of `B B̄`, for pure light."""
         return self.inverse_factor_of(self.pairs @ self.pairs.conj().T)
 
     @cached_property
@@ -177,7 +177,7 @@ class Moments:
     """The normally ordered moments of the quadratures `x₁ … xₘ p₁ … pₘ`, for ħ = 1.
 
     Attributes:
-        excess: The covariance less that of the vacuum, which would swamp the digits of weak light.
+        excess: The covariance minus that of the vacuum, which would swamp the digits of weak light.
         mean: The displacement, or None.
         pure: Whether the light is known to be pure, and to stay so as its parameters move.
     """

@@ -212,7 +212,7 @@ class Light:
 
     @property
     def is_matrix(self) -> bool:
-        """Whether it is pure and undisplaced, so that one matrix says it all."""
+        """Whether it is pure and undisplaced, so that one matrix describes it."""
         return self.transmission is None and self.emitted.bargmann.is_matrix
 
     def restricted(self, modes: Array) -> "Light":
@@ -223,6 +223,6 @@ class Light:
         return Light(self.emitted.bargmann.restricted(modes), loss)
 
     def check(self) -> "Light":
-        """The light itself, unless it is unphysical."""
+        """Refuse unphysical light, and otherwise return it."""
         self.emitted.check()
         return self

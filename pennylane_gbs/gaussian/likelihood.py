@@ -22,8 +22,9 @@ from .light import Light
 def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Tensor:
     """The log-probability of each row of `samples` in the state `W A W`.
 
-    Counts cost a hafnian a distinct row, and clicks `2^clicks` determinants. The logarithm is good
-    to 1e-8 however weak the light, and is -inf for an outcome that cannot occur.
+    Each distinct row of counts takes one hafnian, and each row of clicks `2^clicks` determinants.
+    The logarithm is good to 1e-8 however weak the light, and is -inf for an outcome that cannot
+    occur.
 
     Args:
         samples: Photon counts or clicks, shape (rows, modes).

@@ -96,7 +96,7 @@ def outcome_covariance(
 def product_moments(
     light: Light, silent: Array, counted: Array, dark_counts: Tensor = None
 ) -> Tensor:
-    """`E[Π_a [n[silent[a]] = 0] · Π_b n[counted[b]]]` for each column, less its value in vacuum.
+    """`E[Π_a [n[silent[a]] = 0] · Π_b n[counted[b]]]` for each column, minus its value in vacuum.
 
     Leaving out the vacuum's part keeps the digits of weak light.
     """
@@ -127,8 +127,8 @@ def fisher(weights: Any, base: Any) -> Tensor:
 
     .. math:: F_{jk} = \mathrm{Cov}(n_j, n_k) / w_j w_k
 
-    A quarter of it is the Fubini-Study metric of a pure state;
-    `gbs.metric_tensor` carries that back to a QNode's own arguments.
+    A quarter of it is the Fubini-Study metric of a pure state; `gbs.metric_tensor` expresses that
+    in a QNode's own arguments.
 
     Args:
         weights: Positive weights, shape (modes,).

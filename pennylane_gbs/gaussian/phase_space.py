@@ -1,9 +1,9 @@
 """Unbiased estimates for any Gaussian light, by its positive-P representation.
 
-Draw quadratures with the normally ordered covariance, which makes them imaginary where the light
-is squeezed. Given these, the modes are independent, with the complex intensities `(x² + p²) / 2`
-in the formulas of coherent light (Drummond and Gardiner, 1980; Drummond et al., 2022). The draws
-are no shots: only their averages mean anything.
+Draw quadratures with the normally ordered covariance, which makes them imaginary where the light is
+squeezed. Given these, the modes are independent, with the complex intensities `(x² + p²) / 2` in
+the formulas of coherent light (Drummond and Gardiner, 1980; Drummond et al., 2022). The draws are
+not shots: only their averages mean anything.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _DRAWS_A_STRING = 64
 
 
 class PositiveP:
-    """Draws for plain moments."""
+    """Draws from the positive-P distribution of plain moments."""
 
     def __init__(self, excess: Array, mean: Array | None) -> None:
         values, vectors = np.linalg.eigh(excess)

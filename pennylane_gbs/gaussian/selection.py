@@ -36,7 +36,7 @@ class Selection:
         return np.array(sorted({mode for modes, _ in self.conditions for mode in modes}))
 
     def holds(self, reports: Array) -> Array:
-        """For each row of reports of `modes`."""
+        """Whether the selection keeps each row of outcomes of `modes`."""
         sums = reports @ self._members.T
         return (sums == self._totals).all(axis=1)
 
@@ -55,7 +55,7 @@ class Selection:
 
     @cached_property
     def patterns_or_fewer(self) -> Array:
-        """Also all that dark counts could turn into those."""
+        """The kept patterns, and all that dark counts could turn into them."""
         return self._listed(or_fewer=True)
 
     def _listed(self, or_fewer: bool) -> Array:
@@ -78,7 +78,7 @@ class Selection:
 
     @cached_property
     def can_be_listed(self) -> bool:
-        """Whether a sum over the patterns is a good way. One large total has a better one."""
+        """Whether a sum over the patterns is a good way. A large total has a faster method."""
         if self.detector == "threshold" or len(self.conditions) > 1 or len(self.modes) == 1:
             return True
         total = self.conditions[0][1]
@@ -126,6 +126,7 @@ class Selection:
 def cannot_occur(chance: float) -> ValueError:
     size = f"{chance:.1g}, which is rounding or too rare to compute" if chance > 0 else "0"
     return ValueError(
-        f"The post-selected outcome cannot occur: its probability is {size}. Check the outcome and "
-        "its wires. Lossless squeezed light has only even totals, and no light gives no click."
+        f"The post-selected outcome cannot occur: its probability is {size}. Check the outcome "
+        "and its wires. Lossless squeezed light has only even totals, and a detector that no "
+        "light reaches never clicks."
     )

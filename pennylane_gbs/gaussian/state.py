@@ -16,6 +16,7 @@ from ..checks import (
     as_weights,
     check_length,
     check_square,
+    counted,
     real_tensor,
 )
 from ..frameworks import is_live, shape_of
@@ -36,7 +37,7 @@ class GaussianState:
 
     Build one with `from_matrix`, `from_covariance` or `from_program`, or return `qml.state()` from
     a circuit, and pass it to `WAW` as the base. States never change; `weighted` and `lossy` return
-    new ones. A state that is built from numbers under differentiation can be trained through them.
+    new ones. If a state is built from trainable numbers, gradients pass through it.
 
     >>> edge = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
     >>> edge.lossy([1, 0.3]).mean_photons.round(3)
@@ -55,7 +56,7 @@ class GaussianState:
                 the state is used.
 
         >>> gbs.GaussianState.from_matrix([[0.5]])
-        <GaussianState: 1 modes, pure>
+        <GaussianState: 1 mode, pure>
         """
         matrix = as_tensor(matrix, "matrix")
         if not is_live(matrix):
@@ -76,7 +77,7 @@ class GaussianState:
         Args:
             cov: Shape (2 modes, 2 modes).
             mean: Shape (2 modes,), or None for no displacement.
-            hbar: The convention of both.
+            hbar: The value of ħ in which both are written.
 
         >>> gbs.GaussianState.from_covariance(3 * np.eye(2)).mean_photons.round(3)
         array([1.])
@@ -162,7 +163,7 @@ class GaussianState:
         return GaussianState(self._light.weighted(values))
 
     def lossy(self, transmission: Any) -> "GaussianState":
-        """The state after each photon has survived with this probability, one or one a mode."""
+        """The state after loss. `transmission` is one number, or one per mode."""
         if shape := shape_of(as_tensor(transmission, "transmission")):
             check_length(shape, self.modes, "transmission")
         values = self._per_mode(transmission, "transmission", as_transmission)
@@ -184,16 +185,16 @@ class GaussianState:
         return program_of(gates, self.modes, detector, name)
 
     def to_blackbird(self, *, detector: str | None = None, name: str = "gbs") -> str:
-        """That program as Blackbird text."""
+        """The program of `to_program`, as Blackbird text."""
         return blackbird_text(self.to_program(detector=detector, name=name))
 
     def __repr__(self) -> str:
         if self._light.traced:
-            return f"<GaussianState: {self.modes} modes, trainable>"
+            return f"<GaussianState: {counted(self.modes, 'mode')}, trainable>"
         source = self._light.source.bargmann
         kind = "pure" if source.pure and self._light.transmission is None else "mixed"
         kind += "" if source.loops is None else ", displaced"
-        return f"<GaussianState: {self.modes} modes, {kind}>"
+        return f"<GaussianState: {counted(self.modes, 'mode')}, {kind}>"
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, GaussianState) or self._light.traced or light_of(other).traced:

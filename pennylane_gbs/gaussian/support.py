@@ -40,7 +40,7 @@ def _can_be_paired(rows: Array, coupled: Array) -> Array:
 
 
 def warn_of_missing_doubles(light: Light, shots: int) -> None:
-    """For counts that are all 0 or 1."""
+    """Warn if the model expects counts of 2 or more, although all are 0 or 1."""
     expected = shots * (photon_means(light) - click_means(light)).sum()
     if expected > 20:
         warn(

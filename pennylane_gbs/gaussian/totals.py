@@ -76,7 +76,7 @@ def total_distribution(light: Moments, dark_counts: Tensor, entries: int | None 
 
 
 def joint_distribution(light: Moments, dark_counts: Array, groups: Sequence[Array]) -> Array:
-    """The distribution of the totals in disjoint groups, one axis a group. In plain numbers."""
+    """The distribution of the totals in disjoint groups, one axis per group. In plain numbers."""
     sizes = []
     for group in groups:
         part = light.marginal(group)

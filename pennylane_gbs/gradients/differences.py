@@ -55,7 +55,7 @@ class FiniteDifferences(Shifting):
         return Plan(lights, np.hstack(columns))
 
     def _stencil(self, point: Point, change: dict[int, Array], step: float) -> tuple[list, Array]:
-        """At a boundary, such as full transmission, the differences turn to the side with room."""
+        """The finite-difference rule. At a boundary, such as full transmission, it is one-sided."""
 
         def light_at(distance: float) -> Light:
             params = enumerate(point.params)

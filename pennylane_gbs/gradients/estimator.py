@@ -22,7 +22,7 @@ def log_weighted(photons: Table, light: Light) -> Tensor:
 
 
 def normalised(logs: Tensor, light: Light) -> Tensor:
-    """Less `log Z`, whose derivative is `⟨n_k⟩`. This is `log P(n)`, up to a constant."""
+    """Subtract `log Z`, whose derivative is `⟨n_k⟩`. This is `log P(n)`, up to a constant."""
     return logs - light.log_partition
 
 

@@ -25,7 +25,7 @@ def metric_tensor(qnode: Any) -> Callable:
     trainable arguments. No shots are taken. Later loss, and a trained base, do not enter it.
 
     Args:
-        qnode: A QNode whose last gate but loss is `WAW`.
+        qnode: A QNode that ends in a `WAW`, apart from any loss.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
     ... def photons(weights):

@@ -71,7 +71,7 @@ class ScoreOptions:
             )
 
     def log_likelihood(self, record: Record, scoring: Scoring) -> Tensor:
-        """That of each shot; or a stand-in, whose derivative is one of the approximations."""
+        """The log-likelihood of each shot, or a stand-in that yields one of the approximations."""
         light, clicks = scoring.light, record.detected
         if self.click_score not in APPROXIMATIONS:
             return log_likelihood(record, scoring)

@@ -31,7 +31,7 @@ class ParameterShift(Shifting):
         _degree(circuit, params)
 
     def plan(self, point: Point) -> Plan:
-        """Twins move together, as the two halves of an X8 must, unless no rule is short enough."""
+        """Plan the shifts. Gates that share a tensor move together if a short rule allows that."""
         with suppress(NoRule):
             if point.twins:
                 return _by_rules(point)

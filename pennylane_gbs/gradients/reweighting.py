@@ -30,7 +30,7 @@ def at_unit_weights(light: Light) -> Light:
 
 
 def reweighted(light: Light, record: Record, dark_logs: Tensor) -> ReusedWeights:
-    """The ratios of the shots' probabilities, over their own sum. Those of counts need no model."""
+    """Each shot's probability ratio, normalised to sum to 1. Counts need no model for it."""
     if light.trains_source:
         raise ValueError(ONLY_REWEIGHTED)
     weights, counted = getval(light.tilt.weights), isinstance(record, CountRecord)

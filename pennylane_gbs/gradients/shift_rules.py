@@ -47,7 +47,7 @@ def moved(gate: Gate, rates: Sequence[Array], shift: float) -> Gate:
 
 
 def rule_for(gates: Sequence[Gate], rates: Sequence[Sequence[Array]], degree: int) -> Rule:
-    """For a product of `degree` photon numbers. `rates` has an array for each gate's argument."""
+    """The rule for a product of `degree` photon numbers. `rates` has an array per argument."""
     ladder = _ladder_terms(gates, rates)
     number = _product(ladder, _conjugate(ladder))
     terms = (number if degree == 1 else _product(number | _CONSTANT, number)) | _CONSTANT
@@ -65,7 +65,9 @@ def rule_for(gates: Sequence[Gate], rates: Sequence[Sequence[Array]], degree: in
     rules = [_solved(exponents, powers, max(-w, low), min(w, high)) for w in widths]
     found = [rule for rule in rules if rule is not None]
     if not found:
-        raise NoRule("its gates share a parameter at rates that no few shifts can tell apart")
+        raise NoRule(
+            "its gates share a parameter at rates that would need too many shifted circuits"
+        )
     return min(found, key=lambda rule: len(rule.shifts) * np.square(rule.coefficients).sum())
 
 
@@ -102,7 +104,7 @@ def _room(gates: Sequence[Gate], rates: Sequence[Sequence[Array]]) -> tuple[floa
 
 
 def _ladder_terms(gates: Sequence[Gate], rates: Sequence[Sequence[Array]]) -> Exponents:
-    """Those in the `a` of any output. Gates that no light passes in a row do not multiply."""
+    """The terms in the `a` of any output. Only gates on one path of the light multiply."""
     terms: dict[int, Exponents] = defaultdict(lambda: _CONSTANT)
     for gate, own in zip(gates, rates, strict=True):
         for kind, use_rates, modes, inverse in _uses(gate._replace(params=tuple(own))):

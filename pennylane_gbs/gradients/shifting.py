@@ -77,7 +77,7 @@ class Shifting(ABC):
         """Refuse, before any shot is taken, a cost that the method has no gradient for."""
 
     def check_noise(self, shots: int) -> None:  # noqa: B027
-        """Told if the shifted circuits differ in the noise of so many shots."""
+        """Called if each shifted circuit has its own noise, from this many shots."""
 
     @abstractmethod
     def plan(self, point: Point) -> Plan: ...

@@ -97,7 +97,7 @@ def jacobians_in(function: Callable, args: Sequence[Any], chosen: list[int]) -> 
 
 
 def _on_qnode(qnode: Any, *, argnum: Any = None, argnums: Any = None, **options: Any) -> Callable:
-    """PennyLane's own chain rule assumes scalar gate parameters, so the framework's is used."""
+    """Differentiate a QNode in its own framework, since PennyLane assumes scalar parameters."""
     options = qnode.gradient_kwargs | options
     ScoreOptions.of(options)
     qnode = qnode.update(diff_method=score_grad, gradient_kwargs=options)

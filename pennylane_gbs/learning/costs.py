@@ -1,4 +1,4 @@
-"""Costs for learning from data. Their gradients are classical: no shots are taken."""
+"""Costs for learning from data. Their gradients need no shots."""
 
 from collections.abc import Callable
 from typing import Any
@@ -42,7 +42,7 @@ def nll_cost(
             probabilities, or a vector of them in the order of `qml.probs`.
         base: A symmetric matrix or a `GaussianState`.
         detector: "pnr" for counts, "threshold" for clicks.
-        click_score: For clicks, "exact" gives the true cost and gradient, at `2^clicks` a row.
+        click_score: For clicks, "exact" gives the true cost and gradient, at `2^clicks` per row.
             "x-<x>" gives the paper's approximate gradient `⟨x_k⟩ - ⟨x_k⟩_data`, at any size. Its
             value is the cost of each detector on its own, summed over the detectors.
 
@@ -58,12 +58,9 @@ def kl_cost(
 ) -> Callable[..., Tensor]:
     r"""The Kullback-Leibler divergence from the frequencies in `samples` to the model.
 
-    This is `nll_cost` less the entropy of those frequencies, and takes the same arguments.
+    This is `nll_cost` minus the entropy of those frequencies, and takes the same arguments.
 
     .. math:: D = \sum_n f(n) \log \frac{f(n)}{P_w(n)}
-
-    Args:
-        samples, base, detector, click_score: As in `nll_cost`.
 
     >>> cost = gbs.kl_cost([[0, 0], [1, 1]], [[0, 0.5], [0.5, 0]])
     >>> print(cost([1.0, 1.0]).round(3))

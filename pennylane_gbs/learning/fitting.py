@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_count, check_length
+from ..checks import as_count, check_length, counted
 from ..errors import warn
 from ..files.samples import as_samples, matched
 from ..files.statistics import Statistics, as_statistics
@@ -26,8 +26,9 @@ class FitResult:
 
     Attributes:
         weights: The fitted weights of the base as it was given.
-        stderr: Their standard errors; infinite for a weight that cannot be identified. For a silent
-            mode it is the weight at which the whole data set would hold one photon there.
+        stderr: Their standard errors, which are infinite for weights that the data cannot
+            determine. For a mode that never fires, it is the weight at which one photon would be
+            expected there in the whole data set.
         state: The fitted state.
         theta: The parameters in `weights = exp(-features @ theta)`.
         theta_stderr: Their standard errors.
@@ -57,14 +58,13 @@ class FitResult:
     def __repr__(self) -> str:
         status = "converged" if self.converged else "not converged"
         notes = {
-            "silent": self.silent,
-            "unidentified": self.unidentified,
-            "impossible rows": self.impossible,
+            "silent mode": self.silent,
+            "unidentified weight": self.unidentified,
+            "impossible row": self.impossible,
         }
-        extra = "".join(f", {len(found)} {name}" for name, found in notes.items() if found)
-        return (
-            f"<FitResult: {len(self.weights)} weights, {status} in {self.iterations} steps{extra}>"
-        )
+        extra = "".join(f", {counted(len(found), name)}" for name, found in notes.items() if found)
+        weights, steps = counted(len(self.weights), "weight"), counted(self.iterations, "step")
+        return f"<FitResult: {weights}, {status} in {steps}{extra}>"
 
 
 def fit(
@@ -178,7 +178,7 @@ def _report_impossible(possible: Array) -> None:
 
 def _report(result: FitResult, direct: bool) -> None:
     if result.silent:
-        fate = "Their weights are 0." if direct else "Only the features speak for their weights."
+        fate = "Their weights are 0." if direct else "Their weights follow from the features alone."
         warn(f"The modes {_listed(result.silent)} never fire in samples. {fate}")
     if result.unidentified:
         warn(

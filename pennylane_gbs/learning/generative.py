@@ -30,11 +30,11 @@ from .models import MODELS, independent, start, with_means
 
 _STEPSIZE = 0.05
 _CHECKS = 40
-"""How often in a run the held-out rows are consulted."""
+"""How many times in a run the cost of the held-out rows is computed."""
 
 _FEWEST_HELD_OUT = 20
 _TABLE_MODES = 20
-"""Up to here a table of all outcomes samples any state."""
+"""Up to this many modes, the click table can sample any state."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,13 +44,13 @@ class LearnResult:
     Attributes:
         state: The model. Its clicks on threshold detectors are the generated rows.
         history: The estimated MMD² on the training rows at each step.
-        validation: That on the held-out rows, at even intervals.
+        validation: The same on the held-out rows, at even intervals.
         bandwidth: The bandwidths that both average over.
         model: "classical", "squeezed" or "general".
         held_out: The MMD² of `state` on the held-out rows. None if there were none.
-        independent: That of independent bits with the right means, which is the one to beat.
-        floor: The noise in the MMD² of so few held-out rows. A perfect model would score about
-            that.
+        independent: The held-out MMD² of independent bits with the right means, which is the one to
+            beat.
+        floor: The sampling noise of the held-out MMD². A perfect model would score about that.
     """
 
     state: GaussianState
@@ -84,7 +84,7 @@ class LearnResult:
                 f", held-out MMD² {self.held_out:.2g} (independent bits {self.independent:.2g}, "
                 f"noise floor {self.floor:.1g})"
             )
-        return f"<LearnResult: {self.model}, {self.state.modes} modes{held}>"
+        return f"<LearnResult: {self.model} light on {self.state.modes} modes{held}>"
 
 
 def learn(
@@ -113,17 +113,19 @@ def learn(
 
     Args:
         samples: Zeros and ones, shape (rows, columns), in any form that `read_samples` lists.
-        model: One of those. "auto" takes "general" up to 20 columns and "classical" beyond, so
-            that it can always be sampled exactly.
-        bandwidth: As in `mmd`. By default, three from the median distance between rows down.
+        model: One of the three above. "auto" takes "general" up to 20 columns and "classical"
+            beyond, so that it can always be sampled exactly.
+        bandwidth: As in `mmd`. By default three are used, of which the largest comes from the
+            median distance between rows.
         seed: Fixes the run. Give the same one to resume from a checkpoint.
         rank: The most noise sources or squeezers.
         steps: The most steps of Adam, whose step size falls to 0 over them.
-        terms: Z strings a step. By default 4000 to 8000, by the number of columns.
-        holdout: The share of rows that watch for overfitting, which ends the run at its best step.
-            None are held out if they would be fewer than 20.
-        checkpoint: A file to save the run in, and to resume it from, as in `train`. It only
-            serves the same samples and options, but `steps` may change.
+        terms: The number of random products of bits that each step compares, as in `mmd`. By
+            default 4000 to 8000, depending on the number of columns.
+        holdout: The fraction of rows that are held out. If their cost rises, the run ends and
+            returns its best step. None are held out if they would be fewer than 20.
+        checkpoint: A file to save the run in, and to resume it from, as in `train`. The samples and
+            options have to stay the same, except for `steps`.
         progress: Whether to show a progress bar.
 
     >>> rows = ["1100", "0011"] * 50
@@ -220,7 +222,7 @@ def _floor(
 
 
 def _warn_if_hard(state: GaussianState, model: str) -> None:
-    """The start has the data's means, and so is about as bright as the result will be."""
+    """Warn if the start is too bright to sample. The result will be about as bright."""
     try:
         seconds = choose(light_of(state), "threshold", 1000, Limits()).seconds
     except LimitError:
@@ -235,7 +237,7 @@ def _warn_if_hard(state: GaussianState, model: str) -> None:
 
 
 def _check_same_run(path: Path, about: dict[str, Any], repeated: Callable[..., float]) -> None:
-    """Older checkpoints do not know their data, so one of their costs is repeated."""
+    """Refuse another run's checkpoint. Older ones lack their data, so a cost is recomputed."""
     if not path.exists():
         return
     saved, remedy = Checkpoint.load(path), "Give this run a checkpoint of its own"
@@ -256,7 +258,7 @@ def _check_same_run(path: Path, about: dict[str, Any], repeated: Callable[..., f
 
 
 def _overfits(validation: Array, checks: int) -> bool:
-    """Whether so many last checks are all worse than the best, by more than its noise suggests."""
+    """Whether the last checks are all worse than the best, by more than its noise suggests."""
     if len(validation) <= checks:
         return False
     return bool(validation[-checks:].min() > validation.min() + 0.2 * abs(validation.min()))
@@ -280,7 +282,7 @@ class _Annealed(qml.AdamOptimizer):
 def _split(table: Array, holdout: float, rng: np.random.Generator) -> list[Array]:
     share = as_array(holdout, "holdout", real=True)
     if share.ndim or not 0 <= share < 1:
-        raise ValueError(f"holdout must be a share from 0 to below 1, but got {holdout!r}.")
+        raise ValueError(f"holdout must be a fraction from 0 to below 1, but got {holdout!r}.")
     count = int(share * len(table))
     return np.split(rng.permutation(table), [count if count >= _FEWEST_HELD_OUT else 0])
 

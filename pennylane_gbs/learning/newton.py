@@ -47,7 +47,7 @@ class Problem:
         return -(derivative if self.features is None else derivative @ self.features)
 
     def _state(self, theta: Array) -> Light | None:
-        """None where the state is not physical."""
+        """The weighted state, or None where it is not physical."""
         if np.abs(self.logs(theta)).max() > 300:
             return None
         state = self.base.weighted(np.exp(self.logs(theta)))
@@ -62,7 +62,7 @@ class Problem:
         modes = self.base.modes
 
         def log_radius(logs: Array) -> tuple[float, Array]:
-            """It is convex in `log w`."""
+            """The log of the largest eigenvalue of the weighted kernel, convex in `log w`."""
             sectors = self.base.emitted.bargmann.kernel.scaled(
                 np.exp(np.clip(logs, -300, 300) / 2)
             ).sectors
@@ -118,7 +118,7 @@ class Problem:
         return residuals @ residuals / 2
 
     def solve(self, rows: int, most: int) -> Solution:
-        """Until the next step is below a thousandth of a standard error, or `most` steps."""
+        """Take up to `most` steps, until one is below a thousandth of a standard error."""
         theta, iterations = self.start(), 0
         state = self._state(theta)
         assert state is not None

@@ -1,1 +1,1 @@
-"""One measurement a class: its shape, its exact value and its estimate from shots."""
+"""One class per measurement: its shape, its exact value and its estimate from shots."""

@@ -20,7 +20,7 @@ from .shots import Shots
 
 
 class Setting(NamedTuple):
-    """What a measurement is read in. One that names no wires gets `all_wires`."""
+    """The context of a measurement. One that names no wires gets `all_wires`."""
 
     parameters: Parameters
     columns: Columns
@@ -103,7 +103,7 @@ class Statistic(Measurement, ABC):
 
 
 class Average(Statistic):
-    """One whose estimates from parts of the shots can be merged, so that none need be kept."""
+    """A statistic whose estimates from parts of the shots can be merged, to save memory."""
 
     def summary(self, shots: Shots) -> Tensor:
         """What `merge` needs to know of one part."""

@@ -58,9 +58,10 @@ class Conditioned(Model):
             raise cannot_occur(getval(self.success))
         if getval(self.success) < 1e-9 and not self.selection.can_be_listed:
             warn(
-                "So large a total has its probability only to within 1e-15, and this one is "
-                f"{getval(self.success):.1g}, so the results have few digits. Weight the light "
-                "evenly, toward that total: it does not change the kept shots."
+                "The probability of so large a total is only known to within 1e-15, and this one "
+                f"is {getval(self.success):.1g}, so the results have few digits. Multiply all "
+                "weights by one factor that makes this total likely; that does not change the "
+                "kept shots."
             )
         return self.success
 
@@ -128,7 +129,7 @@ class Conditioned(Model):
         return scatter(chances, np.minimum(rows.sum(axis=1), entries), entries + 1)[:entries]
 
     def sum_over_counts(self, columns: Array, summand: Summand) -> Tensor:
-        """Where all the columns are selected, there is no tail."""
+        """Sum over the outcomes. If all columns are post-selected, they are finitely many."""
         others = self._others(columns)
         photons = self._reach(others) if len(others) else 0
         while True:
@@ -187,7 +188,7 @@ class Conditioned(Model):
         return total / norm - in_vacuum
 
     def _derivatives(self, silent: Array, first: tuple[int, ...], then_each: bool) -> Tensor:
-        """Of `J` in `log z`: once in each of the modes `first`, and then perhaps in every mode."""
+        """Differentiate `J` in `log z` of each mode of `first`, and perhaps of every mode."""
 
         def generating(logs: Tensor) -> Tensor:
             factor, *weighted = self._weighted(self._silent(silent), anp.exp(logs))

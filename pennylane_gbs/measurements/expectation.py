@@ -67,7 +67,7 @@ class Expval(OfObservable, Average):
 
     @classmethod
     def exact_together(cls, statistics: Sequence["Expval"], model: Model) -> list[Tensor]:
-        """Closed forms are taken of the excess over the vacuum, which keeps weak light's digits."""
+        """Evaluate closed forms relative to the vacuum, which keeps the digits of weak light."""
         results: list[Tensor] = [None] * len(statistics)
         closed, polynomials = [], list[Polynomial]()
         for index, statistic in enumerate(statistics):

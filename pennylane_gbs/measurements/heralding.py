@@ -44,7 +44,7 @@ class Success(Statistic):
 
 
 class DensityMatrix(Statistic):
-    """Its real and its imaginary part travel as one real array."""
+    """`qml.density_matrix`. Its real and imaginary parts are stacked in one real array."""
 
     name = "qml.density_matrix"
     follows_selection = sees_phases = is_complex = True

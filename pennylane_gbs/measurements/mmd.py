@@ -50,16 +50,16 @@ def mmd(
         k(x, y) = e^{-|x - y|^2 / 2\sigma^2}
 
     for clicks :math:`x` of the circuit and rows :math:`y` of the data. Without shots it is
-    estimated from `terms` random Z strings, drawn afresh from the device's seed at each call. With
-    shots it is estimated from those. Values and gradients are unbiased either way, so a value can
-    fall slightly below 0.
+    estimated from `terms` random products of :math:`Z_k = 1 - 2x_k`, called Z strings, drawn afresh
+    from the device's seed at each call. With shots it is estimated from those. Values and gradients
+    are unbiased either way, so a value can fall slightly below 0.
 
     Args:
         samples: Zeros and ones, shape (rows, wires), in any form that `read_samples` describes.
             Or a target distribution: a dict from bit strings to probabilities, or a vector of them
             in the order of `qml.probs`.
         bandwidth: :math:`\sigma`, or several to average over. A string has about
-            :math:`\text{wires} / 4\sigma^2` modes, and costs twice as much with each.
+            :math:`\text{wires} / 4\sigma^2` modes, and its time doubles with each of them.
         wires: One for each column. By default, all.
         terms: The number of Z strings.
 
@@ -102,7 +102,7 @@ class Discrepancy(Statistic):
         if given != len(self.columns):
             raise DeviceError(
                 f"gbs.mmd: samples has {given} columns, but {len(self.columns)} wires are "
-                "measured. Give one row a sample, and name one wire a column in wires=."
+                "measured. Give one row per sample, and name one wire per column in wires=."
             )
 
     def exact(self, model: Model) -> Tensor:
@@ -110,7 +110,7 @@ class Discrepancy(Statistic):
 
     @classmethod
     def exact_together(cls, statistics: Sequence[Any], model: Model) -> list[Tensor]:
-        """Each draws strings of its own."""
+        """Evaluate each MMD with random strings of its own."""
         return [x.exact(replace(model, seed=model.seed + k)) for k, x in enumerate(statistics)]
 
     def estimate(self, shots: Shots) -> Tensor:
@@ -198,7 +198,7 @@ def _kernel(modes: int, bandwidth: Sequence[float]) -> Array:
 
 @lru_cache(2)
 def _within(data: Bits, bandwidth: tuple[float, ...]) -> float:
-    """The mean kernel between two rows of the data. A single row is taken as the whole truth."""
+    """The mean kernel between two rows of the data. One row counts as an exact distribution."""
     rows, _, counts = data.distinct
     total = counts @ kernel_sums(rows, rows, _kernel(data.columns, bandwidth), counts)
     return (total - data.rows) / (data.rows * (data.rows - 1)) if data.rows > 1 else total

@@ -89,7 +89,7 @@ class Model:
             )
 
     def polynomial_means(self, polynomials: list[Polynomial]) -> Tensor:
-        """The mean of each, less its value in vacuum. Like degrees are evaluated at once."""
+        """The mean of each, minus its value in vacuum. Like degrees are evaluated at once."""
         owners = defaultdict(list)
         for owner, polynomial in enumerate(polynomials):
             for terms in polynomial:
@@ -107,7 +107,7 @@ class Model:
         return summand(all_patterns(2, len(columns)), probabilities)[0]
 
     def sum_over_counts(self, columns: Array, summand: Summand) -> Tensor:
-        """It goes on until the outermost shells, and all that lies beyond, round to nothing."""
+        """Sum over ever larger photon totals, until the remaining terms are below rounding."""
         photons = self._reach(columns)
         while True:
             patterns = patterns_up_to(photons, len(columns))
@@ -129,7 +129,7 @@ class Model:
 def patterns_up_to(photons: int, wires: int) -> Array:
     """All patterns with at most this many photons."""
     if math.comb(photons + wires, wires) > PATTERN_LIMIT:
-        raise LimitError(f"More than the limit of {PATTERN_LIMIT} patterns matter.")
+        raise LimitError(f"The sum needs more than the limit of {PATTERN_LIMIT} patterns.")
     patterns = np.zeros((1, 0), dtype=np.int64)
     for _ in range(wires):
         row, count = np.nonzero(patterns.sum(axis=1)[:, None] + np.arange(photons + 1) <= photons)

@@ -34,7 +34,7 @@ def levels_of(setting: Setting, wires: int) -> int:
 
 
 class Probs(Average):
-    """The first wire is the leading digit."""
+    """`qml.probs` of patterns. The first wire is the leading digit."""
 
     name, follows_selection = "qml.probs", True
 

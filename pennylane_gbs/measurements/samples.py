@@ -28,7 +28,7 @@ class Sample(Measurement):
             raise DeviceError(f"{self.name} needs shots. Set them with qml.qnode(dev, shots=1000).")
 
     def values(self, read: Read, params: Sequence[Array]) -> Array:
-        """One row a shot."""
+        """One row per shot."""
         if self.expression is None:
             values = read(self.columns).astype(np.int64)
         else:

@@ -24,7 +24,7 @@ class ShotWeights:
     each: Tensor
 
     def mean(self, values: Tensor) -> Tensor:
-        """Its value is free of the rounding of `1/N`, so that a constant comes out exactly."""
+        """The weighted mean, computed so that the mean of a constant has no rounding error."""
         plain = getval(values).mean()
         if not (isbox(self.each) or isbox(values)):
             return plain
@@ -36,11 +36,11 @@ class ShotWeights:
 
     @property
     def ratios(self) -> Tensor:
-        """Each equals 1, and has the score of its shot as its derivative."""
+        """Likelihood ratios. Each equals 1, and has the score of its shot as its derivative."""
         return self.each * len(self.each)
 
     def of_kept(self, rows: Array) -> "ShotWeights":
-        """Those of post-selected shots. Centring them takes off `∂ log P(success)` without bias."""
+        """The weights of kept shots. Centring subtracts `∂ log P(success)` without bias."""
         ratios = gather(self.ratios, rows)
         return CentredWeights(1 / len(rows) + (ratios / anp.mean(ratios) - 1) / (len(rows) - 1))
 
@@ -51,7 +51,7 @@ class ShotWeights:
 
 
 class CentredWeights(ShotWeights):
-    """With a baseline. In a sum over pairs, that has to leave out both shots of a pair."""
+    """Weights with a baseline. In a sum over pairs, it has to leave out both shots of a pair."""
 
     @property
     def ratios(self) -> Tensor:
@@ -63,7 +63,7 @@ class CentredWeights(ShotWeights):
         return 1 / count + (self.each - 1 / count) * (count - 1) / max(count - 2, 1)
 
     def variance(self, values: Tensor) -> Tensor:
-        """Its gradient is unbiased for that of the true variance."""
+        """The sample variance, with an unbiased estimate of the true variance's gradient."""
         count = len(self.each)
         variance = _variance(values, self._for_pairs)
         return with_value(variance * count / (count - 1), getval(variance))
@@ -74,7 +74,7 @@ class CentredWeights(ShotWeights):
 
 
 class ReusedWeights(ShotWeights):
-    """Those of shots that were taken at other parameters. They are unequal, and add up to 1."""
+    """The weights of shots from other parameters. They are unequal, and add up to 1."""
 
     def mean(self, values: Tensor) -> Tensor:
         return _weighted_sum(values, self.each)
@@ -89,7 +89,7 @@ class ReusedWeights(ShotWeights):
 
 
 def _weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
-    """Not `dot`: BLAS would leave its threads spinning while the next shots are drawn."""
+    """A sum without BLAS, whose threads would keep spinning while the next shots are drawn."""
     return anp.sum(weights * values)
 
 

@@ -1,4 +1,4 @@
-"""Count mode after mode, and take the rest of the light for Gaussian each time.
+"""Count mode after mode, and approximate the rest of the light as Gaussian each time.
 
 This is assumed-density filtering. The state is the mean `μ` and the normally ordered covariance `S`
 of `(Re α_1, Im α_1, Re α_2, …)`. If `g` and `H` are the gradient and the Hessian of `log P(n_k)` in
@@ -228,7 +228,7 @@ def _mode_back(
 
 @unallocating
 def _own_gradients(ratios: Array, cos: float, sin: float, by_g: tuple, by_h: tuple) -> tuple:
-    """Those of `log P + by_g·g + tr(by_h H)` in a mode's own mean and covariance.
+    """The gradients of `log P + by_g·g + tr(by_h H)` in a mode's own mean and covariance.
 
     To first order that is a sum of derivatives of `P`, with the factors `c`. A derivative in the
     covariance is half the second derivative in the mean.

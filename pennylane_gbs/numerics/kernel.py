@@ -70,7 +70,7 @@ class Kernel(NamedTuple):
         return len(self.sectors[0].matrix) // self.width
 
     def spread(self, values: Tensor) -> Tensor:
-        """One value a mode, repeated to give one value a row of a sector."""
+        """One value per mode, repeated to give one value per row of a sector."""
         return values if self.width == 1 else anp.concatenate([values, values])
 
     def rows(self, modes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Tables with one row a shot."""
+"""Tables with one row per shot."""
 
 import numpy as np
 import scipy.sparse

@@ -37,7 +37,7 @@ class DarkCounts(Layer):
 
 
 def check_dark_counts(rates: Tensor, shots: int) -> None:
-    """The score of dark counts comes from the shots that hold one."""
+    """Refuse or warn if too few shots hold a dark count to give the gradient of their rate."""
     if isbox(rates) and not getval(rates).all():
         raise ValueError(
             "DarkCounts: a trained rate is exactly 0, where shots say nothing of its derivative. "

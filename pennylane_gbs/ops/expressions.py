@@ -105,7 +105,7 @@ class UserFunction:
             values = np.asarray(results, dtype=object)
         if values.shape != (len(outcomes),) or values.dtype.kind not in "biuf":
             raise ValueError(
-                f"The fn of a Cost must give one real number an outcome, but for {len(outcomes)} "
+                f"The fn of a Cost must give one real number per outcome, but for {len(outcomes)} "
                 f"outcomes it gave {values.dtype} of shape {values.shape}. Check its return value "
                 "and the option vectorized."
             )

@@ -80,10 +80,10 @@ class Ising(Observable):
     r"""The energy :math:`H(x) = -h \cdot x - x^T J x` of the clicks :math:`x_k = [n_k > 0]`.
 
     Args:
-        h: Fields, shape (wires,). Trainable.
+        h: The field on each wire, shape (wires,). Trainable.
         J: Couplings, shape (wires, wires), or a graph. Trainable. The sum runs over all `i` and
             `j`, so a symmetric `J` counts each pair twice.
-        wires: One label a spin.
+        wires: One label per spin.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
     ... def circuit(weights):
@@ -103,7 +103,7 @@ class Ising(Observable):
         if unbatched(J, 2) != (len(wires),) * 2:
             raise ValueError(
                 f"J must be a square matrix of shape {(len(wires),) * 2}, but has shape "
-                f"{tuple(J.shape)}. Give one row and one column a wire."
+                f"{tuple(J.shape)}. Give one row and one column per wire."
             )
         super().__init__(h, J, wires=wires)
 

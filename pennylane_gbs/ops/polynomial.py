@@ -37,7 +37,7 @@ Polynomial = list[Terms]
 
 
 def by_degree(polynomial: Polynomial) -> Polynomial:
-    """The same terms, in one group a degree."""
+    """The same terms, in one group per degree."""
     groups = defaultdict(list)
     for terms in polynomial:
         if len(terms.coefficients):

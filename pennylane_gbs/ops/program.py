@@ -25,7 +25,7 @@ def from_sf(program: Any) -> Callable[..., Any]:
     `dark_counts` become `DarkCounts`, and their `select` becomes `Postselect`.
 
     Args:
-        program: All that `GaussianState.from_program` takes.
+        program: Anything that `GaussianState.from_program` takes.
 
     Returns:
         A function `template(wires=None, **values)` to call in a QNode. Each value is a number, or

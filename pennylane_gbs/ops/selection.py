@@ -38,13 +38,13 @@ class Postselect(Operation):
         wires = as_wires(wires, "Postselect")
         if (outcome is None) == (total is None):
             raise ValueError(
-                "Postselect takes either an outcome, with one entry a wire, or total=."
+                "Postselect takes either an outcome, with one entry per wire, or total=."
             )
         if outcome is None:
             total = as_count(total, "Postselect: total", least=0)
         else:
             values = np.atleast_1d(as_array(outcome, "Postselect: outcome", real=True))
-            check_length(values.shape, len(wires), "Postselect: outcome", "a wire")
+            check_length(values.shape, len(wires), "Postselect: outcome", "wire")
             if values.min() < 0 or values.max() >= 2**31 or (values % 1).any():
                 raise ValueError(
                     f"Postselect: outcome must hold counts or clicks, but is {values.tolist()}. "

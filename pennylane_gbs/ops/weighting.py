@@ -31,7 +31,7 @@ class WAW(GaussianGate):
         weights: Non-negative, shape (wires,), or (batch, wires) to broadcast.
         base: A symmetric matrix `A` or a graph, used as given (see `rescale`); or a
             `GaussianState`. Both can be trained too.
-        wires: One label a mode.
+        wires: One label per mode.
         mask: Which entries of a matrix are trained, as booleans of its shape. The others get the
             gradient 0. For a large graph, `mask=A != 0` trains its edges in polynomial time.
 
@@ -62,7 +62,8 @@ class WAW(GaussianGate):
             modes = check_square(unbatched(params[1], 2), "base")
         if len(wires) != modes:
             raise ValueError(
-                f"wires has length {len(wires)}, but base has {modes} modes. Give one wire a mode."
+                f"wires has length {len(wires)}, but base has {modes} modes. Give one wire per "
+                "mode."
             )
         check_length(unbatched(params[0], 1), modes, "weights")
         if mask is not None:
@@ -119,7 +120,7 @@ def _as_mask(mask: Any, base: Any, modes: int, order: Any) -> Opaque:
     if base is None or isinstance(base, GaussianState) or mask.shape != (modes, modes):
         raise ValueError(
             f"mask needs a matrix as the base, and its shape {(modes, modes)}, but has the shape "
-            f"{mask.shape}. Give one boolean an entry."
+            f"{mask.shape}. Give one boolean per entry."
         )
     return Opaque(mask | mask.T)
 

@@ -172,7 +172,7 @@ def fourier(on: Site, angle: Any = math.pi / 2, /) -> list[Gate]:
 
 @_means(None, "Ggate")
 def g_gate(on: Site, S: Any, d: Any) -> list[Gate]:
-    """Its one implementation takes `d` in the units of hbar = 2, whatever hbar is."""
+    """Strawberry Fields takes `d` in the units of hbar = 2, whatever hbar is."""
     size = 2 * on.modes.size
     symplectic = on.gate(GaussianTransform, _shaped(S, (size, size), "S"))
     return [symplectic, *_shifts(on, _shaped(d, (size,), "d") / 2)]

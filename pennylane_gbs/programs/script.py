@@ -77,7 +77,7 @@ class Multiplexing:
 
 
 def current_hbar() -> float:
-    """That of Strawberry Fields, which need not be imported to be known."""
+    """The current `hbar` of Strawberry Fields, found without importing it."""
     return float(getattr(sys.modules.get("strawberryfields"), "hbar", 2))
 
 
@@ -132,7 +132,7 @@ def _size(array: Any) -> int:
 
 
 def is_per_bin(name: str, value: Any) -> bool:
-    """A single number is no array, whatever its name."""
+    """Whether this has one value per time bin. A single number never does."""
     is_array = (
         value.function in ("array", "shaped") if isinstance(value, Formula) else np.ndim(value)
     )

@@ -20,7 +20,7 @@ _OPTIONS = {
     "MeasureHomodyne": ("select",),
     "MeasureThreshold": ("select",),
 }
-"""Those that an operation keeps outside its list of parameters, and that can bear on the light."""
+"""Options that affect the light, but are not in an operation's list of parameters."""
 
 
 def from_sf_program(program: Any) -> Script:

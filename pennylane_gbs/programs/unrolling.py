@@ -105,10 +105,10 @@ def _detectors(statement: Statement) -> list[Detector]:
             np.zeros(modes) if rates is None else as_array(rates, "dark_counts", real=True).ravel()
         )
         if len(rates) != modes or rates.min() < 0:
-            raise ValueError("dark_counts needs one non-negative number a mode")
+            raise ValueError("dark_counts needs one non-negative number per mode")
         select = [None] * modes if select is None else np.ravel(select).tolist()
         if len(select) != modes:
-            raise ValueError("select needs one outcome a mode")
+            raise ValueError("select needs one outcome per mode")
         select = [None if x is None else whole(x, "select") for x in select]
         return [Detector(statement.name, *pair) for pair in zip(rates, select, strict=True)]
 

@@ -33,7 +33,7 @@ class Limits:
     def check_photons(self, photons: float) -> None:
         if not photons <= self.max_photons:
             raise LimitError(
-                f"The state has {photons:.3g} mean photons a shot, past the photon limit of "
-                f"{self.max_photons:.3g}. Lower the weights, use shots=None, or raise the "
-                "limit with backend=gbs.backends.Simulator(max_photons=...)."
+                f"The state has {photons:.3g} mean photons per shot, past the photon limit of "
+                f"{self.max_photons:.3g}. Lower the weights, use shots=None, or raise the limit "
+                "with backend=gbs.backends.Simulator(max_photons=...)."
             )

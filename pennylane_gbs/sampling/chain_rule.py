@@ -30,7 +30,7 @@ _THINNING_SECONDS = 3e-5
 
 @dataclass(frozen=True)
 class Heterodyned(CountRecord):
-    """Also the heterodyne outcomes of the lost light, which are 0 where it was counted instead.
+    """Counts, and the heterodyne outcomes of the lost light (0 where that was counted).
 
     The mean of `|field|²` is one more than the number of lost photons.
     """
@@ -40,7 +40,7 @@ class Heterodyned(CountRecord):
 
 @dataclass(frozen=True)
 class Purified(Heterodyned):
-    """Of mixed light: also the normals `ε` whose displacement `√C ε` made a shot's state pure."""
+    """Shots of mixed light, with the normals `ε` whose displacement `√C ε` made each pure."""
 
     noise: Table = None
 
@@ -179,15 +179,16 @@ class ChainRule:
         seconds = max(self.shots * work.seconds, sieve_seconds(work.terms))
         return LimitError(
             f"{cause} {seen} {unit} on {self.modes} modes, past the photon limit of the exact "
-            f"sampler for light that is neither classical nor non-negative ({self.limit:.3g} terms "
-            f"a shot). {ways_out(self.asked, max(enough, 4 * self.limit), seconds)}"
+            f"sampler ({self.limit:.3g} terms per shot). Only graphs and classical light can be "
+            "sampled exactly at any brightness. "
+            f"{ways_out(self.asked, max(enough, 4 * self.limit), seconds)}"
         )
 
 
 def _counting_plan(light: Light, shots: int, limit: float) -> tuple[Array | None, Forecast]:
     """The transmission to thin by, or None; and the work.
 
-    Thinning knows how many photons were lost, which makes for the quieter gradient. Once they cost
+    Thinning knows how many photons were lost, which makes the gradient less noisy. Once they cost
     real time, the lost light is heterodyned instead.
     """
     work = forecast(Light(light.emitted), shots)
@@ -207,7 +208,7 @@ def _heterodyne(
     fields: Array,
     drives: Array,
 ) -> None:
-    """Each mode's outcome, and its loop given the later ones. Not BLAS, whose threads linger."""
+    """Each mode's outcome, and its loop given the later ones. It avoids BLAS's threads."""
     point, total = centre.copy(), len(loops)
     for shot in range(len(normals)):
         for j in range(np.uint64(len(point))):

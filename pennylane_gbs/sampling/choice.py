@@ -17,17 +17,18 @@ from .loop_soup import LoopSoup, has_removable_phases, is_plainly_non_negative
 from .work import click_forecast
 
 _SCORE_SECONDS = (4e-3, 1e-6)
-"""A table hides the counts. The exact click score that replaces them takes the first of these,
-and the second for each entry; the table itself is far cheaper."""
+"""A click table hides the counts, so gradients need the exact click score. These are its fixed time
+and its time per entry; the table itself is far cheaper.
+"""
 
 _SMALL_TABLE = 16
-"""Up to here a table is quicker than even setting up the chain rule for a typical job."""
+"""Up to this many modes, a click table is quicker than setting up the chain rule."""
 
 
 def choose(
     light: Light, detector: str, shots: int, limits: Limits, wants_counts: bool = False
 ) -> Sampler:
-    """The choice depends on the arguments alone, so that a seed fixes the samples.
+    """The fastest sampler. It depends on the arguments alone, so that a seed fixes the samples.
 
     With `wants_counts`, photons are counted behind clicks even where first arrivals are quicker.
     """
@@ -62,7 +63,7 @@ def is_polynomial(light: Light) -> bool:
 def _counting(
     light: Light, detector: str, shots: int, limits: Limits, wants_counts: bool = True
 ) -> Sampler:
-    """A polynomial sampler for all of the light if there is one, and otherwise one a block."""
+    """A polynomial sampler for all of the light if there is one, and otherwise one per block."""
     if is_plain_graph(light):
         return LoopSoup(light, limits)
     if easy := _polynomial(light, limits):

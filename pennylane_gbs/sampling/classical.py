@@ -21,7 +21,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Amplitudes(CountRecord):
-    """Also the coherent state that each shot came from."""
+    """Counts, and the coherent state that each shot came from."""
 
     amplitudes: Table = None
 
@@ -41,7 +41,7 @@ class ClassicalLight:
 
     @classmethod
     def of(cls, state: Light, limits: Limits) -> "ClassicalLight | None":
-        """None unless the light is classical, to within rounding."""
+        """The sampler, or None unless the light is classical, to within rounding."""
         found = _mixture(state.emitted)
         return None if found is None else cls(*found, state, limits)
 

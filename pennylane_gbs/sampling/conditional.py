@@ -62,8 +62,8 @@ def _contract_axis(
 ) -> None:
     """Sum the slowest axis against `(y + coupling·z)^j / j!`, j = count … 0.
 
-    Both arrays hold polynomials in z, as one block of entries a power. Their two rows are the real
-    and the imaginary parts, which vectorise far better apart.
+    Both arrays hold polynomials in z, as one block of entries per power. Their two rows are the
+    real and the imaginary parts, which vectorise far better apart.
     """
     rest = np.uint64(size // (count + 1))
     for i in range(np.uint64(degree + count + 1) * rest):

@@ -1,4 +1,7 @@
-"""Photon counts of light with non-negative parts, in polynomial time.
+"""The loop soup: photon counts of graphs and other non-negative light, in polynomial time.
+
+A "soup" is a random set of closed walks, or loops, on the graph. Each visit of a walk to a vertex
+leaves one photon in that mode.
 
 With `M = [[C, B], [B, C]]` and `g = (γ, γ)`, `log Z = Σ_k tr(M^k) / 2k + Σ_k g·M^k g / 2` is a sum
 over closed and open walks on `2m` vertices. If their weights are non-negative, the counts are those
@@ -29,7 +32,7 @@ _LANES, _SMALL_WALKS = 16, 1000
 
 
 def is_plainly_non_negative(light: Bargmann) -> bool:
-    """Whether that shows without a search for phases."""
+    """Whether all parts are non-negative as they stand, without a search for phases."""
     parts = [part for part in light.parts if part is not None]
     return all(not np.iscomplexobj(part) and part.min() >= 0 for part in parts)
 
@@ -52,7 +55,7 @@ def has_removable_phases(light: Bargmann) -> bool:
 
 @dataclass(frozen=True)
 class Walks(CountRecord):
-    """Also how often each shot's walks used each entry of `B`, then of `C`, then of `γ`."""
+    """Counts, and how often each shot's walks used each entry of `B`, then of `C`, then of `γ`."""
 
     steps: Table = None
 

@@ -25,7 +25,7 @@ LARGEST_SHARE = 0.35
 
 @dataclass(frozen=True)
 class Matched(CountRecord):
-    """Also the displacement that each shot drew, and the covariance that the filter started from.
+    """Counts, with each shot's displacement and the covariance that the filter started from.
 
     Both are in the filter's form. The lost photons are not known.
     """
@@ -36,7 +36,7 @@ class Matched(CountRecord):
 
 @dataclass(frozen=True)
 class Start:
-    """The covariance belongs to all shots. Bare, it would count as a table of the record."""
+    """The covariance of all shots, wrapped so that it is not taken for a table of shots."""
 
     covariance: Array
 

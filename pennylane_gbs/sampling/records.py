@@ -1,4 +1,4 @@
-"""What is known about some shots. Gradients are cheaper and quieter the more that is.
+"""What is known about some shots. Knowing more than the counts makes gradients cheaper.
 
 A sampler that knows more than the counts returns a subclass of `CountRecord`, and
 `gradients.scores` has the score for each class.
@@ -20,7 +20,7 @@ COUNT = np.int32
 
 @dataclass(frozen=True)
 class Record:
-    """Each array is a table with one row a shot. Those of wide, dim light may be sparse."""
+    """Each array is a table with one row per shot. Those of wide, dim light may be sparse."""
 
     detected: Table
 

@@ -9,7 +9,7 @@ _PATIENCE = 4 * 3600
 
 
 def ways_out(light: Light, enough_terms: float, seconds: float) -> str:
-    """Only such advice as works for this light."""
+    """The remedies that would work for this light."""
     ways = []
     if Split.of(light.detached).purest_share <= LARGEST_SHARE:
         ways.append(

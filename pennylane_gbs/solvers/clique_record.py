@@ -16,7 +16,7 @@ _ANCHORS = (0, 2, 2, 2, 2, 2)
 
 
 class CliqueRecord:
-    """`best` is always a clique, at first one edge or vertex. `raw` is the best that was a shot."""
+    """The cliques seen so far: `best` of all, and `raw` of those that were a shot."""
 
     def __init__(
         self,
@@ -27,12 +27,12 @@ class CliqueRecord:
         polish: bool,
     ) -> None:
         modes = len(adjacency)
-        self.strangers, self.limit = (1 - adjacency - np.eye(modes)).astype(np.float32), limit
+        self.non_edges, self.limit = (1 - adjacency - np.eye(modes)).astype(np.float32), limit
         self.values = values / values.max() if values.any() else np.ones(modes)
         pairs = adjacency * np.add.outer(self.values, self.values) + np.diag(self.values)
         self.best = np.isin(np.arange(modes), np.unravel_index(pairs.argmax(), pairs.shape))
         self.raw, self.raw_size = np.zeros(modes, dtype=bool), 0
-        fines = self.strangers * np.maximum.outer(self.values, self.values)
+        fines = self.non_edges * np.maximum.outer(self.values, self.values)
         self.polisher = Polisher(self.values, -fines / 2, rng) if polish else None
         self.has_edges, self.rng = adjacency.any(axis=1), rng
         self.tallies: list[tuple[Array, Array, float]] = []
@@ -46,19 +46,19 @@ class CliqueRecord:
         return bool(self.best.sum() == (self.limit or len(self.best)))
 
     def start(self, run: int) -> Array:
-        """A clique is easier to find among the common neighbours of some of its vertices."""
+        """The starting log weights. Most runs keep only the common neighbours of an edge."""
         logs = np.log(self.values + 0.1)
         allowed, candidates = np.ones(len(logs), dtype=bool), self.has_edges.copy()
         for _ in range(_ANCHORS[run % len(_ANCHORS)]):
             anchor = self.rng.choice(np.flatnonzero(candidates))
-            allowed &= self.strangers[anchor] == 0
+            allowed &= self.non_edges[anchor] == 0
             candidates &= allowed & (np.arange(len(logs)) != anchor)
         return np.where(allowed, logs, -np.inf)
 
     def missing(self, clicks: Array) -> Array:
         lit = np.flatnonzero(clicks.any(axis=0))
         x = clicks[:, lit].astype(np.float32)
-        return np.einsum("ij,ij->i", x @ self.strangers[lit][:, lit], x).astype(float) / 2
+        return np.einsum("ij,ij->i", x @ self.non_edges[lit][:, lit], x).astype(float) / 2
 
     def energies(self, size: int, clicks: Array) -> Array:
         return _energy(size, clicks.sum(axis=1), self.missing(clicks))
@@ -82,7 +82,7 @@ class CliqueRecord:
     def _repaired(self, chosen: Array) -> Array:
         """Drop the vertex with the most missing edges for its weight, until none is missing."""
         chosen = chosen.copy()
-        while (clashes := (self.strangers @ chosen) * chosen).any():
+        while (clashes := (self.non_edges @ chosen) * chosen).any():
             chosen[(clashes / (self.values + 1e-12)).argmax()] = False
         return chosen
 

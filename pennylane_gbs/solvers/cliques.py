@@ -22,16 +22,16 @@ from .machine import Machine, Trained
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CliqueResult(Trained):
-    """The outcome of `find_clique`, with the fields of the trained state.
+    """The outcome of `find_clique`, which also has the fields of `Trained`.
 
     Attributes:
         nodes: A clique, in the graph's own labels.
         found: False if no clique of the asked size was found; `nodes` is then the largest seen.
-        raw_size: The largest clique among the shots of the search, before any polish.
-        success: At each step, the share of cliques among the shots with as many clicks as the asked
-            size (or as `nodes`). It is 0 at a step with no such shot.
+        raw_size: The size of the largest clique among the shots of the search, before any polish.
+        success: At each step, the fraction of cliques among the shots with as many clicks as the
+            asked size (or as `nodes`). It is 0 at a step with no such shot.
         weight: The total weight of `nodes`; without weights, their number.
-        raw_weight: That of the heaviest clique among the shots of the search.
+        raw_weight: The weight of the heaviest clique among the shots of the search.
     """
 
     nodes: list
@@ -70,14 +70,15 @@ def find_clique(
     """Search for a clique, and train the weights of the graph's own matrix to emit it.
 
     This is a heuristic. The answer is always a clique, but nothing proves that none is larger.
+    The arguments that are not listed here are those of `solve_ising`.
 
     Args:
         graph: A networkx graph or an adjacency matrix. Loops and edge weights are ignored.
         size: The size to look for. By default, as large as possible.
-        seed, device, polish, base, method, shots, steps, restarts, max_photons, progress: As in
-            `solve_ising`. "paper" uses `c_V = 2K`, `c_E = 1` and `K` mean clicks.
+        method: "elite" or "paper". For a clique of `K` vertices, the paper's method uses the
+            penalties `c_V = 2K` and `c_E = 1`, and `K` mean clicks.
         weight: To look for the heaviest clique: the name of a node attribute, or one non-negative
-            number a node, in their order. It does not go with `size` or "paper".
+            number per node, in their order. It cannot be combined with `size` or "paper".
 
     >>> graph = nx.Graph([(0, 1), (1, 2), (0, 2), (2, 3)])
     >>> gbs.find_clique(graph, seed=0).nodes
@@ -93,7 +94,7 @@ def find_clique(
             f"size is {size}, but the graph has {len(labels)} vertices. Ask for fewer."
         )
     if weight is not None and (size is not None or method == "paper"):
-        raise ValueError("weight does not go with size or method='paper'. Drop one of them.")
+        raise ValueError("weight cannot be combined with size or method='paper'. Drop one of them.")
     values = [1] * len(labels) if weight is None else _vertex_weights(graph, labels, weight)
     steps, rng = as_count(steps, "steps"), as_generator(seed)
     restarts = methods.as_restarts(restarts, len(labels), polish)
@@ -124,16 +125,16 @@ def find_clique(
 
 
 def _vertex_weights(graph: Any, labels: list, weight: Any) -> list:
-    """Python numbers, so that sums of large integers stay exact."""
+    """The weights as Python numbers, so that sums of large integers stay exact."""
     if isinstance(weight, str):
         if not isinstance(graph, nx.Graph):
-            raise ValueError("weight is a name, but graph is a matrix. Give one number a node.")
+            raise ValueError("weight is a name, but graph is a matrix. Give one number per node.")
         values = [graph.nodes[label].get(weight) for label in labels]
     elif isinstance(weight, Mapping) or hasattr(weight, "iloc"):
         values = [weight.get(label) for label in labels]
     else:
         values = np.asarray(detach(weight) if framework_of(weight) else weight, object).tolist()
-        check_length(np.shape(values), len(labels), "weight", "a node")
+        check_length(np.shape(values), len(labels), "weight", "node")
     for label, value in zip(labels, values, strict=True):
         if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
             cause = "has none" if value is None else f"has {value!r}"

@@ -14,12 +14,13 @@ from .machine import Machine, Trained
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SubgraphResult(Trained):
-    """The outcome of `densest_subgraph`, with the fields of the trained state.
+    """The outcome of `densest_subgraph`, which also has the fields of `Trained`.
 
     Attributes:
         nodes: The subgraph, in the graph's own labels.
         edges: Its number of edges.
-        raw_edges: The most among the shots with that many clicks, or None if there was none.
+        raw_edges: The most edges among the shots with `size` clicks, before any polish. None if no
+            shot had that size.
     """
 
     nodes: list
@@ -28,7 +29,7 @@ class SubgraphResult(Trained):
 
     @property
     def density(self) -> float:
-        """The share of pairs that are edges."""
+        """The fraction of pairs that are edges."""
         return 2 * self.edges / max(len(self.nodes) * (len(self.nodes) - 1), 1)
 
     def __repr__(self) -> str:
@@ -53,13 +54,13 @@ def densest_subgraph(
     """Search for the `size` vertices with the most edges among them (Arrazola and Bromley, 2018).
 
     This is a heuristic: nothing proves that no subgraph is denser. If no shot has `size` clicks,
-    the answer comes from the vertices of highest degree.
+    the answer comes from the vertices of highest degree. The arguments that are not listed here
+    are those of `solve_ising`.
 
     Args:
         graph: A networkx graph or an adjacency matrix. Loops and edge weights are ignored.
         size: The number of vertices.
-        seed, device, polish, base, shots, steps, restarts, max_photons, progress: As in
-            `solve_ising`. The polish swaps single vertices.
+        polish: Whether to improve each step's best shot by swapping single vertices.
 
     >>> gbs.densest_subgraph(nx.lollipop_graph(4, 5), 5, seed=0).edges
     7

@@ -35,7 +35,7 @@ _OF_SPINS = (
 
 @dataclass(frozen=True, repr=False, eq=False)
 class IsingResult(Trained):
-    """The outcome of `solve_ising`, with the fields of the trained state.
+    """The outcome of `solve_ising`, which also has the fields of `Trained`.
 
     Attributes:
         state: The best bit string found. For a Hamiltonian, `Z = 1 - 2x`. For a dimod model of
@@ -52,7 +52,7 @@ class IsingResult(Trained):
 
     @property
     def sample(self) -> dict:
-        """`state` by label, as dimod has it."""
+        """`state` as a dict from labels to values, as in dimod."""
         return dict(zip(self.wires, self.state.tolist(), strict=True))
 
     def __repr__(self) -> str:
@@ -92,11 +92,13 @@ def solve_ising(
         method: "elite" moves toward the best shots, with restarts. "paper" is the protocol of
             Banchi, Quesada and Arrazola.
         polish: Whether to improve each step's best shot by classical local search.
-        shots: Shots a step.
+        shots: The number of shots in each step.
         steps: The most steps in one run.
-        restarts: The number of runs of "elite" on all modes. By default 12 to 200, by the size.
-        max_photons: The budget for the mean photon number. More concentrates the state further.
-        mean_clicks: The mean that "paper" keeps. By default, half the spins.
+        restarts: The number of runs of "elite" on all modes. By default 12 to 200, depending on the
+            size.
+        max_photons: The largest mean photon number. With more, the trained state gives the answer
+            more often, but needs more squeezing.
+        mean_clicks: The mean number of clicks that "paper" keeps. By default, half the spins.
         progress: Whether a search that takes over two seconds shows its progress.
 
     >>> result = gbs.solve_ising({("a", "a"): -1, ("b", "b"): -2, ("a", "b"): 4}, seed=0)
@@ -189,7 +191,7 @@ def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
         )
     h = as_array(as_tensor(h, "h", labels_of(J) or None), "h", real=True)
     J = as_array(J, "J", real=True)
-    check_length(h.shape, check_square(J.shape, "J"), "h", "a spin")
+    check_length(h.shape, check_square(J.shape, "J"), "h", "spin")
     return h, J, 0.0, list(range(len(h)))
 
 

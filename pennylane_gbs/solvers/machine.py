@@ -60,7 +60,7 @@ class Trained:
 
 
 class Machine:
-    """Holds the weights that were last used, so that they can be reported."""
+    """Samples one base at any weights, and remembers the last ones for the result."""
 
     def __init__(
         self,
@@ -89,7 +89,7 @@ class Machine:
         self.base = rescale(matrix, mean_photons=photons) if matrix.any() else matrix
         if base is not None:
             self.base = as_symmetric(base, "base")
-            check_length((len(self.base),), self.modes, "base", "a vertex or spin")
+            check_length((len(self.base),), self.modes, "base", "vertex or spin")
         self.weights, self._lit = np.ones(self.modes), np.arange(self.modes)
         self.steps = 0
         self.run_starts: list[int] = []
@@ -153,7 +153,7 @@ class Machine:
         return clicks
 
     def clicks_and_gradient(self, energies: Any) -> tuple[Array, Array]:
-        """Also `E[H · v_k]`, with `v` the paper's click score for bright light."""
+        """Clicks and `E[H · v_k]`, with `v` the paper's click score for bright light."""
         if self.device.detector != "threshold":
             raise ValueError("method='paper' needs a device with detector='threshold'.")
         cost, samples = Cost(energies, self.wires, vectorized=True), []

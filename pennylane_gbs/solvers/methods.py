@@ -17,7 +17,7 @@ from ..types import Array
 from .machine import Machine
 
 ELITE = 0.05
-"""The share of shots that a step moves toward."""
+"""The fraction of shots that a step moves toward."""
 
 PAPER_STEPS = 100
 PAPER_STEPSIZE = 3e-4
@@ -49,7 +49,7 @@ class Objective(Protocol):
 
 
 def as_restarts(restarts: int | None, modes: int, polish: bool) -> int:
-    """By default more for larger problems, until their steps get costly."""
+    """The number of restarts. Larger problems get more, until their steps get costly."""
     if restarts is not None:
         return as_count(restarts, "restarts")
     restarts = min(modes**2 // 32, 200, 2 * 10**7 // (modes**2 + 10**5))

@@ -81,7 +81,7 @@ class Source(ABC):
         return shots
 
     def as_fresh(self, weights: Callable[[], ShotWeights], shots: int, seed: int) -> slice | Array:
-        """The rows that stand for so many shots of the circuit itself."""
+        """The rows that stand for this many shots of the circuit itself."""
         return slice(None)
 
     def draw_shifted(self, lights: Sequence[Light], shots: int, seed: int) -> Iterator[Record]:

@@ -38,7 +38,7 @@ class Simulated(Source):
         return self.backend.simulate(light, Request(shots, self.detector, seed, for_source))
 
     def to_sample(self, light: Light, modes: Array, shots: int, scored: bool) -> Light:
-        """If the shots are `scored`, the other modes make the gradient quieter and cheaper."""
+        """The light to sample. For gradients, unmeasured modes lower the noise and the cost."""
         if not 0 < len(modes) < light.modes:
             return light
         if self.backend.prefers_whole(light, scored):
@@ -68,7 +68,7 @@ class Machine(Source):
     is_repeatable = False
 
     def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
-        """Software can apply loss to the shots only if it comes last."""
+        """The circuit's light. Software can apply loss to the shots only if it comes last."""
         return circuit.light(params, gates).with_loss_last
 
     def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
@@ -120,7 +120,7 @@ def ask(
 
 
 def _check_model(light: Light, record: Record) -> None:
-    """The score in the source is that of the model, so the shots have to follow it."""
+    """Warn if the shots do not follow the model, on which the score in the source relies."""
     if isinstance(record, CountRecord):
         means, variances = photon_means(light), photon_covariance(light).diagonal()
     else:

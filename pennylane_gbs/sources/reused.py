@@ -35,7 +35,7 @@ class Reused(Source):
         self._references: dict[tuple, Record] = {}
 
     def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
-        """Reweighting follows only the tail."""
+        """The circuit's light. Only the last weights and the loss after them can be reweighted."""
         machine, tail = gates or circuit.preparation.gates(params)
         return circuit.preparation.machine(params, machine).merged.applied(tail)
 
@@ -87,7 +87,7 @@ class Reused(Source):
         return reweighted(scoring.light, options.known(record, self.detector), dark_logs)
 
     def as_fresh(self, weights: Callable[[], ShotWeights], shots: int, seed: int) -> slice | Array:
-        """They are drawn by their weights."""
+        """Rows that are drawn from the reference shots by their weights."""
         chances = weights().each
         if shots == len(chances) and np.ptp(chances) <= 1e-12 * chances[0]:
             return slice(None)

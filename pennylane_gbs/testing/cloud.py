@@ -23,8 +23,10 @@ class LocalCloud:
 
     Args:
         seed: Fixes the samples and the faults of the X8.
-        transmission: The share of the X8's photons that reach its detectors: one, or one a mode.
-        miscalibration: The width of the X8's errors: relative in squeezing, in radians in phase.
+        transmission: The fraction of the X8's photons that reach its detectors: one number, or one
+            per mode.
+        miscalibration: The standard deviation of the X8's errors. It is relative for the squeezing,
+            and in radians for the phases.
         max_shots: The most shots that a job may ask for.
 
     >>> from pennylane_gbs.testing import LocalCloud

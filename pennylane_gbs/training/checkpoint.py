@@ -90,7 +90,7 @@ class Streams:
         return watching(partial(self._notice, user))
 
     def _notice(self, user: str, source: Source) -> None:
-        """A seeded device is known again by its key, and any other by its user and its turn."""
+        """Recognise a seeded device by its key, and any other by when it is first used."""
         if source in self._found:
             return
         self._found[source], self._has_new = user, True

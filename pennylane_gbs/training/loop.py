@@ -14,7 +14,7 @@ import pennylane as qml
 from tqdm import tqdm
 
 from .. import legacy_random
-from ..checks import as_array, as_count, as_generator, as_tensor
+from ..checks import as_array, as_count, as_generator, as_tensor, counted
 from ..frameworks import is_complex
 from ..gradients.metric import metric_tensor
 from ..types import Array
@@ -30,7 +30,7 @@ class TrainResult:
     Attributes:
         params: The parameters after the last finished step, in the form that they were given.
         history: The cost at the start of each step. With Nesterov's optimizer or one of your own,
-            that takes one more call of the cost a step.
+            that takes one more call of the cost per step.
         optimizer: The run's own copy of the optimizer, with what it has accumulated.
         stopped: Whether a stopping rule ended the run.
         best_params: The parameters with the lowest cost so far, or with the lowest validation cost
@@ -54,7 +54,8 @@ class TrainResult:
 
     def __repr__(self) -> str:
         cost = f", cost {self.history[0]:.4g} → {self.history[-1]:.4g}" if self.steps else ""
-        return f"<TrainResult: {self.steps} steps{cost}{', stopped' if self.stopped else ''}>"
+        early = ", stopped early" if self.stopped else ""
+        return f"<TrainResult: {counted(self.steps, 'step')}{cost}{early}>"
 
 
 def train(
@@ -83,7 +84,8 @@ def train(
     Args:
         cost: A QNode, or any differentiable function that returns a number.
         params: The starting array; or a tuple of arrays, one for each argument of `cost`.
-        optimizer: A PennyLane optimizer with `step_and_cost`. It is copied, not changed.
+        optimizer: One of PennyLane's gradient optimizers, or SPSA, or your own with
+            `step_and_cost`. It is copied, not changed.
         steps: The total number of steps, including those already in a checkpoint.
         project: Maps the parameters back to allowed ones after each step.
         callback: Called with the `TrainResult` so far after each step.
@@ -96,7 +98,7 @@ def train(
         progress: Whether to show a progress bar.
         step_options: Keywords for the optimizer's `step_and_cost`, such as `metric_tensor_fn`.
         validate: A cost on held-out data, which is never differentiated. `best_params` and
-            `patience` then go by it.
+            `patience` then use it in place of the cost.
         validate_every: Steps between its calls.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
@@ -190,13 +192,13 @@ class _Run:
         ]
 
     def cost_at(self, params: list[Array], options: dict[str, Any]) -> float:
-        """An optimizer hands the options that it does not know to the cost."""
+        """The cost. An optimizer passes on to it any options that it does not know."""
         known = inspect.signature(self.optimizer.step_and_cost).parameters
         keywords = {name: value for name, value in options.items() if name not in known}
         return np.asarray(one_number(self.cost(*self.arguments(params), **keywords))).item()
 
     def check_best(self, options: dict[str, Any]) -> None:
-        """Checkpoints without `users` hold whatever cost the optimizer reported."""
+        """Recompute the best cost of an old checkpoint, which holds what the optimizer reported."""
         if self.best_is_in_doubt and self.best and self.by_cost and self.takes_params:
             self.best = self.best[0], self.cost_at(self.best[0], options)
 

@@ -1,4 +1,4 @@
-"""One step of any of PennyLane's optimizers, with what they differ in evened out."""
+"""One step of a PennyLane optimizer, behind one interface."""
 
 import inspect
 from collections.abc import Callable
@@ -39,13 +39,13 @@ def check_optimizer(optimizer: Any, options: dict[str, Any]) -> None:
     }:
         raise ValueError(
             f"optimizer: {name} needs a cost that is a short Fourier series in each parameter, "
-            "which that of weights or squeezing is not. Use qml.AdamOptimizer; or, if yours is "
-            "one, give nums_frequency or spectra in step_options."
+            "and a cost of weights or squeezing is not one. Use qml.AdamOptimizer; or, if yours "
+            "is one, give nums_frequency or spectra in step_options."
         )
 
 
 def check_arguments(cost: Callable, params: Any) -> None:
-    """A list is one array, which is a common slip for a cost of several."""
+    """Refuse a list of arrays for a cost of several arguments, which needs a tuple."""
     if not isinstance(params, list) or not any(map(np.ndim, params)):
         return
     try:
@@ -63,7 +63,7 @@ def check_arguments(cost: Callable, params: Any) -> None:
 
 
 def reports_cost_at_start(optimizer: Any) -> bool:
-    """Nesterov's reports the cost at a point ahead, and a user's own class may do anything."""
+    """Whether the reported cost is that before the step. Nesterov's is not; a user's may not be."""
     return all(
         any(
             getattr(type(optimizer), name, None) is getattr(x, name, None)

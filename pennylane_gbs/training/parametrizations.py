@@ -26,7 +26,7 @@ def exp_weights(theta: Any, features: Any = None) -> Tensor:
     if features is None:
         return qml.math.exp(-theta)
     features = as_features(features)
-    check_length(shape_of(theta)[-1:], features.shape[1], "theta", "a column of features")
+    check_length(shape_of(theta)[-1:], features.shape[1], "theta", "column of features")
     transposed = qml.math.convert_like(features.T, theta)
     if qml.math.get_interface(theta) == "torch":
         transposed = transposed.to(theta.dtype) if theta.is_floating_point() else transposed
@@ -38,7 +38,7 @@ def as_features(features: Any, modes: int | None = None) -> Array:
     if matrix.ndim != 2 or not matrix.size or modes not in (None, len(matrix)):
         raise ValueError(
             f"features must have shape ({modes or 'modes'}, d), but has shape {matrix.shape}. "
-            "Give one row a mode."
+            "Give one row per mode."
         )
     return matrix
 
@@ -55,7 +55,7 @@ def project_weights(
         weights: Shape (modes,).
         base: A symmetric matrix or a graph.
         mean_photons: The total mean number of photons.
-        mean_clicks: Or that of clicks.
+        mean_clicks: The total mean number of clicks. Give exactly one of the two.
 
     >>> gbs.project_weights([2, 2, -1], nx.complete_graph(3), mean_clicks=0.5).round(3)
     array([0.5, 0.5, 0. ])

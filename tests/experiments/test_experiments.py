@@ -119,7 +119,7 @@ def test_calibration_recovers_an_exact_laboratory(detector):
     assert np.allclose(result.dark_counts, dark, atol=1e-3)
     assert result.thermalisation == pytest.approx(0.05, abs=2e-3)
     assert np.allclose(result.state.covariance(), state.covariance(), atol=2e-3)
-    with pytest.warns(gbs.AccuracyWarning, match="not enough"):
+    with pytest.warns(gbs.AccuracyWarning, match="cannot explain"):
         assert not gbs.calibrate(data, R, nominal, detector=detector).adequate
 
 

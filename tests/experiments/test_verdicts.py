@@ -44,7 +44,7 @@ def test_a_little_more_loss_is_caught_and_named():
     model = state_of(machine(0.7, 0.6 * unitary_group.rvs(8, random_state=0)), 8)
     for seed in range(3):
         found = report(model.lossy(0.95), model, 20_000, seed)
-        assert not found.consistent and "above all by the mean total" in repr(found)
+        assert not found.consistent and "mainly by their mean total" in repr(found)
 
 
 def test_the_noise_of_the_models_totals_is_shown_and_can_be_lowered():

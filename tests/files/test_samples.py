@@ -120,8 +120,8 @@ def test_files(name, packed, tmp_path):
         ("1101\n101\n1\n", "leading zeros"),
         ("0101\n0110\n011\n", "line 3"),
         ("0101,37\n0110,2\n", "dict of counts"),
-        ("a,b,count\n0,1,37\n1,1,2\n", "no mode"),
-        ("a,b,shot\n0,1,0\n1,1,1\n", "'shot' is no mode"),
+        ("a,b,count\n0,1,37\n1,1,2\n", "not a mode"),
+        ("a,b,shot\n0,1,0\n1,1,1\n", "'shot' is not a mode"),
         ("# nothing\n", "no samples"),
         (gzip.compress(text(ROWS).encode())[:-20], "damaged"),
         (saved(np.savez, a=ROWS, b=ROWS), "'a', 'b'"),
@@ -300,7 +300,7 @@ def test_forms_in_memory(tmp_path):
         [0, 1],
     ]
     assert len(as_samples(FRAME.value_counts(), 8)) == 30
-    with pytest.raises(ValueError, match="'shot', which is no mode"):
+    with pytest.raises(ValueError, match="'shot', which is not a mode"):
         as_samples(NAMED.assign(shot=range(30)), None)
     assert as_samples({(0, 12): 2}, 2).tolist() == [[0, 12]] * 2
     assert gbs.backends.Recorded(path).recorded_shots == 30

@@ -359,7 +359,7 @@ class TestTrainedStates:
             state = gbs.GaussianState.from_covariance(qml.math.diag(qml.math.exp(r * [-2, 2])))
             return [("WAW", ([1.0], state), [0])]
 
-        with pytest.warns(gbs.AccuracyWarning, match="blind to added noise"):
+        with pytest.warns(gbs.AccuracyWarning, match="not toward added noise"):
             found = estimates(qnode(gates, cost, 5000), [0.5])
         assert_unbiased(found, np.sinh([1.0]))
 

@@ -42,7 +42,7 @@ def test_raw_samples_find_a_heaviest_clique_that_is_not_the_largest():
         ({"weight": [1, -1, 1]}, "1 has -1"),
         ({"weight": [1, 1, np.nan]}, "2 has nan"),
         ({"weight": [1, 1]}, "length 3"),
-        ({"weight": [1, 1, 1], "size": 2}, "does not go"),
+        ({"weight": [1, 1, 1], "size": 2}, "cannot be combined"),
     ],
 )
 def test_bad_weights(options, message):

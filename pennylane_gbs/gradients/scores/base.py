@@ -1,4 +1,4 @@
-"""The one question that a score answers."""
+"""The interface of a score: the log-likelihood of each shot of a record."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Scoring:
 
     @property
     def is_first_in_source(self) -> bool:
-        """Whether a first derivative in the source is wanted, for which most records have a way."""
+        """Whether just a first derivative in the source is wanted, which has faster methods."""
         return self.light.trains_source and self.order == 1
 
     def normalised(self, logs: Tensor) -> Tensor:

@@ -18,12 +18,12 @@ def of_clicks(record: ClickRecord, scoring: Scoring) -> Tensor:
 
 
 def of_outcomes(record: Record, scoring: Scoring) -> Tensor:
-    """Ignore all else that a record knows."""
+    """The log-likelihood of the outcomes alone, whatever else the record knows."""
     return log_observed(scoring.light, dense(record.outcomes(scoring.detector)), scoring.detector)
 
 
 def clicks_take_under(seconds: float, record: Record, scoring: Scoring) -> bool:
-    """Whether the detectors give clicks, whose probabilities take about so long a shot at most."""
+    """Whether the outcomes are clicks whose probabilities take at most this long per shot."""
     if scoring.detector != "threshold":
         return False
     return torontonian.seconds(dense(record.detected) > 0) < 0.01 + seconds * record.shots

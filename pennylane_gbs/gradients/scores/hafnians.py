@@ -1,6 +1,6 @@
 """The score in the source from each shot's loop hafnian, to first order and without its norm.
 
-`leaked` is the heterodyned part of each mode's amplitude, with one row a shot; or 0.
+`leaked` is the heterodyned part of each mode's amplitude, with one row per shot; or 0.
 """
 
 import autograd.numpy as anp
@@ -26,7 +26,7 @@ def hafnian_seconds(light: Bargmann, counts: Array) -> Array:
 
 
 def log_mixed_hafnians(light: Light, counts: Array, leaked: Tensor, max_terms: float) -> Tensor:
-    """For any light. The hafnian of mixed light has twice the size."""
+    """The log-hafnians of any light. The hafnian of mixed light has twice the size."""
     moving, numbers = _emitted(light)
     if numbers.pure:
         return 2 * _log_hafnian(moving, numbers, counts, leaked, max_terms)
@@ -37,7 +37,7 @@ def log_mixed_hafnians(light: Light, counts: Array, leaked: Tensor, max_terms: f
 def log_purified_hafnians(
     noise: Array, light: Light, counts: Array, leaked: Tensor, max_terms: float
 ) -> Tensor:
-    """For mixed light, at the fixed noise that chose a pure state for each shot."""
+    """The same for mixed light, at the noise that chose a pure state for each shot."""
     moving, numbers = _emitted(light)
     root, moving_root = _square_root(numbers.thermal, moving.thermal)
     moving = _displaced(moving, anp.dot(noise, anp.transpose(moving_root)))

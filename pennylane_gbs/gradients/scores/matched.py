@@ -26,7 +26,7 @@ from .base import Scoring, log_likelihood
 from .clicks import of_outcomes
 
 _TASK_STEPS = 2e8
-"""About the arithmetic of a task for one thread, between two chances for Ctrl-C."""
+"""The rough number of operations in one thread's task. Ctrl-C is noticed between tasks."""
 
 
 @log_likelihood.register

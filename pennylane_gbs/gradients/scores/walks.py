@@ -16,10 +16,10 @@ from .hafnians import hafnian_seconds, log_mixed_hafnians
 from .zeros import moves_zero_entries
 
 HAFNIAN_SECONDS = 1e-5
-"""A shot gets the quieter score of its hafnian, or of its clicks, if that takes no longer."""
+"""A shot gets the less noisy score of its hafnian or clicks if that takes at most this long."""
 
 _MOST_SECONDS = 0.05
-"""A shot, on average, for hafnians that only zero entries ask for."""
+"""The mean time allowed per shot for hafnians that are needed only because of zero entries."""
 
 
 @log_likelihood.register

@@ -1,7 +1,7 @@
 """`Z` on every subset of the modes, and the Möbius transform that makes click weights of it.
 
-Each subset extends a smaller one by a Schur complement, so the whole table costs a constant
-number of operations an entry (Kaposi et al., arXiv:2109.04528). Bit k of an index is mode k.
+Each subset extends a smaller one by a Schur complement, so the whole table costs a constant number
+of operations per entry (Kaposi et al., arXiv:2109.04528). Bit k of an index is mode k.
 """
 
 import autograd.numpy as anp

@@ -179,7 +179,7 @@ def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
         most > CLICK_LIMIT or terms > SUBSET_LIMIT
     ):
         raise LimitError(
-            f"Click probabilities cost 2^clicks a row. These rows have up to {most} clicks and "
+            f"Click probabilities cost 2^clicks per row. These rows have up to {most} clicks and "
             f"need {terms:.2g} terms; the limits are {CLICK_LIMIT} clicks and {SUBSET_LIMIT:.2g} "
             f"terms. {remedy}"
         )

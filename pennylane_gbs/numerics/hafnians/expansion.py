@@ -42,7 +42,7 @@ class _Expansion(NamedTuple):
 
 
 def _expand(rows: Array, support: Array, limit: int) -> _Expansion | None:
-    """None if there are more than `limit` terms. Row `-1` of `support` marks the loops."""
+    """The expansion, or None past `limit` terms. Row `-1` of `support` marks the loops."""
     used = np.flatnonzero(rows.any(axis=0))
     radix = rows[:, used].max(axis=0, initial=0) + 1
     if np.log2(radix).sum() > 62:
@@ -169,7 +169,7 @@ def log_hafnians(rows: Array, form: LoopMatrix, remedy: str) -> Tensor:
 
 
 def _log_batch(rows: Array, expansion: _Expansion, entries: list[Tensor], support: Array) -> Tensor:
-    """Doubles where they provably suffice, and more bits for the other rows."""
+    """Log-hafnians, in doubles where those provably suffice and otherwise in more bits."""
     numbers = [getval(part) for part in entries]
     moduli = np.abs(numbers[0]) if len(numbers) == 1 else np.hypot(*numbers)
     with np.errstate(all="ignore"):

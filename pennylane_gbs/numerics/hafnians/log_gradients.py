@@ -3,9 +3,9 @@
 With `f` the coefficient of `x^n` in `exp(x·Bx/2 + γ·x)`, write `⟨g⟩` for that in `g(x) exp(…)`,
 divided by `f`. Then `d log f = ⟨x⟩·dγ + ⟨x·dB x⟩ / 2`.
 
-A shot takes the same three roads as in the chain rule: a table, the sieve, or the stable
-recurrence. Euler's identity `n_i = γ_i ⟨x_i⟩ + Σ_j B_ij ⟨x_i x_j⟩` shows when rounding has spoilt
-one of the first two.
+A shot uses one of the chain rule's three methods: a table, the sieve, or the stable recurrence.
+Euler's identity `n_i = γ_i ⟨x_i⟩ + Σ_j B_ij ⟨x_i x_j⟩` shows when rounding has spoilt one of the
+first two.
 """
 
 import math
@@ -31,7 +31,7 @@ _SHOTS_A_CALL = 256  # Python sees Ctrl-C between calls
 
 
 class LogGradients(NamedTuple):
-    """One row a shot.
+    """One row per shot.
 
     Attributes:
         means: `⟨x_i⟩`.
@@ -58,7 +58,7 @@ def _blocks(pairs: Array) -> list[Array]:
 
 
 def log_gradients(pairs: Array, loops: Array | None, counts: Array, limit: float) -> LogGradients:
-    """`loops` has one row a shot, or one for all. `limit` is the most sub-patterns in a shot."""
+    """`loops` has one row per shot, or one for all. `limit` is the most sub-patterns in a shot."""
     shots, modes = counts.shape
     loops = np.zeros((1, modes), complex) if loops is None else np.atleast_2d(loops) + 0j
     if len(loops) == 1 and shots > 1:
@@ -137,10 +137,10 @@ def _by_recurrence(pairs: Array, loops: Array, counts: Array, limit: float) -> A
 
 def _refusal(counts: Array, limit: float) -> LimitError:
     return LimitError(
-        f"The gradient in the gates or the matrix needs the hafnian of a shot with "
-        f"{counts.sum(axis=1).max()} photons, which is past the limit ({limit:.3g} terms a shot). "
-        "Lower the mean photon number, train only weights and loss, use shots=None, or raise the "
-        "limit with backend=gbs.backends.Simulator(max_terms=...)."
+        "The gradient in the gates or the matrix needs the hafnian of a shot with "
+        f"{counts.sum(axis=1).max()} photons, which is past the limit ({limit:.3g} terms per "
+        "shot). Lower the mean photon number, train only weights and loss, use shots=None, or "
+        "raise the limit with backend=gbs.backends.Simulator(max_terms=...)."
     )
 
 

@@ -14,7 +14,7 @@ from ...types import Array
 def rescale(
     matrix: Any, *, mean_photons: float | None = None, mean_clicks: float | None = None
 ) -> Array:
-    """`c · matrix`, with `c > 0` such that the state has this mean, summed over all modes.
+    """Multiply a matrix by the positive number that gives its state a wanted brightness.
 
     Args:
         matrix: A symmetric matrix or a graph.
