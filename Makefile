@@ -17,7 +17,6 @@ docs: .venv/docs
 
 examples: .venv/test
 	$(BIN)/python docs/examples.py
-	$(BIN)/jupyter execute --inplace demos/*.ipynb
 
 lint: .venv/test
 	$(BIN)/ruff check .

@@ -1,8 +1,8 @@
 """Run the examples of the manual, and write what they print and draw into their pages.
 
-`make examples` does that for all pages, and the tests check that the pages are up to date. The
-examples of a page share their variables. What an example prints stands in a `text` block after
-it. If a picture follows, that is the figure which the example drew.
+`make examples` does that for all pages and notebooks, and the tests check that the pages are up to
+date. The examples of a page share their variables. What an example prints stands in a `text` block
+after it. If a picture follows, that is the figure which the example drew.
 """
 
 import io
@@ -16,11 +16,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
+import nbformat
 import numpy as np
 from matplotlib.figure import Figure
+from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "demos").glob("*.ipynb"))
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<shown>.*?)^```\n)?"
@@ -46,6 +49,14 @@ def run(page: Path, variables: dict[str, Any]) -> Iterator[Outcome]:
                 exec(code, variables)
             yield Outcome(example, output.getvalue(), plt.gcf() if plt.get_fignums() else None)
             plt.close("all")
+
+
+def run_notebook(path: Path) -> nbformat.NotebookNode:
+    notebook = nbformat.read(path, as_version=4)
+    with tempfile.TemporaryDirectory() as folder:
+        resources = {"metadata": {"path": folder}}
+        options = {"record_timing": False, "coalesce_streams": True}
+        return NotebookClient(notebook, timeout=300, resources=resources, **options).execute()
 
 
 def summary(figure: Figure) -> str:
@@ -81,5 +92,8 @@ def update(page: Path) -> None:
 if __name__ == "__main__":
     plt.switch_backend("Agg")
     plt.rcParams["figure.figsize"] = (6.4, 4)
-    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
-        update(page)
+    for path in [Path(name).resolve() for name in sys.argv[1:]] or PAGES + NOTEBOOKS:
+        if path.suffix == ".ipynb":
+            nbformat.write(run_notebook(path), path)
+        else:
+            update(path)

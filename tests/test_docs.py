@@ -5,8 +5,7 @@ import runpy
 
 import nbformat
 import pytest
-from examples import EXAMPLE, PAGES, ROOT, run, summary
-from nbclient import NotebookClient
+from examples import EXAMPLE, NOTEBOOKS, PAGES, ROOT, run, run_notebook, summary
 from PIL import Image
 
 import pennylane_gbs as gbs
@@ -85,16 +84,11 @@ def test_the_remote_demo():
     assert names["local"] < -0.9 and abs(names["remote"] - names["local"]) < names["SHOTS"] ** -0.5
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "demos").glob("*.ipynb")), ids=lambda path: path.name
-)
-def test_notebooks_run_and_ship_with_their_plots(path, tmp_path):
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks_run_and_ship_with_their_plots(path):
     def pictures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         assert [output for output in outputs if output.get("name") == "stderr"] == []
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    notebook = nbformat.read(path, as_version=4)
-    shipped = pictures(notebook)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert pictures(notebook) == shipped > 0
+    assert pictures(run_notebook(path)) == pictures(nbformat.read(path, as_version=4)) > 0
