@@ -30,7 +30,7 @@ def _axes(ax: Any, *grid: int) -> Any:
 def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
     """Plot the cost at each step of a training run.
 
-    For a solver, the cost is the mean energy of the shots. It jumps up whenever the search starts
+    For a solver, the cost is the mean energy of the shots. It can jump whenever the search starts
     again from fresh weights, so those steps are marked. The last steps, which only train toward the
     answer that was found, are shaded.
 
@@ -55,7 +55,9 @@ def _mark_runs(result: Trained, ax: Any, colour: Any) -> None:
     restarts, steps = list(result.run_starts[1:]), len(result.history)
     marks = []
     if restarts:
-        marks += ax.plot(restarts, result.history[restarts], ".", color=colour, label="Restart")
+        marks += ax.plot(
+            restarts, result.history[restarts], "o", color=colour, markersize=4, label="Restart"
+        )
     if result.search_steps is not None and result.search_steps < steps:
         span = (result.search_steps - 0.5, steps - 0.5)
         label = "Training toward the answer"

@@ -56,7 +56,7 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = {*gbs.__all__, *gbs.backends.__all__, *gbs.plot.__all__} - {"__version__"}
-    assert [name for name in names if not re.search(rf"\.{name}`", page)] == []
+    assert [name for name in names if not re.search(rf"\.{name}[`.]", page)] == []
 
 
 def test_every_public_name_has_an_example():

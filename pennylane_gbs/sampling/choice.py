@@ -1,4 +1,4 @@
-"""Pick the fastest exact sampler for a state."""
+"""Pick an exact sampler for a state, by a rough estimate of its time."""
 
 from contextlib import suppress
 
@@ -28,7 +28,7 @@ _SMALL_TABLE = 16
 def choose(
     light: Light, detector: str, shots: int, limits: Limits, wants_counts: bool = False
 ) -> Sampler:
-    """The fastest sampler. It depends on the arguments alone, so that a seed fixes the samples.
+    """The sampler. It depends on the arguments alone, so that a seed fixes the samples.
 
     With `wants_counts`, photons are counted behind clicks even where first arrivals are quicker.
     """
