@@ -1,5 +1,6 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from dataclasses import is_dataclass
 from typing import Any
 
 import networkx as nx
@@ -31,16 +32,22 @@ def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
     """Plot the cost at each step of a training run.
 
     For a solver, the cost is the mean energy of the shots. It can jump whenever the search starts
-    again from fresh weights, so those steps are marked. The last steps, which only train toward the
-    answer that was found, are shaded.
+    again from fresh weights, so those steps are marked. The last steps are shaded. They only train
+    toward the answer that was found, and begin in far brighter light. If their energy dwarfs the
+    rest, the axis is logarithmic.
 
     Args:
-        result: The result of `train` or of a solver, or one cost per step.
+        result: The result of `train`, `learn` or a solver, or one cost per step.
         style: Passed to `ax.plot`, such as `label` and `color`.
 
     >>> gbs.plot.history([3, 2, 1.5]).get_xlabel()
     'Step'
     """
+    if is_dataclass(result) and not hasattr(result, "history"):
+        raise ValueError(
+            f"result is a {type(result).__name__}, which has no history. Pass the result of "
+            "gbs.train, gbs.learn or a solver, or a list of costs."
+        )
     costs, ax = as_array(getattr(result, "history", result), "history", real=True), _axes(ax)
     (curve,) = ax.plot(costs, **style)
     ax.set(xlabel="Step", ylabel="Cost")

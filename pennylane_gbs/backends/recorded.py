@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import DETECTORS
+from ..checks import DETECTORS, counted
 from ..errors import warn
 from ..files.samples import as_samples
 from ..gaussian.state import GaussianState
@@ -87,4 +87,5 @@ class Recorded(Backend):
         return detector == "pnr"
 
     def __repr__(self) -> str:
-        return f"<Recorded: {self.recorded_shots} shots on {self._samples.shape[1]} modes>"
+        shots, modes = self._samples.shape
+        return f"<Recorded: {counted(shots, 'shot')} on {counted(modes, 'mode')}>"

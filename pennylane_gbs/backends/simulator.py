@@ -21,10 +21,10 @@ from .base import Backend
 class Simulator(Backend):
     """Exact samples, with no cutoff and no redrawing. This is the default backend.
 
-    It picks a sampler by the state. Graphs get the loop soup, which draws random closed walks on
-    the graph and counts their visits to each vertex. Classical light is drawn as a mixture of laser
-    beams. Clicks on few modes come from a table of all patterns. Any other state gets the chain
-    rule, which draws one mode after another and takes exponential time.
+    It picks a sampler by the state. Graphs without negative edges get the loop soup, which draws
+    random closed walks on the graph and counts their visits to each vertex. Classical light is
+    drawn as a mixture of laser beams. Clicks on few modes come from a table of all patterns. Any
+    other state gets the chain rule, which draws one mode after another and takes exponential time.
 
     Args:
         max_photons: The largest mean photon number for the loop soup and for classical light.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import DETECTORS, as_count, as_symmetric, check_choice, real_tensor
+from ..checks import DETECTORS, as_count, as_symmetric, check_choice, counted, real_tensor
 from ..frameworks import detach
 from ..types import Array
 from .samples import as_samples
@@ -65,7 +65,7 @@ class Statistics:
         return _of_rows(as_samples(samples, None))
 
     def __repr__(self) -> str:
-        return f"<Statistics: {self.shots:,} shots on {len(self.means)} modes>"
+        return f"<Statistics: {counted(self.shots, 'shot')} on {counted(len(self.means), 'mode')}>"
 
 
 def _measured(value: Any, name: str, rank: int) -> Array:

@@ -10,7 +10,7 @@ from scipy.special import entr, rel_entr
 
 from ..autodiff.lift import lift
 from ..autodiff.tracing import derivative_order, with_value
-from ..checks import DETECTORS, as_symmetric, as_tensor, check_choice
+from ..checks import DETECTORS, as_symmetric, as_tensor, check_choice, counted
 from ..files.samples import as_samples, matched
 from ..files.targets import as_target
 from ..frameworks import is_live
@@ -94,6 +94,10 @@ class _DataCost:
         self.divergence = divergence
         self.constant: float | None = None
         self.may_be_clicks = detector == "pnr" and self.rows.max() == 1 and not target
+
+    def __repr__(self) -> str:
+        name = "kl_cost" if self.divergence else "nll_cost"
+        return f"<{name}: a function of {counted(self.base.modes, 'weight')}>"
 
     def __call__(self, weights: Any, base: Any = None) -> Tensor:
         tensors, build, modes = weighted_base(weights, self.base if base is None else base)

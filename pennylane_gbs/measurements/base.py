@@ -110,7 +110,7 @@ class Average(Statistic):
         return self.estimate(shots)
 
     def merge(self, summaries: Tensor, fractions: Array) -> Tensor:
-        """`summaries` has one flattened row a part, which holds that fraction of the shots."""
+        """`summaries` has one flattened row per part, which holds that fraction of the shots."""
         return anp.dot(fractions, summaries)
 
     @property
@@ -127,6 +127,13 @@ class MeasurementRequest(MeasurementProcess):
         self.kind, self.options = kind, options
         self._shortname = kind.name.rpartition(".")[2]
         super().__init__(obs, None if wires is None else as_wires(wires, kind.name))
+
+    def __repr__(self) -> str:
+        parts = [] if self.obs is None else [repr(self.obs)]
+        if self.raw_wires:
+            parts.append(f"wires={self.wires.tolist()}")
+        parts += [f"{name}={x}" for name, x in self.options.items() if isinstance(x, int | float)]
+        return f"{self._shortname}({', '.join(parts)})"
 
     def _flatten(self) -> tuple:
         named = {"wires": self.raw_wires, "kind": self.kind, **self.options}

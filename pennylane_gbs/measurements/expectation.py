@@ -10,6 +10,8 @@ from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 
 from ..errors import LimitError
+from ..gaussian.distributions import TABLE_LIMIT
+from ..gaussian.selection import PATTERN_LIMIT
 from ..ops.polynomial import Polynomial, Terms, by_degree, multiply
 from ..types import Array, Tensor
 from .base import Average, Statistic
@@ -46,9 +48,10 @@ class OfObservable(Statistic):
         except LimitError as error:
             raise LimitError(
                 f"This {self.name} cannot be computed exactly: {reason}, and its outcomes on "
-                f"{len(self.columns)} wires are too many to enumerate. Set shots to estimate it "
-                "from samples, as in qml.qnode(dev, shots=1000). Bright, lossy light also needs "
-                "backend=gbs.backends.Approximate()."
+                f"{len(self.columns)} wires are too many to list (the limit is {TABLE_LIMIT} "
+                f"wires of clicks, or {PATTERN_LIMIT:,} patterns of counts). Set shots to "
+                "estimate it from samples, as in qml.qnode(dev, shots=1000). If the light is "
+                "bright and lossy, also use backend=gbs.backends.Approximate()."
             ) from error
 
 

@@ -31,7 +31,7 @@ def _script(source: Any) -> Script:
             "program must be an sf.Program, or Blackbird or XIR as a path or as text, but got a "
             f"{type(source).__name__}."
         )
-    if isinstance(source, str) and re.search(r"[\n\r]|\|.*;", source):
+    if isinstance(source, str) and _is_text(source):
         origin, text, folder = "program", source.lstrip("\ufeff"), Path.cwd()
     else:
         origin, folder = os.fspath(source), Path(source).expanduser().parent
@@ -45,6 +45,12 @@ def _script(source: Any) -> Script:
         f"{origin} is not a Blackbird program, since it lacks the lines 'name' and 'version', nor "
         "XIR, whose statements end in ';'."
     )
+
+
+def _is_text(source: str) -> bool:
+    """Whether this is a program itself, and not the path of one."""
+    has_statements = re.search(r"[\n\r]|\|.*;", source)
+    return bool(has_statements) or ("|" in source and not os.path.exists(source))
 
 
 def _is(value: Any, module: str, name: str) -> bool:

@@ -179,8 +179,8 @@ class ChainRule:
         seconds = max(self.shots * work.seconds, sieve_seconds(work.terms))
         return LimitError(
             f"{cause} {seen} {unit} on {self.modes} modes, past the photon limit of the exact "
-            f"sampler ({self.limit:.3g} terms per shot). Only graphs and classical light can be "
-            "sampled exactly at any brightness. "
+            f"sampler ({self.limit:.3g} terms per shot). Only classical light and graphs without "
+            "negative edges have a faster one, and a displacement usually rules that out. "
             f"{ways_out(self.asked, max(enough, 4 * self.limit), seconds)}"
         )
 

@@ -94,8 +94,8 @@ def solve_ising(
         polish: Whether to improve each step's best shot by classical local search.
         shots: The number of shots in each step.
         steps: The most steps in one run.
-        restarts: The number of runs of "elite" on all modes. By default 12 to 200, depending on the
-            size.
+        restarts: The number of runs of "elite" on all modes. By default 12 to 50, depending on the
+            size, and up to 200 without the polish.
         max_photons: The largest mean photon number. With more, the trained state gives the answer
             more often, but needs more squeezing.
         mean_clicks: The mean number of clicks that "paper" keeps. By default, half the spins.

@@ -95,7 +95,8 @@ def train(
             exactly as an unbroken one would.
         checkpoint_every: Steps between saves.
         seed: For optimizers that draw random numbers, such as SPSA. Devices have their own.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a bar of the steps. A backend has its own option for slow
+            sampling.
         step_options: Keywords for the optimizer's `step_and_cost`, such as `metric_tensor_fn`.
         validate: A cost on held-out data, which is never differentiated. `best_params` and
             `patience` then use it in place of the cost.

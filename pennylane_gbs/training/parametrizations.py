@@ -1,5 +1,6 @@
 """The ways in which Banchi, Quesada and Arrazola keep a trained state physical."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -106,6 +107,7 @@ class SubgradientOptimizer:
     def step_and_cost(self, cost: Callable[..., Any], matrix: Any) -> tuple[Array, float]:
         """The next matrix, and the cost before the step."""
         matrix = as_symmetric(matrix, "matrix")
+        _check_takes_base(cost)
         size = len(matrix) if self.features is None else self.features.shape[1]
         theta, value = qml.GradientDescentOptimizer(self.stepsize).step_and_cost(
             lambda theta: cost(exp_weights(theta, self.features), matrix), qml.numpy.zeros(size)
@@ -116,3 +118,15 @@ class SubgradientOptimizer:
     def step(self, cost: Callable[..., Any], matrix: Any) -> Array:
         """The next matrix."""
         return self.step_and_cost(cost, matrix)[0]
+
+
+def _check_takes_base(cost: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(cost, follow_wrapped=False).bind("weights", "base")
+    except TypeError:
+        raise TypeError(
+            "SubgradientOptimizer calls cost(weights, base), but cost does not take these two "
+            "arguments. Pass both on to gbs.WAW."
+        ) from None
+    except ValueError:  # it has no signature
+        pass
