@@ -135,7 +135,7 @@ def _from_matlab(stream: Any, name: str, key: str | None) -> Any:
 
 
 def _from_json(text: bytes, name: str, key: str | None) -> Any:
-    """One document, or one shot per line. None if it is no JSON."""
+    """One document, or one shot per line. None if it is not JSON."""
     for document in (
         text,
         b"[" + b",".join(line for line in text.splitlines() if line.strip()) + b"]",

@@ -133,7 +133,7 @@ class Bargmann:
 
     @cached_property
     def inverse_factor(self) -> Array:
-        """The inverse factor of `B B̄`, for pure light."""
+        """`L⁻¹`, where `L L† = I - B B̄`, for pure light."""
         return self.inverse_factor_of(self.pairs @ self.pairs.conj().T)
 
     @cached_property

@@ -18,7 +18,7 @@ import scipy.sparse
 
 from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
-from ..numerics.compiled import compiled, unallocating
+from ..numerics.compiled import unallocating
 from ..numerics.matrices.phases import levelled
 from ..numerics.rows import dense
 from ..types import Array, Table
@@ -165,13 +165,18 @@ def _adjacency(matrix: Array) -> tuple[Array, Array, Array]:
     return starts, (edges % len(matrix)).astype(np.uint32), matrix.ravel()[edges]
 
 
-@compiled
 def _thresholds(graph: tuple, walks: Array) -> Array:
     """For a small graph, the running sums of `_step`. Counting those passed takes no branch."""
-    starts, neighbours, strengths = graph
-    if np.diff(starts).max() > _LANES or walks.size > _SMALL_WALKS:
+    if np.diff(graph[0]).max() > _LANES or walks.size > _SMALL_WALKS:
         return np.empty((0, 0, _LANES))
     table = np.full((*walks.shape, _LANES), np.inf)
+    _fill_thresholds(table, graph, walks)
+    return table
+
+
+@unallocating
+def _fill_thresholds(table: Array, graph: tuple, walks: Array) -> None:
+    starts, neighbours, strengths = graph
     for row, vertex in np.ndindex(walks.shape):
         total, filled = 0.0, 0
         for lane, edge in enumerate(range(starts[vertex], starts[vertex + 1])):
@@ -179,7 +184,6 @@ def _thresholds(graph: tuple, walks: Array) -> Array:
             while weight > 0 and filled < lane:  # the last possible neighbour has no threshold
                 table[row, vertex, filled], filled = total, filled + 1
             total += weight
-    return table
 
 
 @unallocating
