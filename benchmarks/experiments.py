@@ -136,7 +136,7 @@ def glasses(seeds):
             result.raw_energy, (((spins @ couplings) * spins).sum(axis=1) + spins @ fields).min()
         )
         slowest = max(slowest, spent)
-    row("14-spin glasses", f"{hits} of {len(seeds)}", f"{slowest:.0f} s")
+    row("14-spin glasses", f"{hits} of {len(seeds)}", f"{slowest:.1f} s")
 
 
 PARTS = {part.__name__: part for part in (small, recovery, shipped, glasses)}
