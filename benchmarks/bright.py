@@ -78,7 +78,10 @@ def speed():
     ):
         state = machine(modes, modes, r, 0.33)
         taken, cov = a_shot(APPROXIMATE, state, shots), state.covariance()
-        exact = f"{1e3 * a_shot(EXACT, state, 20):.3g} ms" if modes < 100 else "Refused"
+        try:
+            exact = f"{1e3 * a_shot(EXACT, state, 20):.3g} ms"
+        except gbs.LimitError:
+            exact = "Refused"
         ratio = taken / best(lambda cov=cov: np.linalg.cholesky(cov))
         row(
             modes, f"{state.mean_photons.sum():.0f}", f"{1e3 * taken:.3g} ms", f"{ratio:.2f}", exact
