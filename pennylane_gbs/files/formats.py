@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.io
@@ -15,6 +15,8 @@ import scipy.sparse
 
 from .archive import JOURNAL_ENTRY, JOURNAL_VERSION, load
 from .text import opened
+
+_Content = tuple[Any, Literal["text", "array", "job"]]
 
 _BY_PANDAS = "Read it with pandas.{}(path), and pass the data frame"
 _BY_H5PY = "Read it with h5py.File(path)[name][()], and pass the array"
@@ -48,8 +50,8 @@ _ZIPPED = {
 
 
 @contextmanager
-def content_of(path: Path, key: str | None) -> Iterator[tuple[Any, bool]]:
-    """The file's array and False; or a stream of its text and True."""
+def content_of(path: Path, key: str | None) -> Iterator[_Content]:
+    """A stream of the file's text, its array, or the shots of a journal's job; and which it is."""
     name = str(path)
     with opened(path) as stream:
         if not stream.peek(4).startswith(b"PK\x03\x04"):
@@ -61,13 +63,13 @@ def content_of(path: Path, key: str | None) -> Iterator[tuple[Any, bool]]:
         for kind in filter(None, (_ZIPPED.get(member.split("/")[-1]) for member in members)):
             raise _not_read(name, *kind)
         if key is None and "header.npy" in members and _is_job(archive):
-            yield _shots_of_job(path), False
+            yield _shots_of_job(path), "job"
             return
         if {"indptr.npy", "format.npy"} <= set(members):
             stream.seek(0)
             with _reading(name, ".npz"):
                 matrix = scipy.sparse.load_npz(stream)
-            yield matrix, False
+            yield matrix, "array"
             return
         member = _chosen({x.removesuffix(".npy"): x for x in members}, name, key)
         with _reading(name, "zip or .npz"):
@@ -78,7 +80,7 @@ def content_of(path: Path, key: str | None) -> Iterator[tuple[Any, bool]]:
             raise _damaged(name, "zip", error) from None
 
 
-def _recognised(stream: Any, name: str, key: str | None) -> tuple[Any, bool]:
+def _recognised(stream: Any, name: str, key: str | None) -> _Content:
     start = stream.peek(512)[:512]
     for marks, kind in _NOT_READ.items():
         if start.startswith(marks):
@@ -87,22 +89,22 @@ def _recognised(stream: Any, name: str, key: str | None) -> tuple[Any, bool]:
         raise _not_read(name, "a tar archive", _UNPACK)
     version_4 = name.endswith(".mat") and start[2:4] == b"\0\0"
     if start.startswith(b"MATLAB 5.0 MAT-file") or version_4:
-        return _from_matlab(stream, name, key), False
+        return _from_matlab(stream, name, key), "array"
     if start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"[", b"{")):
         if (found := _from_json(stream.read(), name, key)) is not None:
-            return found, False
+            return found, "array"
         stream.seek(0)  # a title in brackets
     if key is not None:
         raise ValueError(f"{name} holds one table, and no names. Leave key out.")
     if start.startswith(b"\x93NUMPY"):
         with _reading(name, ".npy"):
-            return np.lib.format.read_array(stream, allow_pickle=False), False
+            return np.lib.format.read_array(stream, allow_pickle=False), "array"
     if start.startswith(b"%%MatrixMarket"):
         with _reading(name, "Matrix Market"):
-            return scipy.io.mmread(io.BytesIO(stream.read())), False
+            return scipy.io.mmread(io.BytesIO(stream.read())), "array"
     if name.endswith((".pkl", ".pickle")) and start.startswith((b"(", b"c", b"]", b"}")):
         raise _not_read(name, *_PICKLE)
-    return stream, True
+    return stream, "text"
 
 
 def _is_job(zipped: zipfile.ZipFile) -> bool:

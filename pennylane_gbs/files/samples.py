@@ -77,17 +77,17 @@ def read_samples(
 
 def _read(path: str | os.PathLike, options: Options, key: str | None = None) -> Array:
     name = str(path)
-    with content_of(Path(path), key) as (content, is_text):
-        if is_text:
+    with content_of(Path(path), key) as (content, kind):
+        if kind == "text":
             table = _joined(blocks_of(blocks_of_lines(content), name, options), name)
         else:
             table = as_samples([content] if isinstance(content, str) else content, None, name=name)
             table = (
                 as_samples(table[:, options.index :], None, name=name) if options.index else table
             )
-    if options.modes is None:
+    if options.modes is None and kind != "job":  # every column of a job is a mode
         _doubt_layout(table, name, options.index)
-    if is_text and options.modes in (None, table.shape[1]):
+    if kind == "text" and options.modes in (None, table.shape[1]):
         _doubt_rows(table, name, options.header)
     return table
 
