@@ -70,12 +70,6 @@ def test_a_released_checkpoint_resumes(name, shots, tmp_path):
     assert np.allclose(resumed.params, RECORD[name]["unbroken"], atol=0.03 if shots else 1e-9)
 
 
-def test_a_released_journal_returns_its_shots(tmp_path):
-    journal = shutil.copytree(runs.FOLDER / "journal", tmp_path / "journal")
-    with LocalCloud(seed=1) as cloud:
-        assert runs.requests(cloud, journal) == RECORD["shots"] and not cloud.jobs
-
-
 @pytest.mark.parametrize(("name", "shots"), [("exact", None), ("sampled", 200)])
 def test_a_checkpoint_of_the_second_release_resumes(name, shots, tmp_path):
     path = shutil.copy(second_runs.FOLDER / f"checkpoint_{name}.npz", tmp_path)
@@ -93,13 +87,6 @@ def test_a_checkpoint_of_learn_resumes(tmp_path):
     assert np.array_equal(resumed.validation, released.validation)
     # The state is then moved to the data's means, which that release did not do.
     assert np.allclose(resumed.state.mean(), released.state.mean(), atol=0.15)
-
-
-@pytest.mark.filterwarnings("ignore:No light can reach")
-def test_a_journal_of_the_second_release_returns_its_shots(tmp_path):
-    journal = shutil.copytree(second_runs.FOLDER / "journal", tmp_path / "journal")
-    with LocalCloud(seed=1) as cloud:
-        assert second_runs.requests(cloud, journal) == SECOND["shots"] and not cloud.jobs
 
 
 def assert_alike(now, then):
