@@ -82,7 +82,7 @@ def resolve(name):
         return type(qml.device("gbs.waw")).__init__
     found = gbs
     for part in name.split("."):
-        found = getattr(found, part)
+        found = found.__annotations__["return"] if part == "result" else getattr(found, part)
     return found.__init__ if isinstance(found, type) else found
 
 

@@ -145,6 +145,7 @@ def _signatures(root):
         "GaussianState": "from_matrix from_covariance from_program weighted lossy covariance mean "
         "to_program to_blackbird",
         "Statistics": "from_samples",
+        "learn.result": "sample to_program",
         "SubgradientOptimizer": "step step_and_cost",
         "backends.Backend": "sample",
         "backends.Remote": "run",
@@ -153,7 +154,7 @@ def _signatures(root):
     page = (root / "docs" / "api.md").read_text(encoding="utf-8")
     names = set(re.findall(r"`(?:gbs|pennylane_gbs)\.([\w.]+)`", page)) | {"device"}
     names -= {"GaussianState", "LimitError", "AccuracyWarning", "backends.RemoteError"}
-    names -= {"score_grad", "backends.Backend"}
+    names -= {"score_grad", "backends.Backend", "limits", "sf"}
     names |= {f"{owner}.{name}" for owner, own in methods.items() for name in own.split()}
     return {name: runs.parameters(runs.resolve(name)) for name in sorted(names)}
 
@@ -168,19 +169,24 @@ def _examples(root):
     return {page: code for page, code in found.items() if code and page != "architecture.md"}
 
 
-if __name__ == "__main__":
+def write(folder, saved):
+    """Pin the release that is imported: its signatures, its examples and its files."""
     checkout = Path(gbs.__file__).parents[1]
     record = {"signatures": _signatures(checkout), "examples": _examples(checkout), "things": {}}
     for name, shots in (("exact", None), ("sampled", 200)):
         record[name] = {
-            "history": training(shots, 3, FOLDER / f"checkpoint_{name}.npz").history.tolist(),
+            "history": training(shots, 3, folder / f"checkpoint_{name}.npz").history.tolist(),
             "unbroken": np.hstack(training(shots, 6, None).params).tolist(),
         }
-    record["learn"] = learning(FOLDER / "checkpoint_learn.npz").history.tolist()
-    for name, thing in things().items():
-        gbs.save(thing, FOLDER / "saved" / f"{name}.npz")
+    record["learn"] = learning(folder / "checkpoint_learn.npz").history.tolist()
+    for name, thing in saved.items():
+        gbs.save(thing, folder / "saved" / f"{name}.npz")
         record["things"][name] = described(thing)
     with LocalCloud(seed=7) as running:
-        record["shots"] = requests(running, FOLDER / "journal")
+        record["shots"] = requests(running, folder / "journal")
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
-    (FOLDER / "record.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "record.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    write(FOLDER, things())

@@ -1,8 +1,8 @@
 """The shots in a journal of any release are not paid for again.
 
-Those entries hold no program, and are found by a hash of its text. The last digits of a computed
-gate depend on the processor. So the stored journals cannot show on every machine that the text is
-unchanged, and each release, taken from git's history, also writes one here.
+The entries of the first two hold no program, and are found by a hash of its text. The last digits
+of a computed gate depend on the processor. So the stored journals cannot show on every machine that
+the text is unchanged, and each release, taken from git's history, also writes one here.
 """
 
 import io
@@ -18,12 +18,12 @@ import pytest
 
 import pennylane_gbs as gbs
 from pennylane_gbs.testing import LocalCloud
-from released import runs, second_runs
+from released import runs, second_runs, third_runs
 
 TESTS = Path(__file__).parents[1]
-RUNS = {"ec8b854": runs, "0905fdc": second_runs}
+RUNS = {"ec8b854": runs, "0905fdc": second_runs, "cd2be5d": third_runs}
 # The requests whose gates are given, not computed from a state. Their digits are the same anywhere.
-GIVEN_GATES = {"ec8b854": [2, 3], "0905fdc": [2, 3, 7, 8]}
+GIVEN_GATES = {"ec8b854": [2, 3], "0905fdc": [2, 3, 7, 8], "cd2be5d": [2, 3, 7, 8]}
 
 WRITE_JOURNAL = """
 import importlib, json, sys
@@ -36,7 +36,8 @@ import pennylane_gbs
 from pennylane_gbs.testing import LocalCloud
 
 assert Path(pennylane_gbs.__file__).parents[1].samefile(".")
-device = "pennylane_gbs.plugin.device:WAWDevice"
+folder = "plugin" if Path("pennylane_gbs/plugin").exists() else "device"
+device = f"pennylane_gbs.{folder}.device:WAWDevice"
 plugin_devices["gbs.waw"] = EntryPoint("gbs.waw", device, "pennylane.plugins")
 sys.path.append(sys.argv[1])
 with LocalCloud(seed=7) as cloud:
@@ -73,8 +74,8 @@ def test_a_journal_from_this_machine_serves_every_request(release, tmp_path):
 
 def test_a_stored_journal_opens_whole(release):
     entries = (RUNS[release].FOLDER / "journal").iterdir()
-    shots = [gbs.read_samples(path).tolist() for path in entries]
-    assert sorted(shots) == sorted(stored_shots(release))
+    shots = [str(gbs.read_samples(path).tolist()) for path in entries]
+    assert sorted(shots) == sorted(set(map(str, stored_shots(release))))  # a job may serve twice
 
 
 def test_a_stored_journal_serves_its_requests_or_warns_before_paying(release, tmp_path):

@@ -12,13 +12,15 @@ import pytest
 
 import pennylane_gbs as gbs
 from pennylane_gbs.testing import LocalCloud
-from released import runs, second_runs
+from released import runs, second_runs, third_runs
 
 RECORD = json.loads((runs.FOLDER / "record.json").read_text())
-SECOND = json.loads((second_runs.FOLDER / "record.json").read_text())
+FOLDERS = {"0905fdc": second_runs.FOLDER, "cd2be5d": third_runs.FOLDER}
+LATER = {name: json.loads((folder / "record.json").read_text()) for name, folder in FOLDERS.items()}
+later_releases = pytest.mark.parametrize("release", LATER)
 SIGNATURES = [
     pytest.param(name, then, id=f"{release}-{name}")
-    for release, record in (("ec8b854", RECORD), ("0905fdc", SECOND))
+    for release, record in {"ec8b854": RECORD, **LATER}.items()
     for name, then in record["signatures"].items()
 ]
 
@@ -70,23 +72,26 @@ def test_a_released_checkpoint_resumes(name, shots, tmp_path):
     assert np.allclose(resumed.params, RECORD[name]["unbroken"], atol=0.03 if shots else 1e-9)
 
 
+@later_releases
 @pytest.mark.parametrize(("name", "shots"), [("exact", None), ("sampled", 200)])
-def test_a_checkpoint_of_the_second_release_resumes(name, shots, tmp_path):
-    path = shutil.copy(second_runs.FOLDER / f"checkpoint_{name}.npz", tmp_path)
-    resumed = second_runs.training(shots, 6, path)
-    assert resumed.history[:3].tolist() == SECOND[name]["history"] and len(resumed.validation) == 6
+def test_a_checkpoint_of_a_later_release_resumes(release, name, shots, tmp_path):
+    path = shutil.copy(FOLDERS[release] / f"checkpoint_{name}.npz", tmp_path)
+    resumed, then = second_runs.training(shots, 6, path), LATER[release][name]
+    assert resumed.history[:3].tolist() == then["history"] and len(resumed.validation) == 6
     tolerance = 0.03 if shots else 1e-9
-    assert np.allclose(np.hstack(resumed.params), SECOND[name]["unbroken"], atol=tolerance)
+    assert np.allclose(np.hstack(resumed.params), then["unbroken"], atol=tolerance)
 
 
-def test_a_checkpoint_of_learn_resumes(tmp_path):
-    path = shutil.copy(second_runs.FOLDER / "checkpoint_learn.npz", tmp_path)
+@later_releases
+def test_a_checkpoint_of_learn_resumes(release, tmp_path):
+    path = shutil.copy(FOLDERS[release] / "checkpoint_learn.npz", tmp_path)
     resumed = second_runs.learning(path)
-    assert resumed.history.tolist() == SECOND["learn"]
-    released = gbs.load(second_runs.FOLDER / "saved" / "learn.npz")
+    assert resumed.history.tolist() == LATER[release]["learn"]
+    released = gbs.load(FOLDERS[release] / "saved" / "learn.npz")
     assert np.array_equal(resumed.validation, released.validation)
-    # The state is then moved to the data's means, which that release did not do.
-    assert np.allclose(resumed.state.mean(), released.state.mean(), atol=0.15)
+    # The state is then moved to the data's means, which the second release did not do.
+    tolerance = 0.15 if release == "0905fdc" else 1e-4
+    assert np.allclose(resumed.state.mean(), released.state.mean(), atol=tolerance)
 
 
 def assert_alike(now, then):
@@ -98,9 +103,14 @@ def assert_alike(now, then):
         assert now == (pytest.approx(then, nan_ok=True) if isinstance(then, float) else then)
 
 
-@pytest.mark.parametrize("name", SECOND["things"])
-def test_a_saved_file_opens_whole_and_can_be_saved_again(name, tmp_path):
-    then, loaded = SECOND["things"][name], gbs.load(second_runs.FOLDER / "saved" / f"{name}.npz")
+def each_of(kind):
+    return [(release, name) for release, record in LATER.items() for name in record[kind]]
+
+
+@pytest.mark.parametrize(("release", "name"), each_of("things"))
+def test_a_saved_file_opens_whole_and_can_be_saved_again(release, name, tmp_path):
+    then = LATER[release]["things"][name]
+    loaded = gbs.load(FOLDERS[release] / "saved" / f"{name}.npz")
     gbs.save(loaded, tmp_path / "again")
     for thing in (loaded, gbs.load(tmp_path / "again")):
         assert_alike(second_runs.described(thing, then), then)
@@ -108,8 +118,9 @@ def test_a_saved_file_opens_whole_and_can_be_saved_again(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:No light can reach")
-def test_a_saved_state_still_sets_a_chip_to_its_gates():
-    loaded = gbs.load(second_runs.FOLDER / "saved" / "state_of_chip.npz")
+@later_releases
+def test_a_saved_state_still_sets_a_chip_to_its_gates(release):
+    loaded = gbs.load(FOLDERS[release] / "saved" / "state_of_chip.npz")
     with LocalCloud(seed=1) as cloud:
         for state in (loaded, second_runs.state_after(second_runs.chip)):
             gbs.backends.Remote("X8", cloud.connection).sample(state, 1)
@@ -117,16 +128,20 @@ def test_a_saved_state_still_sets_a_chip_to_its_gates():
     assert first == second
 
 
-def is_still_in_the_manual(page):
+def is_still_in_the_manual(page, examples):
     root = Path(__file__).parents[2]
     today = (root / page if page == "README.md" else root / "docs" / page).read_text("utf-8")
-    return all(f"```python\n{code}```" in today for code in SECOND["examples"][page])
+    return all(f"```python\n{code}```" in today for code in examples)
 
 
-@pytest.mark.parametrize("page", SECOND["examples"])
-def test_the_examples_of_the_second_release_run_unchanged(page, tmp_path, monkeypatch):
-    if is_still_in_the_manual(page):
-        pytest.skip("These examples run with today's manual.")
+def changed_pages():
+    """The others run with today's manual."""
+    pages = each_of("examples")
+    return [x for x in pages if not is_still_in_the_manual(x[1], LATER[x[0]]["examples"][x[1]])]
+
+
+@pytest.mark.parametrize(("release", "page"), changed_pages())
+def test_released_examples_run_unchanged(release, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("example.py").write_text("\n".join(SECOND["examples"][page]), encoding="utf-8")
+    Path("example.py").write_text("\n".join(LATER[release]["examples"][page]), encoding="utf-8")
     assert runpy.run_path("example.py")["gbs"] is gbs
