@@ -1,6 +1,6 @@
 """Run a circuit without shots."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -49,17 +49,28 @@ class ExactRun(Run):
         return self.lifted(statistics, [*self.tensors, packed], state)
 
     def _statistics(self, seed: int, *params: Tensor) -> Tensor:
-        return self.differentiable(partial(self._values, seed), seed, params)
+        values = partial(self._values, seed, partial(self._nudged, params))
+        return self.differentiable(values, seed, params)
 
     def shifted_values(self, shifting: Shifting, point: Point, lights: list[Light]) -> list[Array]:
-        return [self._values(point.seed, light, point.params) for light in lights]
+        return [self._values(point.seed, tuple, light, point.params) for light in lights]
 
-    def _values(self, seed: int, light: Light, params: Sequence[Tensor]) -> Tensor:
+    def _values(
+        self, seed: int, nudged: Callable, light: Light, params: Sequence[Tensor]
+    ) -> Tensor:
+        """All statistics. `nudged` gives the lights that show the rounding of this one, if any."""
         circuit = self.circuit
         circuit.check_readout(params)
-        light = side_by_side([(light.check(), np.arange(light.modes))], light.modes + circuit.idle)
-        setting = light, circuit.dark_counts(params), circuit.detector, params, seed
-        model = Conditioned(*setting, circuit.selection) if circuit.selection else Model(*setting)
+        setting = (
+            self._with_idle(light),
+            circuit.dark_counts(params),
+            circuit.detector,
+            params,
+            seed,
+        )
+        model = Model(*setting)
+        if circuit.selection:
+            model = Conditioned(*setting, circuit.selection, nudged)
         values: dict[Statistic, Tensor] = {}
         for kind in dict.fromkeys(map(type, circuit.statistics)):
             alike: list[Any] = [
@@ -67,3 +78,17 @@ class ExactRun(Run):
             ]
             values.update(zip(alike, alike[0].exact_together(alike, model), strict=True))
         return as_vector(values[statistic] for statistic in circuit.statistics)
+
+    def _with_idle(self, light: Light) -> Light:
+        modes = np.arange(light.modes)
+        return side_by_side([(light.check(), modes)], light.modes + self.circuit.idle)
+
+    def _nudged(self, params: Sequence[Tensor]) -> Iterator[Light]:
+        """The light twice more, with its parameters moved by one and two units in the last place.
+
+        A parameter of 1 stays, since a transmission below it makes other light.
+        """
+        numbers = [getval(x) for x in params]
+        for _ in range(2):
+            numbers = [np.where(x == 1, x, np.nextafter(x, 0)) for x in numbers]
+            yield self._with_idle(self.light(numbers))

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import as_generator, as_positive
+from ..gaussian.clicks import TABLE_LIMIT
 from ..gaussian.counting import CountDistribution, count_distribution
-from ..gaussian.distributions import TABLE_LIMIT
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState
 from ..sampling.base import Limits

@@ -12,7 +12,7 @@ from ..errors import LimitError, warn
 from ..numerics.compiled import vectorised
 from ..types import Array
 from .bases import fixed_light
-from .distributions import TABLE_LIMIT, click_totals
+from .clicks import TABLE_LIMIT, click_totals
 from .forms import Moments
 from .phase_space import PositiveP
 from .totals import joint_distribution, total_distribution

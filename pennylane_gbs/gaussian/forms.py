@@ -20,6 +20,9 @@ from ..numerics.matrices.uncertainty import ROUNDING
 from ..sizes import PHOTON_LIMIT
 from ..types import Array, Tensor
 
+_LAST_BITS = 1e-15
+"""The relative error that a few operations leave in a double."""
+
 
 @dataclass(frozen=True, eq=False)
 class Bargmann:
@@ -36,10 +39,15 @@ class Bargmann:
     loops: Tensor = None
 
     @classmethod
-    def from_kernel(cls, kernel: Sector, rounding: float = 0.0) -> "Bargmann":
-        """Build it from a kernel. Plain entries below `rounding` become 0, and empty parts None."""
+    def from_kernel(
+        cls, kernel: Sector, rounding: Tensor = 0.0, loop_rounding: float | None = None
+    ) -> "Bargmann":
+        """Build it from a kernel. Plain entries below `rounding` become 0, and empty parts None.
 
-        def combine(real: Tensor, imag: Tensor) -> Tensor | None:
+        `rounding` is one number, or one for each pair of modes if the loops have their own.
+        """
+
+        def combine(real: Tensor, imag: Tensor, rounding: Tensor = rounding) -> Tensor | None:
             if isbox(real) or isbox(imag):
                 return real + 1j * imag
             real, imag = (np.where(np.abs(part) > rounding, part, 0.0) for part in (real, imag))
@@ -51,11 +59,10 @@ class Bargmann:
         m, half = len(matrix) // 2, (matrix + anp.transpose(matrix)) / 4
         xx, xp, px, pp = half[:m, :m], half[:m, m:], half[m:, :m], half[m:, m:]
         pairs = combine(xx - pp, xp + px)
-        return cls(
-            np.zeros((m, m)) if pairs is None else pairs,
-            combine(xx + pp, px - xp),
-            None if loops is None else combine(loops[:m] / 2**0.5, loops[m:] / 2**0.5),
-        )
+        if loops is not None:
+            smallest = rounding if loop_rounding is None else loop_rounding
+            loops = combine(loops[:m] / 2**0.5, loops[m:] / 2**0.5, smallest)
+        return cls(np.zeros((m, m)) if pairs is None else pairs, combine(xx + pp, px - xp), loops)
 
     @property
     def parts(self) -> tuple[Tensor, ...]:
@@ -80,6 +87,8 @@ class Bargmann:
     @property
     def bargmann(self) -> "Bargmann":
         return self
+
+    fine_bargmann = bargmann
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -217,11 +226,33 @@ class Moments:
 
     @cached_property
     def bargmann(self) -> Bargmann:
-        plain = self.with_parts([getval(part) for part in self.parts])
-        plain.check()
-        matrix, loops = self.moment_kernel.around(-np.ones(self.modes)).joined()
-        rounding = ROUNDING * (0.5 + np.abs(plain.excess).max())
-        numbers = Bargmann.from_kernel(Sector(getval(matrix), getval(loops)), rounding)
+        """With generous rounding, so that samplers see which modes are linked, and by what sign."""
+        return self._rounded(ROUNDING * (0.5 + np.abs(getval(self.excess)).max()))
+
+    @cached_property
+    def fine_bargmann(self) -> Bargmann:
+        """For exact results, in which a rare outcome can depend on a tiny entry.
+
+        An entry counts as rounding only beside the rows of its own two modes. A mode is dark if
+        it is linked to others, but by nothing more than rounding.
+        """
+        (matrix, loops), modes = map(getval, self._resolved), self.modes
+        links = np.abs(matrix).reshape(2, modes, 2, modes).max(axis=(0, 2))
+        sizes, brightest = links.max(axis=0), np.abs(getval(self.excess)).max()
+        is_dark = (sizes < _LAST_BITS * brightest) & (np.count_nonzero(links, axis=0) > 1)
+        roots = np.where(is_dark, 1.0, np.sqrt(sizes))
+        largest_loop = 0.0 if loops is None else np.abs(loops).max()
+        rounding = _LAST_BITS * (1 + brightest) * np.outer(roots, roots)
+        return self._rounded(rounding, _LAST_BITS * largest_loop)
+
+    @cached_property
+    def _resolved(self) -> Sector:
+        self.with_parts([getval(part) for part in self.parts]).check()
+        return self.moment_kernel.around(-np.ones(self.modes)).joined()
+
+    def _rounded(self, *rounding: Tensor) -> Bargmann:
+        matrix, loops = self._resolved
+        numbers = Bargmann.from_kernel(Sector(getval(matrix), getval(loops)), *rounding)
         parts = list(numbers.parts)
         if isbox(matrix) or isbox(loops):
             for k, part in enumerate(Bargmann.from_kernel(Sector(matrix, loops)).parts):

@@ -162,6 +162,11 @@ class Light:
         """Whether more than weights and loss is being differentiated."""
         return any(map(isbox, self.source.parts))
 
+    @property
+    def trains_a_zero(self) -> bool:
+        """Whether a weight or a transmission is differentiated at 0, where its root is not."""
+        return any(isbox(values) and not getval(values).all() for values, _ in self.filters)
+
     @cached_property
     def moment_kernel(self) -> Kernel:
         """The kernel for which `E[Π z_k^n_k] = Z(tilt.detected · (z - 1))`."""

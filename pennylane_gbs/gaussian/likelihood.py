@@ -11,7 +11,7 @@ from ..autodiff.lift import lift
 from ..autodiff.tracing import gather
 from ..files.samples import as_samples, matched
 from ..numerics.clicks.torontonian import log_torontonians
-from ..numerics.hafnians.expansion import log_hafnians
+from ..numerics.hafnians.log_hafnians import log_hafnians
 from ..numerics.rows import distinct_rows
 from ..types import Array, Tensor
 from .bases import weighted_base

@@ -10,10 +10,10 @@ import numpy as np
 from ..autodiff.tracing import gather
 from ..errors import LimitError
 from ..types import Array, Tensor
-from .distributions import click_distribution, pattern_distribution
+from .clicks import click_patterns
+from .distributions import pattern_distribution
 from .light import Light
-from .likelihood import log_probabilities
-from .totals import total_distribution
+from .totals import total_probability
 
 PATTERN_LIMIT = 300_000
 """Patterns in an enumeration."""
@@ -21,7 +21,13 @@ PATTERN_LIMIT = 300_000
 RAREST = 1e-15
 """A smaller probability cannot be told from rounding."""
 
-_REMEDY = "Select fewer wires or a smaller total, or set shots."
+_LARGE_COUNT = 100
+"""From here on, the count of one wire is quicker to get as a total."""
+
+_REMEDY = "Post-select fewer wires or photons, or set shots."
+_REMEDY_FOR_TABLE = (
+    "Lower the cutoff, measure fewer wires, post-select fewer photons, or set shots."
+)
 
 
 @dataclass(frozen=True)
@@ -86,47 +92,53 @@ class Selection:
         return patterns * 4 ** min(total, 100) < 10**7
 
     def joint(
-        self, light: Light, dark_counts: Tensor, others: Array, reports: Array
+        self, light: Light, dark_counts: Tensor, others: Array, reports: Array, chance: float | None
     ) -> tuple[Array, Tensor]:
         """Each kept pattern with each row of reports of some other modes, and its probability.
 
         With dark counts on photon counters, `reports` has to have all rows with fewer counts too.
+        `chance` is the success probability, if that is known.
         """
+        remedy = _REMEDY_FOR_TABLE if len(others) else _REMEDY
         needs_fewer = dark_counts is not None and self.detector == "pnr"
         own = self.patterns_or_fewer if needs_fewer else self.patterns
         if len(own) * len(reports) > 10 * PATTERN_LIMIT:
             raise LimitError(
                 f"This needs {len(own) * len(reports):.2g} probabilities, past the limit of "
-                f"{10 * PATTERN_LIMIT:.0e}. {_REMEDY}"
+                f"{10 * PATTERN_LIMIT:.0e}. {remedy}"
             )
         modes = np.concatenate([self.modes, others]).astype(int)
         rows = np.hstack([np.repeat(own, len(reports), axis=0), np.tile(reports, (len(own), 1))])
         kept = np.flatnonzero(self.holds(rows[:, : len(self.modes)]))
         if not len(kept):
             return rows[kept], np.zeros(0)
-        if self.detector == "pnr":
-            return rows[kept], gather(pattern_distribution(light, modes, rows, dark_counts), kept)
-        if len(modes) <= 16 or dark_counts is not None:
-            table = click_distribution(light, modes, dark_counts)
-            return rows, gather(table, rows @ 2 ** np.arange(len(modes))[::-1])
-        return rows, anp.exp(log_probabilities(light.marginal(modes), rows, "threshold", _REMEDY))
+        if self.detector == "threshold":
+            return rows, click_patterns(light, modes, rows, dark_counts, remedy)
+        table = pattern_distribution(light, modes, rows, dark_counts, chance, remedy)
+        return rows[kept], gather(table, kept)
 
     def own_table(self, light: Light, dark_counts: Tensor) -> tuple[Array, Tensor]:
         """The kept patterns and their probabilities."""
-        return self.joint(light, dark_counts, np.zeros(0, int), np.zeros((1, 0), int))
+        return self.joint(light, dark_counts, np.zeros(0, int), np.zeros((1, 0), int), None)
 
     def probability(self, light: Light, dark_counts: Tensor) -> Tensor:
-        if self.can_be_listed:
+        total = self.conditions[0][1]
+        is_large_count = len(self.modes) == len(self.conditions) == 1 and total >= _LARGE_COUNT
+        if self.can_be_listed and (light.trains_a_zero or not is_large_count):
             return anp.sum(self.own_table(light, dark_counts)[1])
         rate = 0.0 if dark_counts is None else anp.sum(dark_counts[self.modes])
-        total = self.conditions[0][1]
-        return total_distribution(light.moments.marginal(self.modes), rate, total + 1)[total]
+        return total_probability(light.moments.marginal(self.modes), rate, total)
 
 
 def cannot_occur(chance: float) -> ValueError:
-    size = f"{chance:.1g}, which is rounding or too rare to compute" if chance > 0 else "0"
+    if chance > 0:
+        return LimitError(
+            f"The post-selected outcome cannot occur, or is too rare: its probability is "
+            f"{chance:.1g}, and the limit is {RAREST:.0e}. Check the outcome and its wires, or use "
+            "brighter light. Lossless squeezed light has only even totals."
+        )
     return ValueError(
-        f"The post-selected outcome cannot occur: its probability is {size}. Check the outcome "
-        "and its wires. Lossless squeezed light has only even totals, and a detector that no "
-        "light reaches never clicks."
+        "The post-selected outcome cannot occur: its probability is 0. Check the outcome and its "
+        "wires. Lossless squeezed light has only even totals, and a detector that no light reaches "
+        "never clicks."
     )

@@ -4,10 +4,11 @@ Sums over outcomes run over the kept patterns. Moments of other modes need no su
 derivatives of `J(z) = E[Π z_k^n_k; selection]`, which is the success of the light weighted by `z`.
 """
 
+import operator
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 
 import autograd.numpy as anp
@@ -15,55 +16,80 @@ import numpy as np
 from autograd import grad
 from autograd.tracer import getval
 
-from ..autodiff.tracing import gather, scatter, with_value
+from ..autodiff.tracing import gather, linearise, scatter, with_value
 from ..errors import LimitError, warn
-from ..gaussian.density import heralded, projected
+from ..gaussian.density import heralded
 from ..gaussian.distributions import all_patterns
 from ..gaussian.light import Light
 from ..gaussian.selection import RAREST, Selection, cannot_occur
+from ..numerics.arithmetic.precision import PROMISED
 from ..numerics.clicks.subsets import moebius
 from ..numerics.rows import distinct_rows
 from ..ops.polynomial import Polynomial
 from ..types import Array, Tensor
-from .model import Model, Summand, patterns_up_to
+from .model import Model, Summand, negligible, patterns_up_to
 
 _MOST_PASSES = 2000
 """Evaluations of the success probability for one result."""
 
+_SUCCESS_ERROR = 1e-8
+"""The relative error that a success probability may have."""
+
+_ROUNDING = 4e-16
+"""About the error of an entry of the covariance, relative to the largest."""
+
 
 @dataclass(frozen=True)
 class Conditioned(Model):
+    """A model with a post-selection.
+
+    Attributes:
+        rounded_otherwise: Gives the same light again, from parameters that differ in their last
+            bit.
+    """
+
     selection: Selection
+    rounded_otherwise: Callable[[], Iterable[Light]]
 
     @cached_property
+    def _success(self) -> Tensor:
+        return self.selection.probability(self.light, self.dark_counts)
+
+    @cached_property
+    def _error(self) -> float:
+        """The relative error that the rounding of the light itself leaves in the success.
+
+        It is large if an outcome is rare by interference. No later precision can mend that.
+        """
+        chance = getval(self._success)
+        brightest = np.abs(self.light.detached.emitted.mean_photons).max()
+        if not RAREST < chance < _ROUNDING * (1 + 2 * brightest) / PROMISED:
+            return 0.0
+        others = [
+            self.selection.probability(light, getval(self.dark_counts))
+            for light in self.rounded_otherwise()
+        ]
+        return np.abs(np.divide(others, chance) - 1).max()
+
+    def _warn_above(self, allowed: float, results: str) -> None:
+        if self._error > allowed:
+            warn(
+                f"The post-selected outcome has a probability of {getval(self._success):.1g}, and "
+                f"is so sensitive to the last digits of the gates that {results} only good to "
+                f"about {self._error:.0e}. Use brighter light, or move away from where it cancels."
+            )
+
+    @property
     def success(self) -> Tensor:
-        selection, filters = self.selection, self.light.filters
-        one_pattern = (
-            all(len(x) == 1 for x, _ in selection.conditions) and len(selection.patterns) == 1
-        )
-        plain = self.dark_counts is None and all(getval(x).all() for x, _ in filters)
-        if (
-            one_pattern
-            and plain
-            and self.detector == "pnr"
-            and np.log1p(selection.patterns).sum() < 6
-        ):
-            herald = selection.modes, selection.patterns, np.ones(1)  # a small table is quicker
-            return anp.real(projected(self.light, selection.modes[:0], 1, *herald)[0, 0])
-        return selection.probability(self.light, self.dark_counts)
+        self._warn_above(_SUCCESS_ERROR, "this probability is")
+        return self._success
 
     @cached_property
     def _norm(self) -> Tensor:
-        if not getval(self.success) > RAREST:
-            raise cannot_occur(getval(self.success))
-        if getval(self.success) < 1e-9 and not self.selection.can_be_listed:
-            warn(
-                "The probability of so large a total is only known to within 1e-15, and this one "
-                f"is {getval(self.success):.1g}, so the results have few digits. Multiply all "
-                "weights by one factor that makes this total likely; that does not change the "
-                "kept shots."
-            )
-        return self.success
+        if not getval(self._success) > RAREST:
+            raise cannot_occur(getval(self._success))
+        self._warn_above(PROMISED, "conditional results are")
+        return self._success
 
     def density_matrix(self, columns: Array, cutoff: int) -> Tensor:
         chance = getval(self._norm)
@@ -80,7 +106,8 @@ class Conditioned(Model):
     def _table(self, columns: Array, reports: Array) -> tuple[Array, Tensor]:
         """Rows of `columns`, which may repeat, and their chances. `reports` are of `_others`."""
         norm, others = self._norm, self._others(columns)
-        rows, chances = self.selection.joint(self.light, self.dark_counts, others, reports)
+        setting = self.light, self.dark_counts
+        rows, chances = self.selection.joint(*setting, others, reports, getval(norm))
         return self._picked(rows, columns), chances / norm
 
     def _picked(self, rows: Array, columns: Array) -> Array:
@@ -97,8 +124,8 @@ class Conditioned(Model):
         # Clicks beside counts come by inclusion and exclusion, from each set of silent modes.
         norm, own, tables = self._norm, self.selection.patterns, []
         for may_click in reports:
-            factor, *weighted = self._weighted(self._silent(others[may_click == 0]))
-            tables.append(factor * self.selection.own_table(*weighted)[1])
+            log_factor, *weighted = self._weighted(self._silent(others[may_click == 0]))
+            tables.append(anp.exp(log_factor) * self.selection.own_table(*weighted)[1])
         chances = anp.concatenate([moebius(x) for x in anp.stack(tables, axis=1)]) / norm
         rows = np.hstack(
             [np.repeat(own > 0, len(reports), axis=0), np.tile(reports, (len(own), 1))]
@@ -136,7 +163,9 @@ class Conditioned(Model):
             rows, chances = self._table(columns, patterns_up_to(photons, len(others)))
             result, sizes = summand(rows, chances)
             outer = sizes[rows[:, np.isin(columns, others)].sum(axis=1) > photons - 2].sum()
-            complete = getval(chances).sum() > 1 - 1e-9 and outer <= 1e-12 * sizes.sum()
+            missing = 1 - getval(chances).sum()
+            complete = missing < 10 * negligible(photons) + self._error
+            complete &= outer <= 1e-12 * sizes.sum()
             if complete or not len(others):
                 return result
             photons += 2 + photons // 4
@@ -147,11 +176,26 @@ class Conditioned(Model):
         return self._mean_reports(columns[None])
 
     def covariances(self, columns: Array) -> Tensor:
+        if self.detector == "pnr" and not self._has_table(columns[None], columns[None]):
+            return self._count_covariances(columns)
         means, size = self.means(columns), len(columns)
         pairs = self._mean_reports(np.array(list(product(columns, repeat=2))).T)
         if self.detector == "threshold":  # those are the chances that either clicks
             pairs = anp.ravel(means[:, None] + means) - pairs
         return anp.reshape(pairs, (size, size)) - anp.outer(means, means)
+
+    def _count_covariances(self, columns: Array) -> Tensor:
+        """The Hessian of `log J`. In `E[n_j n_k] - ⟨n_j⟩⟨n_k⟩`, bright light would cancel."""
+        _check_passes(len(columns))
+        self._norm  # noqa: B018
+
+        def cumulants(logs: Tensor) -> Tensor:
+            log_factor, *weighted = self._weighted(anp.exp(logs))
+            return log_factor + anp.log(self.selection.probability(*weighted))
+
+        pull, _ = linearise(grad(cumulants), [np.zeros(self.light.modes)], [0])
+        rows = [pull(np.eye(1, self.light.modes, column)[0])[0] for column in columns]
+        return anp.stack([gather(row, columns) for row in rows])
 
     def _mean_reports(self, modes: Array) -> Tensor:
         if self.detector == "threshold":
@@ -191,8 +235,8 @@ class Conditioned(Model):
         """Differentiate `J` in `log z` of each mode of `first`, and perhaps of every mode."""
 
         def generating(logs: Tensor) -> Tensor:
-            factor, *weighted = self._weighted(self._silent(silent), anp.exp(logs))
-            return factor * self.selection.probability(*weighted)
+            log_factor, *weighted = self._weighted(self._silent(silent), anp.exp(logs))
+            return anp.exp(log_factor) * self.selection.probability(*weighted)
 
         function = generating
         for mode in first:
@@ -203,16 +247,16 @@ class Conditioned(Model):
         return 1.0 - np.isin(np.arange(self.light.modes), modes)
 
     def _weighted(self, *factors: Tensor) -> tuple[Tensor, Light, Tensor]:
-        """`E[Π z_k^n_k]`, and the light and the dark counts under the weights `z`, a product."""
-        light, rates = self.light, self.dark_counts
-        for weights in factors:
-            light, rates = light.weighted(weights), None if rates is None else rates * weights
-        logs = light.log_partition - self.light.log_partition
-        return (
-            anp.exp(logs + (0 if rates is None else anp.sum(rates - self.dark_counts))),
-            light,
-            rates,
-        )
+        """`log E[Π z_k^n_k]`, and the light and the dark counts under `z`, the factors' product."""
+        light, weights, rates = self.light, reduce(operator.mul, factors), self.dark_counts
+        log_factor = light.moment_kernel.log_partition(light.tilt.detected * (weights - 1))
+        if rates is not None:
+            log_factor, rates = log_factor + anp.dot(rates, weights - 1), rates * weights
+        return log_factor, reduce(Light.weighted, factors, self._fine_light), rates
+
+    @cached_property
+    def _fine_light(self) -> Light:
+        return Light(self.light.source.fine_bargmann, self.light.filters)
 
 
 def _entry(function: Callable, index: int) -> Callable:

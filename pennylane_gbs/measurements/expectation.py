@@ -9,9 +9,11 @@ import numpy as np
 from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 
-from ..errors import LimitError
-from ..gaussian.distributions import TABLE_LIMIT
+from ..autodiff.tracing import scatter
+from ..errors import LimitError, warn
+from ..gaussian.clicks import TABLE_LIMIT
 from ..gaussian.selection import PATTERN_LIMIT
+from ..numerics.arithmetic.precision import PROMISED
 from ..ops.polynomial import Polynomial, Terms, by_degree, multiply
 from ..types import Array, Tensor
 from .base import Average, Statistic
@@ -76,18 +78,33 @@ class Expval(OfObservable, Average):
         for index, statistic in enumerate(statistics):
             try:
                 polynomial = by_degree(statistic.expression.polynomial(model.params))
+                if (found := cls.at_once(polynomial, model)) is not None:
+                    results[index] = found
+                    continue
                 vacuum = statistic.expression.values(_no_photons, model.params)[0]
                 powers = cls.powers([*polynomial, Terms.of(-vacuum)])
                 model.check_closed_form(powers[-1])
             except LimitError as reason:
                 results[index] = statistic.enumerated(model, reason)
             else:
-                closed.append((index, vacuum, len(polynomials)))
+                closed.append((index, vacuum, len(polynomials), len(polynomials) + len(powers)))
                 polynomials += powers
-        means = model.polynomial_means(polynomials)
-        for index, vacuum, first in closed:
+        means, errors = model.polynomial_means(polynomials)
+        for index, vacuum, first, stop in closed:
             results[index] = cls.of_means(vacuum, means, first)
+            error = errors[first:stop].sum() / max(abs(getval(results[index])), 1)
+            if error > PROMISED:
+                warn(
+                    f"This {cls.name} is a small difference of large moments of the photon "
+                    f"numbers, so it is only good to about {error:.0e}. gbs.covariances, and "
+                    "qml.var of a sum of gbs.Photons, keep all their digits."
+                )
         return results
+
+    @staticmethod
+    def at_once(polynomial: Polynomial, model: Model) -> Tensor | None:
+        """The statistic, if there is a better way to it than through the means of `powers`."""
+        return None
 
     @staticmethod
     def powers(excess: Polynomial) -> list[Polynomial]:
@@ -124,6 +141,16 @@ class Variance(Expval):
 
     def of_outcomes(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
         return super().of_outcomes((values - anp.dot(probabilities, values)) ** 2, probabilities)
+
+    @staticmethod
+    def at_once(polynomial: Polynomial, model: Model) -> Tensor | None:
+        """A sum of counts has its variance from their covariances, in which nothing cancels."""
+        varying = [terms for terms in polynomial if any(terms.degree)]
+        if [terms.degree for terms in varying] != [(0, 1)]:
+            return None
+        columns, places = np.unique(varying[0].counted[0], return_inverse=True)
+        factors = scatter(varying[0].coefficients, places, len(columns))
+        return anp.dot(factors, anp.dot(model.covariances(columns), factors))
 
     @staticmethod
     def powers(excess: Polynomial) -> list[Polynomial]:

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import autograd.numpy as anp
@@ -11,13 +12,9 @@ from autograd.tracer import getval
 
 from ..autodiff.tracing import gather, scatter
 from ..errors import LimitError
-from ..gaussian.density import projected
-from ..gaussian.distributions import (
-    all_patterns,
-    click_distribution,
-    click_totals,
-    pattern_distribution,
-)
+from ..gaussian.clicks import click_distribution, click_totals
+from ..gaussian.density import density_matrix
+from ..gaussian.distributions import all_patterns, pattern_distribution
 from ..gaussian.light import Light
 from ..gaussian.moments import outcome_covariance, outcome_means, product_moments
 from ..gaussian.selection import PATTERN_LIMIT
@@ -27,6 +24,11 @@ from ..types import Array, Tensor
 
 WORK_LIMIT = 3e8
 """Arithmetic steps in the terms of a closed form beyond second degree, which are never refused."""
+
+_MOMENT_ROUNDING = 1e-15
+
+_LONG_TABLE = 200
+"""Beyond this many counts of one wire, their generating function is quicker than Fock entries."""
 
 Summand = Callable[[Array, Tensor], tuple[Tensor, Array]]
 """From patterns and their probabilities to a statistic, and the size of each pattern's term."""
@@ -48,9 +50,7 @@ class Model:
         return 1.0
 
     def density_matrix(self, columns: Array, cutoff: int) -> Tensor:
-        return projected(
-            self.light, columns, cutoff, columns[:0], np.zeros((1, 0), int), np.ones(1)
-        )
+        return density_matrix(self.light, columns, cutoff)
 
     def product_moments(self, silent: Array, counted: Array) -> Tensor:
         return product_moments(self.light, silent, counted, self.dark_counts)
@@ -65,7 +65,11 @@ class Model:
         return click_distribution(self.light, columns, self.dark_counts)
 
     def count_probabilities(self, columns: Array, patterns: Array) -> Tensor:
-        return pattern_distribution(self.light, columns, patterns, self.dark_counts)
+        if len(columns) == 1 and len(patterns) > _LONG_TABLE and not self.light.trains_a_zero:
+            with suppress(LimitError):
+                return gather(self.photon_totals(columns, patterns.max() + 1), patterns[:, 0])
+        remedy = "Lower the cutoff, measure fewer wires, or set shots."
+        return pattern_distribution(self.light, columns, patterns, self.dark_counts, 1.0, remedy)
 
     def click_totals(self, columns: Array) -> Tensor:
         return click_totals(self.light, [columns], self.dark_counts)
@@ -88,19 +92,24 @@ class Model:
                 f"its closed form takes {work:.2g} steps, past the limit of {WORK_LIMIT:.0e}"
             )
 
-    def polynomial_means(self, polynomials: list[Polynomial]) -> Tensor:
-        """The mean of each, minus its value in vacuum. Like degrees are evaluated at once."""
+    def polynomial_means(self, polynomials: list[Polynomial]) -> tuple[Tensor, Array]:
+        """The mean of each, minus its value in vacuum; and its rounding error in bright light.
+
+        Like degrees are evaluated at once.
+        """
         owners = defaultdict(list)
         for owner, polynomial in enumerate(polynomials):
             for terms in polynomial:
                 owners[terms.degree].append(np.full(len(terms.coefficients), owner))
-        means = np.zeros(len(polynomials))
+        means, errors = np.zeros((2, len(polynomials)))
         for terms in by_degree([terms for polynomial in polynomials for terms in polynomial]):
             if any(terms.degree):
-                moments = self.product_moments(terms.silent, terms.counted)
+                products = terms.coefficients * self.product_moments(terms.silent, terms.counted)
                 own = np.concatenate(owners[terms.degree])
-                means = means + scatter(terms.coefficients * moments, own, len(means))
-        return means
+                means = means + scatter(products, own, len(errors))
+                if len(terms.counted) > 1:
+                    errors += _MOMENT_ROUNDING * scatter(np.abs(getval(products)), own, len(errors))
+        return means, errors
 
     def sum_over_clicks(self, columns: Array, summand: Summand) -> Tensor:
         probabilities = self.click_probabilities(columns)
@@ -114,7 +123,8 @@ class Model:
             probabilities = self.count_probabilities(columns, patterns)
             result, sizes = summand(patterns, probabilities)
             outer = sizes[patterns.sum(axis=1) > photons - 2].sum()
-            if getval(probabilities).sum() > 1 - 1e-12 and outer <= 1e-12 * sizes.sum():
+            missing = 1 - getval(probabilities).sum()
+            if missing < negligible(photons) and outer <= 1e-12 * sizes.sum():
                 return result
             photons += 2 + photons // 4
 
@@ -126,12 +136,17 @@ class Model:
         return int(moments.mean_photons.sum() - 28 / np.log(ratio)) + 2
 
 
+def negligible(photons: int) -> float:
+    """The probability that a sum over outcomes may lack. Its rounding grows with the photons."""
+    return 1e-12 + 1e-14 * photons
+
+
 def patterns_up_to(photons: int, wires: int) -> Array:
     """All patterns with at most this many photons."""
     if math.comb(photons + wires, wires) > PATTERN_LIMIT:
         raise LimitError(f"The sum needs more than the limit of {PATTERN_LIMIT} patterns.")
     patterns = np.zeros((1, 0), dtype=np.int64)
     for _ in range(wires):
-        row, count = np.nonzero(patterns.sum(axis=1)[:, None] + np.arange(photons + 1) <= photons)
+        row, count = np.nonzero(np.arange(photons + 1) <= photons - patterns.sum(axis=1)[:, None])
         patterns = np.column_stack([patterns[row], count])
     return patterns

@@ -53,7 +53,7 @@ class Probs(Average):
                 f"Exact qml.probs has {self.shape[0]:.2g} entries, past the limit of "
                 f"{10 * PATTERN_LIMIT:.0e}. Lower the cutoff, measure fewer wires, or set shots."
             )
-        patterns = all_patterns(self.levels, len(self.columns)).astype(np.int64)
+        patterns = all_patterns(self.levels, len(self.columns))
         return model.count_probabilities(self.columns, patterns)
 
     def estimate(self, shots: Shots) -> Tensor:

@@ -35,6 +35,27 @@ class LoopMatrix(NamedTuple):
     loops_real: Tensor | None = None
     loops_imag: Tensor | None = None
 
+    def on(self, rows: Array) -> "LoopMatrix":
+        """These rows and columns, in this order."""
+        if np.array_equal(rows, np.arange(len(self.real))):
+            return self
+        cuts = submatrix, submatrix, gather, gather
+        pairs = zip(cuts, self, strict=True)
+        return LoopMatrix(*(None if part is None else cut(part, rows) for cut, part in pairs))
+
+    def scaled(self, roots: Tensor) -> "LoopMatrix":
+        """Each row and column times its root."""
+        outer = anp.outer(roots, roots)
+        pairs = zip(self, (outer, outer, roots, roots), strict=True)
+        return LoopMatrix(*(None if part is None else part * factor for part, factor in pairs))
+
+    def as_complex(self) -> tuple[Tensor, Tensor]:
+        """The matrix and the loops."""
+        matrix = self.real + (0j if self.imag is None else 1j * self.imag)
+        if self.loops_real is None:
+            return matrix, np.zeros(len(matrix), complex)
+        return matrix, self.loops_real + 1j * self.loops_imag
+
 
 class Kernel(NamedTuple):
     """`K` and `b`: two sectors of size m when x and p decouple, otherwise one of size 2m."""

@@ -1,14 +1,43 @@
 """Run an autograd function, and all its derivatives, in as many bits as it needs."""
 
+import math
+from collections.abc import Sequence
+
 import autograd.numpy as anp
 import gmpy2
 import numpy as np
-from autograd.extend import defvjp, defvjp_argnum, primitive
+from autograd.extend import defvjp, defvjp_argnums, primitive
 
-from ...autodiff.tracing import Function, pullback
+from ...autodiff.tracing import Function, pullback, unjoin
+from ...errors import LimitError, warn
+from ...frameworks import is_complex
 from ...types import Array, Tensor
 
-_to_mpfr = np.frompyfunc(gmpy2.mpfr, 1, 1)
+DOUBLE_BITS = 53
+_SPARE_BITS = 20
+
+PROMISED = 1e-10
+"""The error that an exact result may have."""
+
+_USELESS = 1e-3
+
+
+def bits_for(error: float) -> int:
+    """The precision in which a computation is good to a double's last bit, from its relative error
+    in doubles. Without a finite estimate, it is more than any limit allows.
+    """
+    if not math.isfinite(error):
+        return 2**20
+    lost = DOUBLE_BITS + math.log2(max(error, 2**-DOUBLE_BITS))
+    return DOUBLE_BITS + math.ceil(lost) + _SPARE_BITS
+
+
+def warn_or_refuse(error: float, cause: str, remedy: str) -> None:
+    """Tell of a relative error that more digits cannot mend, if it is above the promised one."""
+    if not error < _USELESS:
+        raise LimitError(f"{cause}, and rounding would spoil the result. {remedy}")
+    if error > PROMISED:
+        warn(f"{cause}, so the result is only good to about {error:.0e}. {remedy}")
 
 
 @primitive
@@ -36,19 +65,28 @@ defvjp(log, lambda ans, x: lambda g: g / x)
 
 @primitive
 def precisely(function: Function, bits: int, *args: Array) -> Array:
-    """`function(*args)` in MPFR numbers of this many bits, rounded to doubles at the end."""
+    """`function(*args)` in MPFR numbers of this many bits, rounded to doubles at the end.
+
+    Complex numbers may appear, if the function is holomorphic in them.
+    """
     with gmpy2.context(precision=bits):
-        return np.asarray(function(*(_to_mpfr(x) for x in args)), dtype=float)
+        kinds = (gmpy2.mpc if is_complex(x) else gmpy2.mpfr for x in args)
+        pairs = zip(kinds, args, strict=True)
+        result = np.asarray(function(*(np.frompyfunc(kind, 1, 1)(x) for kind, x in pairs)))
+    has_complex = any(isinstance(x, gmpy2.mpc | complex) for x in result.flat)
+    return result.astype(complex if has_complex else float)
 
 
-def _precisely_vjp(argnum: int, ans: Array, args: tuple, kwargs: dict) -> Function:
+def _precisely_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) -> Function:
     function, bits, *values = args
+    live = [argnum - 2 for argnum in argnums]
 
-    def vjp(cotangent: Tensor) -> Tensor:
-        joined = precisely(pullback(function, [argnum - 2]), bits, *values, cotangent)
-        return anp.reshape(joined, anp.shape(args[argnum]))
+    def vjp(cotangent: Tensor) -> list[Tensor]:
+        joined = precisely(pullback(function, live), bits, *values, cotangent)
+        parts = zip(unjoin(joined, [anp.shape(values[k]) for k in live]), live, strict=True)
+        return [part + 0j if is_complex(values[k]) else anp.real(part) for part, k in parts]
 
     return vjp
 
 
-defvjp_argnum(precisely, _precisely_vjp)
+defvjp_argnums(precisely, _precisely_vjp)

@@ -1,4 +1,4 @@
-"""Logarithms of click weights (Torontonians), accurate however much inclusion-exclusion cancels.
+"""Click weights (Torontonians) and their logarithms, however much inclusion-exclusion cancels.
 
 Values and first derivatives come from the compiled double-double table. A pattern that loses too
 many of its 31 digits there is computed again in MPFR, with as many bits as it takes.
@@ -12,7 +12,7 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
-from ...autodiff.tracing import Function, gather, linearise, scatter, submatrix
+from ...autodiff.tracing import Function, accelerated, gather, linearise, scatter, submatrix
 from ...errors import LimitError
 from ...types import Array, Tensor
 from ..arithmetic import precision
@@ -24,6 +24,9 @@ from .subsets_compiled import click_weights, click_weights_gradient
 CLICK_LIMIT = 24
 PRECISE_CLICK_LIMIT = 18
 SUBSET_LIMIT = 2**29
+
+CANCELLING_BITS = 128
+"""Enough for a signed sum of terms near 1 that may be as small as 1e-20."""
 
 
 class _Group(NamedTuple):
@@ -51,17 +54,24 @@ def _index(modes: Array, size: int) -> Array:
     return np.append(pairs, size - 1) if size % 2 else pairs
 
 
-def _log_weights(patterns: Array, matrix: Tensor, split: bool = False) -> Tensor:
-    """The plain formula, for any precision and any order of derivative.
+def partitions_of(matrix: Tensor, weights: Tensor, split: bool = False) -> Tensor:
+    """`subset_table` of a bordered kernel, for any precision and any order of derivative.
 
     With `split`, x and p are known to decouple, which saves most of the work.
     """
-    modes = len(matrix) // 2
-    orders = np.arange(2 * modes).reshape(-1, 2).T.reshape(1 + split, -1)
+    orders = np.arange(2 * len(weights)).reshape(-1, 2).T.reshape(1 + split, -1)
     matrix = (matrix + anp.transpose(matrix)) / 2
     sectors = [Sector(submatrix(matrix, rows), _border(matrix, rows)) for rows in orders]
-    table = subset_table(Kernel(tuple(sectors)), np.ones(modes, int))
-    return precision.log(gather(moebius(table), patterns))
+    return subset_table(Kernel(tuple(sectors)), weights)
+
+
+def _weights(patterns: Array, matrix: Tensor, split: bool = False) -> Tensor:
+    table = partitions_of(matrix, np.ones(len(matrix) // 2, int), split)
+    return gather(moebius(table), patterns)
+
+
+def _log_weights(patterns: Array, matrix: Tensor, split: bool = False) -> Tensor:
+    return precision.log(_weights(patterns, matrix, split))
 
 
 def _border(matrix: Tensor, rows: Array) -> Tensor | None:
@@ -95,7 +105,7 @@ def _from_tables_vjp(ans: Tensor, matrix: Tensor, groups: list[_Group], size: in
                 found = function(part)
             else:
                 _check_precise(len(index) // 2)
-                found = precision.precisely(function, 128, part)
+                found = precision.precisely(function, CANCELLING_BITS, part)
             logs = logs + scatter(found, rows, size)
         return logs
 
@@ -168,21 +178,71 @@ def _possible(clicks: Array, matrix: Array) -> Array:
     return has_source(clicks, np.asarray(coupled), np.asarray(driven))
 
 
+def _check_limits(clicks: Array, remedy: str) -> None:
+    terms, most = _terms(clicks), clicks.sum(axis=1).max(initial=0)
+    if clicks.any(axis=0).sum() > CLICK_LIMIT and (most > CLICK_LIMIT or terms > SUBSET_LIMIT):
+        raise LimitError(
+            f"Click probabilities cost 2^clicks per row. These rows have up to {most} clicks and "
+            f"need {terms:.2g} terms; the limits are {CLICK_LIMIT} clicks and {SUBSET_LIMIT:.2g} "
+            f"terms. {remedy}"
+        )
+
+
+def cancels(chance: float, terms: int) -> bool:
+    """Whether a signed sum of so many terms near 1 is too rough in doubles, beside this chance."""
+    return chance < 2e-5 * terms**0.5
+
+
+def torontonians(clicks: Array, matrix: Tensor, remedy: str) -> Tensor:
+    """`P(row) / P(vacuum)` for distinct rows, from a bordered kernel, exact beside their sum."""
+    _check_limits(clicks, remedy)
+    tables = _tables(clicks, np.arange(len(clicks)), len(matrix), CLICK_LIMIT)
+    return _read_from(tables, len(clicks), slice(None), matrix)
+
+
+def all_torontonians(matrix: Tensor, kept: Array | slice) -> Tensor:
+    """The same for every pattern, exact beside the sum of those `kept`. Bit k is mode k."""
+    patterns = np.arange(2 ** (len(matrix) // 2))
+    return _read_from([(patterns, np.arange(len(matrix)), patterns)], len(patterns), kept, matrix)
+
+
+def _read_from(tables: list[tuple], size: int, kept: Array | slice, matrix: Tensor) -> Tensor:
+    """The weights in what `_tables` gives. Higher derivatives take MPFR only where they cancel."""
+    weights, largest = np.ones((2, size))
+    tables = [table for table in tables if table[2].any()]
+
+    def quick(numbers: Array) -> tuple[Array, Function]:
+        for rows, index, patterns in tables:
+            weights[rows], largest[rows] = click_weights(numbers[np.ix_(index, index)], patterns)
+
+        def backward(cotangent: Array) -> list[Array]:
+            gradient = np.zeros(numbers.shape)
+            for rows, index, patterns in tables:
+                place = np.ix_(index, index)
+                gradient[place] += click_weights_gradient(numbers[place], patterns, cotangent[rows])
+            return [gradient]
+
+        return weights, backward
+
+    def plain(matrix: Tensor) -> Tensor:
+        total, terms = np.zeros(size), sum(2 ** (len(index) // 2) for _, index, _ in tables)
+        for rows, index, patterns in tables:
+            function = partial(_weights, patterns)
+            if cancels(weights[kept].sum() / largest.max(), terms):
+                function = partial(precision.precisely, function, CANCELLING_BITS)
+            total = total + scatter(function(submatrix(matrix, index)), rows, size)
+        return total
+
+    return accelerated(plain, quick)(matrix)
+
+
 def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
     """`log(P(row) / P(vacuum))` for distinct rows of clicks; -inf where a row cannot occur."""
     matrix = bordered(kernel)
     numbers, counts = getval(matrix), clicks.sum(axis=1)
     possible = _possible(clicks, numbers)
     rows = np.flatnonzero(possible & (counts > 0))
-    terms, most = _terms(clicks[rows]), counts[rows].max(initial=0)
-    if clicks[rows].any(axis=0).sum() > CLICK_LIMIT and (
-        most > CLICK_LIMIT or terms > SUBSET_LIMIT
-    ):
-        raise LimitError(
-            f"Click probabilities cost 2^clicks per row. These rows have up to {most} clicks and "
-            f"need {terms:.2g} terms; the limits are {CLICK_LIMIT} clicks and {SUBSET_LIMIT:.2g} "
-            f"terms. {remedy}"
-        )
+    _check_limits(clicks[rows], remedy)
 
     groups, unsettled = [], []
     for members, index, patterns in _tables(clicks, rows, len(numbers), CLICK_LIMIT):

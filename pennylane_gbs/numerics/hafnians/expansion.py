@@ -7,8 +7,6 @@ it is accurate for matrices whose entries span many orders of magnitude.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import autograd.numpy as anp
@@ -16,13 +14,12 @@ import numpy as np
 from autograd.tracer import getval, isbox
 
 from ...autodiff.tracing import gather, scatter
-from ...errors import LimitError
 from ...types import Array, Tensor
-from ..arithmetic import precision
 from ..kernel import LoopMatrix
 
 TERM_LIMIT = 20_000_000
-_BATCH_TERMS = 2_000_000
+
+_WORD_BITS = 62
 
 
 class _Terms(NamedTuple):
@@ -34,44 +31,115 @@ class _Terms(NamedTuple):
     ways: Array
 
 
-class _Expansion(NamedTuple):
+class Expansion(NamedTuple):
     """For each photon number: its number of sub-patterns, and their terms by photons removed."""
 
     levels: dict[int, tuple[int, dict[int, _Terms]]]
     roots: Array
 
+    @property
+    def terms(self) -> int:
+        return sum(len(x.parent) for _, groups in self.levels.values() for x in groups.values())
 
-def _expand(rows: Array, support: Array, limit: int) -> _Expansion | None:
+
+class _Code:
+    """Patterns as the digits of a few integers, from which a photon is taken by a subtraction.
+
+    Attributes:
+        strides: What a photon in each column adds to each of those words, shape (columns, words).
+    """
+
+    def __init__(self, radix: Array) -> None:
+        self.radix, self.places = radix, []
+        word, stride = 0, 1
+        for base in radix.tolist():
+            if stride * base > 2**_WORD_BITS:
+                word, stride = word + 1, 1
+            self.places.append((word, stride))
+            stride *= base
+        self.strides = np.zeros((len(radix), word + 1), np.int64)
+        for column, (word, stride) in enumerate(self.places):
+            self.strides[column, word] = stride
+
+    def keys(self, words: Array) -> Array:
+        """One sortable item for each row of words."""
+        return words.view(f"V{8 * words.shape[1]}" if words.shape[1] > 1 else np.int64).ravel()
+
+    def words(self, keys: Array) -> Array:
+        return keys.view(np.int64).reshape(len(keys), self.strides.shape[1])
+
+    def counts(self, keys: Array) -> Array:
+        words = self.words(keys)
+        counts = np.empty((len(keys), len(self.radix)), np.min_scalar_type(self.radix.max()))
+        for column, ((word, stride), base) in enumerate(zip(self.places, self.radix, strict=True)):
+            counts[:, column] = words[:, word] // stride % base
+        return counts
+
+
+def dense_terms(row: Array, has_loops: bool) -> float:
+    """About how many terms one row has, if all its modes are coupled. It errs on the low side.
+
+    While a mode is the first with photons, the later modes have lost at most as many photons as
+    have gone from it and from the earlier ones. Without loops, the two numbers have one parity.
+    """
+    counts, terms = row[row > 0].tolist(), 0.0
+    ways = np.ones(1)  # the ways in which the later modes can lose 0, 1, 2, ... photons
+    for mode in reversed(range(len(counts))):
+        lost = np.arange(len(ways))
+        gone = sum(counts[:mode]) + np.arange(counts[mode])[:, None]
+        reached = (lost <= gone) & (has_loops | ((gone - lost) % 2 == 0))
+        partners = lost[::-1] / max(counts)
+        terms += reached.sum(axis=0) @ (ways * (1 + partners))
+        if terms > 1000 * TERM_LIMIT:
+            break
+        ways = np.convolve(ways, np.ones(counts[mode] + 1))
+    return terms
+
+
+def fullest(rows: Array) -> Array:
+    """The row that has the most sub-patterns."""
+    logs = np.log1p(np.arange(rows.max(initial=0) + 1))
+    return rows[np.argmax(sum((logs[column] for column in rows.T), np.zeros(len(rows))))]
+
+
+def is_hopeless(rows: Array, support: Array, limit: int) -> bool:
+    """Whether the fullest row alone is past the limit, as far as can be told without expanding."""
+    row = fullest(rows)
+    lit = np.flatnonzero(row)
+    coupled = support[np.ix_(lit, lit)] | np.eye(len(lit), dtype=bool)
+    if coupled.all():
+        return dense_terms(row, support[-1, lit].all()) > 1.2 * limit
+    return len(lit) > 32 and coupled.mean() > 0.45
+
+
+def expand(rows: Array, support: Array, limit: int) -> Expansion | None:
     """The expansion, or None past `limit` terms. Row `-1` of `support` marks the loops."""
     used = np.flatnonzero(rows.any(axis=0))
-    radix = rows[:, used].max(axis=0, initial=0) + 1
-    if np.log2(radix).sum() > 62:
-        return None
-    strides = np.cumprod(radix) // radix
-    keys, totals, size = rows[:, used] @ strides, rows.sum(axis=1), rows.shape[1]
+    code, size = _Code(rows[:, used].max(axis=0, initial=0).astype(np.int64) + 1), rows.shape[1]
+    keys, totals = code.keys(rows[:, used] @ code.strides), rows.sum(axis=1)
     paired, looped = support[np.ix_(used, used)], support[-1, used]
 
     wanted = defaultdict(list, {n: [keys[totals == n]] for n in np.unique(totals).tolist()})
-    states = {0: np.zeros(1, dtype=np.int64)}
+    states = {0: np.zeros(1, keys.dtype)}
     pending: dict[int, dict[int, _Terms]] = {0: {}}
     while (n := max(wanted, default=0)) > 0:
-        states[n] = level = np.unique(np.concatenate(wanted.pop(n)))
-        pending[n] = {}
-        counts = np.empty((len(level), len(used)), dtype=np.min_scalar_type(radix.max()))
-        for column, (stride, base) in enumerate(zip(strides, radix, strict=True)):
-            counts[:, column] = level // stride % base
+        level = np.sort(np.concatenate(wanted.pop(n)))  # far quicker than np.unique
+        states[n] = level = level[np.append(True, level[1:] != level[:-1])]
+        pending[n], counts = {}, code.counts(level)
         first = (counts > 0).argmax(axis=1)
         counts[np.arange(len(level)), first] -= 1
         partners = (counts > 0) & paired[first]
-        limit -= int(partners.sum()) + len(level)
+        limit -= np.count_nonzero(partners) + len(level)
         if limit < 0:
             return None
-        rest = level - strides[first]
+        rest = code.words(level) - code.strides[first]
         parent, other = np.nonzero(partners)
+        children = code.keys(rest[parent] - code.strides[other])
         entry = used[first[parent]] * size + used[other]
-        pairs = _Terms(parent, rest[parent] - strides[other], entry, counts[parent, other])
+        pairs = _Terms(parent, children, entry, counts[parent, other])
         parent = np.flatnonzero(looped[first])
-        loops = _Terms(parent, rest[parent], size * size + used[first[parent]], np.ones(1, int))
+        entry = size * size + used[first[parent]]
+        loops = _Terms(parent, code.keys(rest[parent]), entry, np.ones(1, int))
         for removed, terms in ((1, loops), (2, pairs)):
             if len(terms.parent):
                 pending[n][removed] = terms
@@ -86,15 +154,17 @@ def _expand(rows: Array, support: Array, limit: int) -> _Expansion | None:
         levels[n] = (len(states[n]), linked)
         roots[totals == n] = offset + np.searchsorted(states[n], keys[totals == n])
         offset += len(states[n])
-    return _Expansion(levels, roots)
+    return Expansion(levels, roots)
 
 
-def _evaluate(expansion: _Expansion, *entries: Tensor) -> list[Tensor]:
-    """The loop hafnians; like `entries`, as [real] or [real, imaginary]."""
+def evaluate(expansion: Expansion, *entries: Tensor, start: float = 1) -> list[Tensor]:
+    """The loop hafnians times `start`; like `entries`, as [real] or [real, imaginary]."""
     dtype = getval(entries[0]).dtype
     values: dict[int, list[Tensor]] = {}
     for n, (size, groups) in expansion.levels.items():
-        totals = [np.full(size, int(n == 0 and part == 0), dtype) for part in range(len(entries))]
+        totals = [
+            np.full(size, start * (n == 0 and part == 0), dtype) for part in range(len(entries))
+        ]
         for removed, terms in groups.items():
             a = [gather(part, terms.entry) * terms.ways.astype(dtype) for part in entries]
             b = [gather(part, terms.child) for part in values[n - removed]]
@@ -110,7 +180,7 @@ def _evaluate(expansion: _Expansion, *entries: Tensor) -> list[Tensor]:
     return [gather(anp.concatenate(part), expansion.roots) for part in parts]
 
 
-def _entries(form: LoopMatrix) -> tuple[list[Tensor], Array]:
+def entries_and_support(form: LoopMatrix) -> tuple[list[Tensor], Array]:
     """The matrix with its loops as one more row, flattened; and which entries can matter."""
     size = len(form.real)
     parts = [(form.real, form.loops_real), (form.imag, form.loops_imag)]
@@ -126,78 +196,3 @@ def _entries(form: LoopMatrix) -> tuple[list[Tensor], Array]:
         entries.append(anp.concatenate(pieces))
         support |= np.concatenate([(getval(piece) != 0) | isbox(piece) for piece in pieces])
     return entries, support.reshape(size + 1, size)
-
-
-def _batches(rows: Array, support: Array, remedy: str) -> Iterator[tuple[Array, _Expansion]]:
-    """Consecutive runs of rows, each with its expansion."""
-    occupied = (rows > 0).sum(axis=1)
-    widest = np.flatnonzero(rows[occupied.argmax()])
-    hopeless = len(widest) > 32 and support[np.ix_(widest, widest)].mean() > 0.4
-    expansion = None
-    if not hopeless:
-        expansion = _expand(rows, support, _BATCH_TERMS if len(rows) > 1 else TERM_LIMIT)
-    if expansion is not None:
-        yield rows, expansion
-    elif len(rows) > 1 and not hopeless:
-        for half in np.array_split(rows, 2):
-            yield from _batches(half, support, remedy)
-    else:
-        raise LimitError(
-            f"The hafnian of a pattern of size {rows[occupied.argmax()].sum()} needs more than "
-            f"the limit of {TERM_LIMIT:.0e} terms, which is about 28 photons in distinct modes, "
-            f"or 14 in a mixed state. {remedy}"
-        )
-
-
-def hafnians(rows: Array, form: LoopMatrix) -> list[Tensor] | None:
-    """Loop hafnians as [real] or [real, imaginary], or None if that is past the term limit."""
-    entries, support = _entries(form)
-    expansion = _expand(rows, support, TERM_LIMIT)
-    return None if expansion is None else _evaluate(expansion, *entries)
-
-
-def _log_modulus(expansion: _Expansion, *entries: Tensor) -> Tensor:
-    return precision.log(sum(part * part for part in _evaluate(expansion, *entries))) / 2
-
-
-def log_hafnians(rows: Array, form: LoopMatrix, remedy: str) -> Tensor:
-    """`log |lhaf(form, repeated as in each row)|`, good to 1e-9, and -inf where that vanishes."""
-    entries, support = _entries(form)
-    return anp.concatenate(
-        [_log_batch(*batch, entries, support) for batch in _batches(rows, support, remedy)]
-    )
-
-
-def _log_batch(rows: Array, expansion: _Expansion, entries: list[Tensor], support: Array) -> Tensor:
-    """Log-hafnians, in doubles where those provably suffice and otherwise in more bits."""
-    numbers = [getval(part) for part in entries]
-    moduli = np.abs(numbers[0]) if len(numbers) == 1 else np.hypot(*numbers)
-    with np.errstate(all="ignore"):
-        logs, bound = _log_modulus(expansion, *numbers), _log_modulus(expansion, moduli)
-        quick = (np.abs(bound) < 300) & (logs > bound - 14) & (rows.sum(axis=1) < 300)
-        possible = quick if quick.all() else _evaluate(expansion, np.sign(moduli))[0] != 0
-
-    def only(chosen: Array) -> _Expansion:
-        return _expand(rows[chosen], support, TERM_LIMIT)  # type: ignore[return-value]
-
-    result = np.where(quick, 0.0, -np.inf)
-    if quick.any():
-        found = logs[quick]
-        if any(map(isbox, entries)):
-            found = _log_modulus(expansion if quick.all() else only(quick), *entries)
-        result = result + scatter(found, np.flatnonzero(quick), len(rows))
-
-    open_rows = np.flatnonzero(possible & ~quick)
-    for bits in (192, 768, 3072):  # what is still noise after these is zero by interference
-        if not len(open_rows):
-            break
-        function = partial(_log_modulus, only(open_rows))
-        bound = precision.precisely(function, 53, moduli)
-        logs = precision.precisely(function, bits, *numbers)
-        settled = logs > bound - (bits - 50) * np.log(2)
-        done, found, open_rows = open_rows[settled], logs[settled], open_rows[~settled]
-        if len(done) and any(map(isbox, entries)):
-            found = precision.precisely(partial(_log_modulus, only(done)), bits, *entries)
-        result = anp.where(np.isin(np.arange(len(rows)), done), 0.0, result)
-        result = result + scatter(found, done, len(rows))
-    return result

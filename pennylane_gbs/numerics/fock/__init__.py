@@ -1,0 +1,1 @@
+"""The Fock entries of a Gaussian function. `entries.py` picks the method."""

@@ -1,0 +1,121 @@
+"""Entries of a Fock table, with derivatives of any order.
+
+The derivative of an entry `ψ_n` in `A` or `b` is a neighbouring entry (Miatto and Quesada,
+arXiv:2004.11002), so one table serves them all:
+
+    ∂ψ_n/∂b_i = √n_i ψ_(n-i),    ∂ψ_n/∂A_ij = √n_i √(n-i)_j ψ_(n-i-j) / 2.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.extend import defvjp_argnums, primitive
+from autograd.tracer import isbox
+
+from ...types import Array, Tensor
+from ..compiled import inlined, vectorised
+
+
+class Box(NamedTuple):
+    """Some entries of a table: its shape, and their places in it once it is flattened."""
+
+    shape: Array
+    places: Array
+
+    @classmethod
+    def around(cls, rows: Array) -> "Box":
+        """The smallest box that holds these rows of photon numbers."""
+        shape = rows.max(axis=0).astype(np.int64) + 1
+        places = np.zeros(len(rows), np.int64)
+        for levels, size in zip(rows.T, shape, strict=True):
+            places = places * size + levels
+        return cls(shape, places)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape.tolist())
+
+    @property
+    def steps(self) -> int:
+        """The terms of the recurrence in the whole table."""
+        axes = len(self.shape)
+        return self.size * axes * (axes + 3) // 2
+
+    def lowered(self, axis: int) -> tuple["Box", Array]:
+        """The entries `n - axis`, and `√n_axis`. Where that is 0, the entry stays."""
+        stride = math.prod(self.shape[axis + 1 :].tolist())
+        levels = self.places // stride % self.shape[axis]
+        return Box(self.shape, self.places - stride * (levels > 0)), np.sqrt(levels)
+
+
+@primitive
+def entries_of(matrix: Array, loops: Array, table: Array, box: Box) -> Array:
+    """The box's entries, as a function of the `A` and `b` that the table was made from."""
+    return table[box.places]
+
+
+def _entries_vjp(argnums: Sequence[int], _: Array, args: tuple, kwargs: dict) -> Callable:
+    matrix, loops, table, box = args
+
+    def by_loops(cotangent: Tensor, box: Box) -> Tensor:
+        lowered = (box.lowered(axis) for axis in range(len(box.shape)))
+        rows = [root * cotangent * entries_of(matrix, loops, table, x) for x, root in lowered]
+        return anp.sum(anp.stack(rows), axis=1)
+
+    def by_matrix(cotangent: Tensor, box: Box) -> Tensor:
+        lowered = (box.lowered(axis) for axis in range(len(box.shape)))
+        return anp.stack([by_loops(cotangent * root / 2, x) for x, root in lowered])
+
+    def vjp(cotangent: Tensor) -> list[Tensor]:
+        if table.dtype == object or any(map(isbox, (matrix, loops, cotangent))):
+            return [(by_matrix, by_loops)[argnum](cotangent, box) for argnum in argnums]
+        gradients = _gradients(table, *box, np.asarray(cotangent, complex))
+        return [gradients[argnum] for argnum in argnums]
+
+    return vjp
+
+
+defvjp_argnums(entries_of, _entries_vjp)
+
+
+@inlined
+def strides_of(shape: Array) -> Array:
+    """How far apart the levels of each axis lie in the flattened table."""
+    strides = np.ones(len(shape), np.int64)
+    for axis in range(len(shape) - 2, -1, -1):
+        strides[axis] = strides[axis + 1] * shape[axis + 1]
+    return strides
+
+
+@inlined
+def scaled(value: complex, factor: float) -> complex:
+    """Two multiplications, where Numba's own product of these types takes four."""
+    return complex(value.real * factor, value.imag * factor)
+
+
+@vectorised
+def _gradients(table: Array, shape: Array, places: Array, cotangent: Array) -> tuple[Array, Array]:
+    """The gradients of `cotangent · table[places]` in `A` and in `b`."""
+    axes, strides, index = len(shape), strides_of(shape), np.zeros(len(shape), np.int64)
+    roots = np.sqrt(np.arange(shape.max() + 1))
+    by_matrix, by_loops = np.zeros((axes, axes), np.complex128), np.zeros(axes, np.complex128)
+    for entry, at in enumerate(places):
+        if cotangent[entry] == 0:
+            continue
+        for i in range(axes):
+            index[i] = at // strides[i] % shape[i]
+        for i in range(axes):
+            if index[i]:
+                weight, below = scaled(cotangent[entry], roots[index[i]]), at - strides[i]
+                by_loops[i] += weight * table[below]
+                for j in range(i, axes):
+                    level = index[j] - (j == i)
+                    if level:
+                        by_matrix[i, j] += weight * scaled(table[below - strides[j]], roots[level])
+    for i in range(axes):
+        for j in range(i, axes):
+            by_matrix[i, j] = by_matrix[j, i] = scaled(by_matrix[i, j], 0.5)
+    return by_matrix, by_loops

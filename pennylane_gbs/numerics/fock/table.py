@@ -1,0 +1,79 @@
+"""A table of the Fock entries of a Gaussian function, in the precision that it turns out to need.
+
+The entry `ψ_n` is `√n!` times the coefficient of `xⁿ` in `exp(c + b·x + x·Ax/2)`. Euler's identity
+for the degree `|n| = Σ n_i` gives the recurrence
+
+    |n| ψ_n = Σ_i √n_i · (b_i ψ_(n-i) + Σ_j A_ij √(n-i)_j ψ_(n-i-j)).
+
+It is the mean of the usual recurrences, one for each axis `i`, and far more stable than any one of
+them. Yet for displaced, squeezed light of hundreds of photons it too can lose a hundred digits. So
+its error in doubles is measured, which also shows how many digits another run needs.
+"""
+
+import math
+from itertools import combinations_with_replacement
+
+import gmpy2
+import numpy as np
+
+from ...types import Array
+from ..arithmetic.precision import DOUBLE_BITS, bits_for
+from .box import Box
+from .digits import digits_for, in_digits, kept_entries
+from .doubles import in_doubles
+from .tolerance import OTHER_START, Tolerance
+
+ENTRY_LIMIT = 2**26
+"""Entries of a table, which take 16 bytes each."""
+
+_LONG_STEPS, _LONG_DIGITS = 1e10, 2**28
+"""The most terms times digits in a table of long numbers, and the most digits in memory."""
+
+
+def table_of(
+    matrix: Array, loops: Array, log_vacuum: float, box: Box, tolerance: Tolerance
+) -> Array:
+    """The flattened table, whose entries in the box are within the tolerance.
+
+    For MPFR arguments it holds MPFR numbers, and is about as good as their precision.
+    """
+    form = np.array(matrix, complex), np.array(loops, complex), float(log_vacuum)
+    other = in_doubles(*form, box.shape, OTHER_START)[box.places]
+    table = in_doubles(*form, box.shape, 1.0)
+    error = tolerance.error_of(table[box.places], other)
+    if matrix.dtype == object:
+        bits = bits_for(error) + gmpy2.get_context().precision - DOUBLE_BITS
+        with gmpy2.context(precision=bits):
+            return _in_mpfr(matrix, loops, log_vacuum, box.shape.tolist())
+    if error <= tolerance.allowed:
+        return table
+    length = digits_for(bits_for(error))
+    if box.steps * length <= _LONG_STEPS and 2 * kept_entries(box.shape) * length <= _LONG_DIGITS:
+        del table, other
+        return in_digits(*form, box.shape, length)
+    tolerance.report(error, box.size)
+    return table
+
+
+def _in_mpfr(matrix: Array, loops: Array, log_vacuum: float, shape: list[int]) -> Array:
+    """The recurrence for `ψ_n / √n!`, on all entries of one degree at a time."""
+    index = np.indices(shape).reshape(len(shape), -1)
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    terms = [([i], loops[i]) for i in range(len(shape))]
+    for i, j in combinations_with_replacement(range(len(shape)), 2):
+        terms.append(([i, j], matrix[i, j] * (1 if i == j else 2)))
+    terms = [(axes, factor) for axes, factor in terms if factor != 0]
+
+    table = np.full(index.shape[1], gmpy2.mpc(0), dtype=object)
+    table[0] = gmpy2.mpc(gmpy2.exp(log_vacuum))
+    degrees = index.sum(axis=0)
+    shells = np.split(np.argsort(degrees), np.cumsum(np.bincount(degrees))[:-1])
+    for degree, shell in enumerate(shells[1:], start=1):
+        for axes, factor in terms:
+            i, j = axes[0], axes[-1]
+            places = shell[(index[i, shell] >= axes.count(i)) & (index[j, shell] > 0)]
+            table[places] += table[places - sum(strides[k] for k in axes)] * (factor / degree)
+    roots = np.array([gmpy2.sqrt(gmpy2.fac(n)) for n in range(max(shape))], dtype=object)
+    for levels in index:
+        table *= roots[levels]
+    return table

@@ -1,0 +1,52 @@
+"""How exact Fock entries have to be, and how exact they are.
+
+A recurrence is linear in its vacuum entry. So a second run from another one has to give the same
+entries, up to that factor, while each of its steps rounds differently. The difference of the two
+runs measures their error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...types import Array
+from ..arithmetic.precision import PROMISED, warn_or_refuse
+
+OTHER_START = 1 / 3
+"""The vacuum entry of the second run, relative to that of the first."""
+
+_SMALLEST_UNIT = 1e-20
+"""Rarer outcomes than this are not conditioned on, so their relative error does not matter."""
+
+_ROUNDING = 5e-15
+
+
+class Tolerance(NamedTuple):
+    """The error that is allowed, relative to a unit.
+
+    Attributes:
+        unit: What the entries will be divided by. None stands for the largest of them.
+        gain: By how much later steps multiply an error, as derivatives and cancellation do.
+    """
+
+    unit: float | None = 1.0
+    gain: float = 1.0
+
+    @property
+    def allowed(self) -> float:
+        return max(PROMISED / 10 / self.gain, _ROUNDING)
+
+    def error_of(self, entries: Array, other_run: Array) -> float:
+        """The largest error of these entries, in the unit."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            error = float(np.abs(entries - other_run / OTHER_START).max())
+            size_at_least = float(np.abs(entries).max()) - 1000 * error
+        return error / max(self.unit or 0.0, 0.0 if self.unit else size_at_least, _SMALLEST_UNIT)
+
+    def report(self, error: float, size: int) -> None:
+        """Tell of an error that more digits would take too long to mend."""
+        warn_or_refuse(
+            error * self.gain,
+            f"Rounding grows in these {size:.2g} Fock entries, which are too many for more digits",
+            "Lower the cutoff, the displacement or the squeezing, or set shots.",
+        )
