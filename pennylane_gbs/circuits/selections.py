@@ -3,7 +3,7 @@
 from typing import Any
 
 from pennylane.exceptions import DeviceError
-from pennylane.queuing import QueuingManager
+from pennylane.queuing import AnnotatedQueue
 
 from ..gaussian.selection import Selection
 from ..ops.selection import Postselect
@@ -33,7 +33,7 @@ def _conditions(op: Any, modes: list[int], detector: str) -> list[tuple[tuple[in
                 "qml.measure is supported only as a post-selection, with postselect= and without "
                 "reset. To see a wire's outcomes, return qml.sample or qml.probs."
             )
-        with QueuingManager.stop_recording():
+        with AnnotatedQueue():  # a spare queue keeps it off the tapes of all threads
             op = Postselect([op.postselect], op.wires)
     outcome, total, meant = op.hyperparameters.values()
     found = [(tuple(modes), total)]

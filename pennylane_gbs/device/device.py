@@ -116,14 +116,13 @@ class WAWDevice(Device):
         if isinstance(circuits, qml.tape.QuantumScript):
             return self.execute([circuits], execution_config)[0]
         gradient = _gradient_of(execution_config or ExecutionConfig())
-        with qml.QueuingManager.stop_recording():
-            parsed = [Circuit(tape, self.wires, self.detector, self._cutoff) for tape in circuits]
+        parsed = [Circuit(tape, self.wires, self.detector, self._cutoff) for tape in circuits]
         if not self.backend.follows_model and not all(tape.shots for tape in circuits):
             raise DeviceError(
                 f"{type(self.backend).__name__} only gives samples, but the circuit has no shots. "
                 "Set shots, or leave backend=None for the exact values of the ideal model."
             )
-        with qml.QueuingManager.stop_recording(), self.source.attempt():
+        with self.source.attempt():
             results = tuple(execute(circuit, self.source, gradient) for circuit in parsed)
         if self.tracker.active:
             self._track(circuits, parsed, results)

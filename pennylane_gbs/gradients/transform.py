@@ -51,7 +51,7 @@ def _score_grad(tape: Any, *, argnum: Any = None, **options: Any) -> tuple[Seque
         chosen = [chosen[k] for k in np.atleast_1d(argnum)]
     if not chosen:
         raise _nothing_to_train()
-    with qml.QueuingManager.stop_recording():
+    with qml.queuing.AnnotatedQueue():  # a spare queue keeps it off the tapes of all threads
         request = Differentiate(checked, tuple(chosen))
     return [tape.copy(operations=[*tape.operations, request])], lambda results: results[0]
 

@@ -16,6 +16,7 @@ from ..gaussian.light import Light
 from ..gradients.options import ScoreOptions
 from ..gradients.scores.base import Scoring
 from ..measurements.shots import ShotWeights
+from ..ops.queuing import unrecorded
 from ..sampling.base import Limits
 from ..sampling.records import Record
 from ..types import Array, Tensor
@@ -110,7 +111,8 @@ class Source(ABC):
             watcher(self)
         used = self.used
         try:
-            yield
+            with unrecorded():
+                yield
         except BaseException:
             self.used = used
             self.backend.call_finished(False)
