@@ -19,6 +19,7 @@ from ..frameworks import detach, is_live
 from ..numerics.rows import dense, distinct_rows
 from ..types import Array, Table, Tensor
 from .polynomial import Polynomial, Terms, multiply
+from .queuing import unrecorded
 
 Read = Callable[[Array], Table]
 """Gives the outcomes in some columns, shape (rows, columns)."""
@@ -85,10 +86,11 @@ class UserFunction:
 
     def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
         outcomes = dense(read(self.columns)).astype(np.int64)
-        if self.vectorized:
-            return self._checked(self.call(outcomes.copy()), outcomes)
-        rows, inverse = distinct_rows(outcomes)
-        return self._checked([self.call(row) for row in rows.copy()], rows)[inverse]
+        with unrecorded():  # a backward pass calls it too, after the device has returned
+            if self.vectorized:
+                return self._checked(self.call(outcomes.copy()), outcomes)
+            rows, inverse = distinct_rows(outcomes)
+            return self._checked([self.call(row) for row in rows.copy()], rows)[inverse]
 
     def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
         raise LimitError("a general Cost has no closed form")
