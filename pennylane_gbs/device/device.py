@@ -17,7 +17,7 @@ from ..gradients.shifting import Shifting
 from ..gradients.transform import score_grad
 from ..sources.reused import source_for
 from ..wires import as_wires, plain_label
-from .execution import execute
+from .execution import execute, runs_later
 
 _SHIFTINGS: dict[str, type[Shifting]] = {
     kind.name: kind for kind in (ParameterShift, FiniteDifferences, SimultaneousPerturbation)
@@ -70,10 +70,11 @@ class WAWDevice(Device):
             raise ValueError(f"reuse_samples must be True or False, but got {reuse_samples!r}.")
         wires = plain_label(wires)
         wires = range(wires) if isinstance(wires, int) else wires
-        super().__init__(wires=None if wires is None else as_wires(wires, "gbs.waw"), shots=shots)
+        wires = None if wires is None else as_wires(wires, "gbs.waw")
         self._cutoff = None if cutoff is None else as_count(cutoff, "cutoff")
         check_choice(detector, DETECTORS, "detector")
         self.source = source_for(backend or Simulator(), detector, seed, reuse_samples)
+        super().__init__(wires=wires, shots=shots)  # it sets the tracker, which the source holds
 
     @property
     def name(self) -> str:
@@ -88,6 +89,15 @@ class WAWDevice(Device):
     def backend(self) -> Backend:
         """Where the samples come from."""
         return self.source.backend
+
+    @property
+    def tracker(self) -> Any:
+        """The `qml.Tracker`. Its shots are those that the backend gave."""
+        return self.source.tally.tracker
+
+    @tracker.setter
+    def tracker(self, tracker: Any) -> None:
+        self.source.tally.tracker = tracker
 
     def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
         method = "best" if execution_config is None else execution_config.gradient_method
@@ -123,23 +133,21 @@ class WAWDevice(Device):
                 "Set shots, or leave backend=None for the exact values of the ideal model."
             )
         with self.source.attempt():
-            results = tuple(execute(circuit, self.source, gradient) for circuit in parsed)
-        if self.tracker.active:
-            self._track(circuits, parsed, results)
-        return results
+            self.source.tally.report(batches=1)
+            pairs = zip(circuits, parsed, strict=True)
+            return tuple(self._tracked(tape, circuit, gradient) for tape, circuit in pairs)
 
-    def _track(self, tapes: Any, circuits: list[Circuit], results: tuple) -> None:
-        """Update `qml.Tracker`, counting the shots once for all the measurements of a call."""
-        self.tracker.update(batches=1)
-        self.tracker.record()
-        for tape, circuit, result in zip(tapes, circuits, results, strict=True):
-            runs = len(circuit.parameters.batch() or [None])
-            shots = {"shots": runs * tape.shots.total_shots} if tape.shots else {}
-            resources = tape.specs["resources"]
-            self.tracker.update(
-                simulations=1, executions=runs, results=result, resources=resources, **shots
-            )
-            self.tracker.record()
+    def _tracked(self, tape: Any, circuit: Circuit, gradient: ScoreOptions | Shifting) -> Any:
+        """Run a circuit, and make its entry in `qml.Tracker`."""
+        result, entry = execute(circuit, self.source, gradient), {}
+        if self.tracker.active:
+            entry = {"simulations": 1, "results": result, "resources": tape.specs["resources"]}
+        if runs_later(circuit):  # then each run reports its own execution and shots
+            self.source.tally.report(**entry)
+        else:
+            runs = len(circuit.parameters.batch()) or 1
+            self.source.tally.report(sampled=bool(circuit.shots), executions=runs, **entry)
+        return result
 
 
 def _shifts_by(method: Any) -> str | None:

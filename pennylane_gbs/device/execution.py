@@ -44,10 +44,15 @@ def execute(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting)
     return tuple(results) if circuit.shots.has_partitioned_shots else results[0]
 
 
+def runs_later(circuit: Circuit) -> bool:
+    """Whether its shots are drawn only when jax runs the caller."""
+    return bool(circuit.shots) and is_staged(circuit.parameters.tensors)
+
+
 def _way_to_run(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting) -> type[Run]:
     if not circuit.shots:
         return ExactRun
-    if is_staged(circuit.parameters.tensors):
+    if runs_later(circuit):
         return JitRun
     return StreamedRun if StreamedRun.suits(circuit, source, gradient) else SampledRun
 

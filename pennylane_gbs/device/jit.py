@@ -58,6 +58,7 @@ class JitRun(SampledRun):
         with self.source.attempt():
             seed = self.source.next_seed()
             record = self.draw(light, seed)
+        self.source.tally.report(sampled=True, executions=1)
         self._latest = {seed: record}
         if self.source.is_repeatable:
             return packed_seed(seed)
@@ -69,7 +70,8 @@ class JitRun(SampledRun):
         *params, packed = map(getval, args)
         seed = unpacked_seed(packed)
         if self.source.is_repeatable:
-            return self._latest.get(seed) or self.draw(self.to_sample(params), seed), seed
+            with self.source.tally.redrawing():
+                return self._latest.get(seed) or self.draw(self.to_sample(params), seed), seed
         detected, lost = packed[SEED_WORDS:].reshape(2, self.rows, -1).astype(COUNT)
         counted = self.source.backend.resolves_photons(self.source.detector)
         return (CountRecord(detected, lost) if counted else ClickRecord(detected)), seed

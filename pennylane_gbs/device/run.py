@@ -89,6 +89,10 @@ class Run(ABC):
         if request not in self._jacobians:
             lights, matrix = shifting.plan(point)
             values = self.shifted_values(shifting, point, lights)
+            self.source.tally.report(batches=1)
+            self.source.tally.report(
+                sampled=bool(self.circuit.shots), simulations=len(lights), executions=len(lights)
+            )
             self._jacobians = {request: matrix @ np.reshape(values, (len(lights), size))}
         return self._jacobians[request]
 

@@ -20,6 +20,7 @@ from ..ops.queuing import unrecorded
 from ..sampling.base import Limits
 from ..sampling.records import Record
 from ..types import Array, Tensor
+from .tally import Tally
 
 _watcher: ContextVar[Callable[["Source"], None] | None] = ContextVar("watcher", default=None)
 
@@ -39,6 +40,7 @@ class Source(ABC):
 
     Attributes:
         is_repeatable: Whether `draw` gives the same shots again for a seed, at no further cost.
+        tally: Counts the shots that the backend gives. A subclass tells it of each.
     """
 
     is_repeatable = True
@@ -52,6 +54,7 @@ class Source(ABC):
         self.backend, self.detector = backend, detector
         self.key, self.used = int(as_generator(seed).integers(2**63)), 0
         self.max_terms = getattr(backend, "sampler_limits", Limits()).max_terms
+        self.tally = Tally()
 
     @abstractmethod
     def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
@@ -116,6 +119,8 @@ class Source(ABC):
         except BaseException:
             self.used = used
             self.backend.call_finished(False)
+            if self.tally.shots:  # they were taken, although they gave no result
+                self.tally.report(sampled=True)
             raise
         self.backend.call_finished(True)
 
