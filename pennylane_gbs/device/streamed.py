@@ -46,6 +46,7 @@ class StreamedRun(SampledRun):
         job = self.source.backend.job_for(
             light, Request(self.total, self.source.detector, seed, for_source)
         )
+        self.source.tally.shots += self.total  # once, however often its spans are drawn
         return self.lifted(partial(self._merged, job), self.tensors, self.listed)
 
     def _merged(self, job: Job, *params: Tensor) -> Tensor:

@@ -35,7 +35,8 @@ class Simulated(Source):
     backend: Simulator
 
     def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
-        return self.backend.simulate(light, Request(shots, self.detector, seed, for_source))
+        request = Request(shots, self.detector, seed, for_source)
+        return self.tally.counted(self.backend.simulate(light, request))
 
     def to_sample(self, light: Light, modes: Array, shots: int, scored: bool) -> Light:
         """The light to sample. For gradients, unmeasured modes lower the noise and the cost."""
@@ -73,10 +74,12 @@ class Machine(Source):
 
     def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
         check_sample_entries(shots, light.modes)
-        return next(ask(self.backend, [light.check()], shots, self.detector, [seed]))
+        records = ask(self.backend, [light.check()], shots, self.detector, [seed])
+        return self.tally.counted(next(records))
 
     def draw_shifted(self, lights: Sequence[Light], shots: int, seed: int) -> Iterator[Record]:
-        return ask(self.backend, lights, shots, self.detector, shifted_seeds(seed, len(lights)))
+        records = ask(self.backend, lights, shots, self.detector, shifted_seeds(seed, len(lights)))
+        return map(self.tally.counted, records)
 
     def weigh(
         self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor

@@ -58,7 +58,7 @@ class Reused(Source):
             self.key,
         )
         if request not in self._references:
-            self._references[request] = self._take(reference, *request[1:3])
+            self._references[request] = self.tally.counted(self._take(reference, *request[1:3]))
         record = self._references[request]
         if self.backend.follows_model or isinstance(record, ClickRecord):
             light.check()
