@@ -125,8 +125,10 @@ class WAWDevice(Device):
     def execute(self, circuits: Any, execution_config: Any = None) -> Any:
         if isinstance(circuits, qml.tape.QuantumScript):
             return self.execute([circuits], execution_config)[0]
-        gradient = _gradient_of(execution_config or ExecutionConfig())
+        config = execution_config or ExecutionConfig()
+        gradient = _gradient_of(config)
         parsed = [Circuit(tape, self.wires, self.detector, self._cutoff) for tape in circuits]
+        _check_honoured(config, parsed)
         if not self.backend.follows_model and not all(tape.shots for tape in circuits):
             raise DeviceError(
                 f"{type(self.backend).__name__} only gives samples, but the circuit has no shots. "
@@ -148,6 +150,27 @@ class WAWDevice(Device):
             runs = len(circuit.parameters.batch()) or 1
             self.source.tally.report(sampled=bool(circuit.shots), executions=runs, **entry)
         return result
+
+
+def _check_honoured(config: Any, circuits: list[Circuit]) -> None:
+    """Refuse options of an execution that would change its results, but that the device lacks."""
+    for name in config.device_options.keys() - {"shifts"}:
+        raise DeviceError(
+            f"gbs.waw takes no device_options for one execution, but got {name!r}. Give its "
+            f"options ({', '.join(_OPTIONS)}) to qml.device."
+        )
+    if config.mcm_config.postselect_mode == "fill-shots" and any(map(_discards_shots, circuits)):
+        raise DeviceError(
+            "gbs.waw does not support postselect_mode='fill-shots': as a machine does, it discards "
+            "the shots that fail a post-selection. Leave that option out, and divide the shots "
+            "that you want by gbs.success_probability(); or use shots=None. Under jax.jit, also "
+            "leave out mcm_method='deferred', which implies it."
+        )
+
+
+def _discards_shots(circuit: Circuit) -> bool:
+    conditional = any(measurement.is_conditional for measurement in circuit.measurements)
+    return bool(circuit.shots and circuit.selection and conditional)
 
 
 def _shifts_by(method: Any) -> str | None:
