@@ -46,8 +46,13 @@ def steps_of(tape: Any, parameters: Parameters) -> list[Step]:
 
 
 def does_nothing(op: Any) -> bool:
-    """Whether this is an unmeasured observable, which PennyLane queues as if it were a gate."""
-    return _is_observable(op) or isinstance(op, qml.Identity | qml.Barrier | Differentiate)
+    """Whether no result depends on it. PennyLane queues an unmeasured observable like a gate."""
+    while isinstance(op, qml.ops.op_math.Adjoint):
+        op = op.base
+    if isinstance(op, qml.GlobalPhase):
+        return op.batch_size is None  # a batch of phases would give the results an axis
+    markers = qml.Identity | qml.Barrier | qml.WireCut | qml.Snapshot | Differentiate
+    return isinstance(op, markers) or _is_observable(op)
 
 
 def is_selection(op: Any) -> bool:
@@ -68,9 +73,23 @@ def _as_step(op: Any, parameters: Parameters) -> Step | None:
 
 
 def _is_observable(op: Any) -> bool:
-    """Whether an operator is built from this package's observables."""
-    parts = getattr(op, "operands", None) or ([op.base] if hasattr(op, "base") else [])
-    return isinstance(op, Observable) or any(map(_is_observable, parts))
+    """Whether it is a polynomial in our observables. Their exponential, say, is a gate."""
+    parts = _parts_of(op)
+    others = [part for part in parts if not isinstance(part, Observable)]
+    return len(others) < len(parts) and all(map(_is_pennylanes_observable, others))
+
+
+def _parts_of(op: Any) -> list:
+    """The operators that sums, products, multiples and powers combine into this one."""
+    if isinstance(op, qml.ops.Sum | qml.ops.Prod):
+        return [part for operand in op.operands for part in _parts_of(operand)]
+    if isinstance(op, qml.ops.SProd | qml.ops.Pow | qml.ops.op_math.Adjoint):
+        return _parts_of(op.base)
+    return [op]
+
+
+def _is_pennylanes_observable(op: Any) -> bool:
+    return isinstance(op, qml.Identity | qml.Z) or is_pennylanes(op, "TensorN", "NumberOperator")
 
 
 class Differentiate(Operation):
