@@ -33,9 +33,9 @@ class Circuit:
     def __init__(self, tape: Any, wires: Any, detector: str, cutoff: int | None) -> None:
         self.detector, self.shots = detector, tape.shots
         self.parameters, columns = Parameters(), Columns(wires)
-        self.request = next((op for op in tape.operations if isinstance(op, Differentiate)), None)
         steps = steps_of(tape, self.parameters)
         kinds = [kind_of(process) for process in tape.measurements]
+        _check_no_eigvals(tape.measurements)
         keep_phases = any(kind.sees_phases for kind in kinds)
         self.preparation = Preparation(steps, columns, self.shots.total_shots or 0, keep_phases)
         self.modes, detector_slots = self.preparation.modes, self.preparation.detector_slots
@@ -56,6 +56,7 @@ class Circuit:
         pairs = zip(kinds, tape.measurements, strict=True)
         self.measurements: list[Any] = [kind(process, setting) for kind, process in pairs]
         self.statistics: list[Any] = [m for m in self.measurements if isinstance(m, Statistic)]
+        self.request = _request_of(tape, self.parameters)
         self.idle = len(columns.index) - self.modes
         measured = np.zeros(len(columns.index), dtype=bool)
         for measurement in self.measurements:
@@ -91,3 +92,31 @@ class Circuit:
             if not np.isfinite(getval(params[k])).all():
                 as_array(getval(params[k]), self.parameters.slots[k].name)
         self.dark_counts([getval(value) for value in params])
+
+
+def _check_no_eigvals(processes: Sequence[Any]) -> None:
+    for process in processes:
+        if process.obs is None and process.eigvals() is not None:
+            raise DeviceError(
+                f"The measurement {process} has eigvals in place of an observable, but gbs.waw has "
+                "no qubits. Measure the observable itself, as with to_eigvals=False."
+            )
+
+
+def _request_of(tape: Any, parameters: Parameters) -> Differentiate | None:
+    """The tape's request for Jacobians, if it has one."""
+    requests = [op for op in tape.operations if isinstance(op, Differentiate)]
+    if not requests:
+        return None
+    if len(requests) > 1:
+        raise DeviceError(
+            "score_grad was applied twice, but on a tape it gives first derivatives only. For "
+            "higher ones, differentiate a QNode, as with qml.jacobian(qml.grad(qnode))."
+        )
+    used = {slot.origin for slot in parameters.slots}
+    if unused := sorted(set(requests[0].hyperparameters["argnums"]) - used):
+        raise DeviceError(
+            f"score_grad was asked for the tape's parameters {unused}, which belong to a global "
+            "phase or an unmeasured observable. Leave them out of tape.trainable_params."
+        )
+    return requests[0]

@@ -7,7 +7,7 @@ import numpy as np
 import pennylane as qml
 
 from ..circuits.preparation import Preparation
-from ..circuits.steps import Step, steps_of
+from ..circuits.steps import Step, is_selection, steps_of
 from ..frameworks import detach, is_live
 from ..gaussian.moments import fisher
 from ..gaussian.state import GaussianState
@@ -22,10 +22,11 @@ def metric_tensor(qnode: Any) -> Callable:
     """A `metric_tensor_fn` for `qml.QNGOptimizer`, for circuits that train their weights.
 
     It gives a quarter of `gbs.fisher`, which is the metric of a pure state, in the QNode's own
-    trainable arguments. No shots are taken. Later loss, and a trained base, do not enter it.
+    trainable arguments. No shots are taken. Later loss, the detectors and a trained base do not
+    enter it.
 
     Args:
-        qnode: A QNode that ends in a `WAW`, apart from any loss.
+        qnode: A QNode that ends in a `WAW`, apart from any loss, and has no post-selection.
 
     >>> @qml.qnode(qml.device("gbs.waw"))
     ... def photons(weights):
@@ -36,9 +37,16 @@ def metric_tensor(qnode: Any) -> Callable:
     """
 
     def read(*args: Any, **kwargs: Any) -> tuple[list[Step], Parameters]:
-        tape = qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs)
+        (tape, *others), _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
+        if any(other.operations != tape.operations for other in others):
+            raise _not_supported("is split into different ones by a transform")
+        if any(map(is_selection, tape.operations)):
+            raise _not_supported("has a post-selection, whose kept shots have another metric")
         parameters = Parameters()
-        return steps_of(tape, parameters), parameters
+        steps = steps_of(tape, parameters)
+        if parameters.batch():
+            raise _not_supported("is broadcast")
+        return steps, parameters
 
     def weights_of(*args: Any, **kwargs: Any) -> Tensor:
         ops = [step.op for step in read(*args, **kwargs)[0]]
