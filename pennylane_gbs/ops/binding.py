@@ -46,7 +46,9 @@ class Binder:
             return op.expression(self, columns)
         raise DeviceError(
             f"The observable {op.name} is not supported. Use sums and products of gbs.Photons, "
-            "Clicks, Ising and qml.Z, or gbs.Cost for any other function of the outcome."
+            "Clicks, Ising and qml.Z, or gbs.Cost for any other function of the outcome. For a "
+            "quadrature or the like, use shots=None and compute it from qml.state(), or from "
+            "qml.density_matrix if a post-selection heralds the state."
         )
 
     def photons(self, columns: Array) -> Expression:
