@@ -1,4 +1,4 @@
-"""Import Strawberry Fields beside today's SciPy and setuptools.
+"""Import Strawberry Fields beside today's SciPy and setuptools, and The Walrus with it.
 
 Strawberry Fields 0.23 is archived, and asks at import for two names that are gone:
 `scipy.integrate.simps` and `pkg_resources.resource_filename`. Both are lent to it for the length
@@ -9,6 +9,8 @@ import importlib
 import sys
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
@@ -23,8 +25,24 @@ def strawberryfields() -> ModuleType:
     """The `strawberryfields` module, with `apps` loaded."""
     with _lock:
         if "strawberryfields.apps" not in sys.modules:
-            _import_with_shims()
+            with needing_numba_cache():
+                _import_with_shims()
     return sys.modules["strawberryfields"]
+
+
+@contextmanager
+def needing_numba_cache() -> Iterator[None]:
+    """Around an import of Strawberry Fields or The Walrus, which fails if Numba cannot cache."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "cannot cache function" not in str(error):
+            raise
+        raise RuntimeError(
+            "This needs Strawberry Fields or The Walrus, which cannot be imported: Numba finds no "
+            "writable folder for their compiled code. Set the environment variable "
+            "NUMBA_CACHE_DIR to a folder that you can write to, and start Python again."
+        ) from error
 
 
 def _import_with_shims() -> None:
