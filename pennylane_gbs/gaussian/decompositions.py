@@ -13,6 +13,7 @@ from ..gates.lossy import Loss, Thermal
 from ..gates.matrices import Interferometer
 from ..gates.unitary import Displacement, Squeezing
 from ..numerics.matrices.takagi import takagi
+from ..programs.strawberry import needing_numba_cache
 from ..types import Array
 from .forms import Bargmann, Moments
 
@@ -41,7 +42,8 @@ def gates_for(light: Bargmann, moments: Moments, transmission: Array | None) -> 
 
 def _mixed(cov: Array) -> tuple[Array, Array, Array, Array]:
     """Thermal occupations, an interferometer, squeezers and another (Williamson, Bloch-Messiah)."""
-    from thewalrus.decompositions import williamson
+    with needing_numba_cache():
+        from thewalrus.decompositions import williamson
 
     modes = len(cov) // 2
     diagonal, symplectic = williamson(cov)
