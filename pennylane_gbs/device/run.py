@@ -1,5 +1,6 @@
 """What all ways to run a circuit share: one vector of statistics, with its derivative."""
 
+import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -25,6 +26,9 @@ from .tape_jacobians import jacobian_cells
 
 Results = list[list[Any]]
 """One row per shot count, and one cell per measurement."""
+
+_MAX_JACOBIANS, _MAX_JACOBIAN_ENTRIES = 4096, 2**22
+"""What a run keeps of earlier Jacobians. Under `jax.jit`, one run serves all calls."""
 
 
 class Run(ABC):
@@ -84,8 +88,12 @@ class Run(ABC):
         }
 
     def _shifted_jacobian(self, shifting: Shifting, point: Point, size: int) -> Array:
-        """The Jacobian from shifted circuits. It is cached, since jax asks once per result."""
-        request = (point.seed, tuple(point.live), b"".join(x.tobytes() for x in point.params))
+        """The Jacobian from shifted circuits.
+
+        It is cached, since jax asks once per result, and each time for all members of a `vmap`.
+        """
+        digest = hashlib.sha256(b"".join(x.tobytes() for x in point.params)).digest()
+        request = (point.seed, tuple(point.live), digest)
         if request not in self._jacobians:
             lights, matrix = shifting.plan(point)
             values = self.shifted_values(shifting, point, lights)
@@ -93,7 +101,10 @@ class Run(ABC):
             self.source.tally.report(
                 sampled=bool(self.circuit.shots), simulations=len(lights), executions=len(lights)
             )
-            self._jacobians = {request: matrix @ np.reshape(values, (len(lights), size))}
+            room = min(_MAX_JACOBIANS, _MAX_JACOBIAN_ENTRIES // max(point.size * size, 1))
+            if len(self._jacobians) > room:
+                del self._jacobians[next(iter(self._jacobians))]  # the oldest
+            self._jacobians[request] = matrix @ np.reshape(values, (len(lights), size))
         return self._jacobians[request]
 
     def lifted(self, statistics: Callable, tensors: list[Tensor], other: Callable) -> Results:
