@@ -9,9 +9,9 @@ import pennylane_gbs as gbs
 
 
 def apply(gates):
-    """A gate is (name, arguments, wires)."""
-    for name, args, wires in gates:
-        getattr(gbs, name)(*args, wires=wires)
+    """A gate is (name, arguments, wires), and perhaps a dict of keyword arguments."""
+    for name, args, wires, *more in gates:
+        getattr(gbs, name)(*args, wires=wires, **dict(*more))
 
 
 def qnode(gates_of, measure, shots=None, options=None, **device):

@@ -11,7 +11,7 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
-from ..autodiff.tracing import gather, root
+from ..autodiff.tracing import crop, gather, root
 from ..errors import LimitError
 from ..numerics.arithmetic import precision
 from ..numerics.fock.box import Box
@@ -128,8 +128,8 @@ def _clicked(
     matrix, loops = kernel.scaled(root(weights)).joined()
     args = matrix, np.zeros(len(matrix)) if loops is None else loops, rates
 
-    spread = np.linalg.norm(signs) * (1 + abs(getval(log_vacuum))) ** 0.5
-    error = 2e-16 * spread / chance
+    spread = float(np.linalg.norm(signs))
+    error = 2e-16 * spread * (1 + abs(getval(log_vacuum))) ** 0.5 / chance
     # A derivative divides the error by about the amplitude of one click.
     gain = chance ** (-0.5 / kept.sum(axis=1).max()) if light.traced else 1.0
     function = partial(_signed_sum, traced, signs, box, getval(log_vacuum))
@@ -142,7 +142,7 @@ def _clicked(
             "The clicks that herald this state are rare, and it is too large for more digits",
             "Lower the cutoff, keep fewer wires, or herald with detector='pnr'.",
         )
-        total = function(Tolerance(chance, np.linalg.norm(signs)), *args)
+        total = function(Tolerance(chance, spread), *args)
     size = cutoff ** len(modes)
     return anp.reshape(total, (size, size)) * anp.exp(log_vacuum - getval(log_vacuum))
 
@@ -176,7 +176,7 @@ def _signed_sum(
         rounded = (getval(logs) + log_vacuum).astype(float)
         factors = precision.exp(logs + log_vacuum - rounded) * signs[members]
         for k in range(len(members)):
-            form = Kernel((Sector(sector.matrix[:, :, k], sector.loops[:, k]),)).doubled()
+            form = Kernel((Sector(*(crop(part, np.s_[..., k]) for part in sector)),)).doubled()
             table = tabled(*form.as_complex(), rounded[k], box, tolerance)
             total = total + table * factors[k : k + 1]
     return total

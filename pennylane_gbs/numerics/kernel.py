@@ -52,7 +52,7 @@ class LoopMatrix(NamedTuple):
     def as_complex(self) -> tuple[Tensor, Tensor]:
         """The matrix and the loops."""
         matrix = self.real + (0j if self.imag is None else 1j * self.imag)
-        if self.loops_real is None:
+        if self.loops_imag is None:
             return matrix, np.zeros(len(matrix), complex)
         return matrix, self.loops_real + 1j * self.loops_imag
 

@@ -129,7 +129,7 @@ def expand(rows: Array, support: Array, limit: int) -> Expansion | None:
         first = (counts > 0).argmax(axis=1)
         counts[np.arange(len(level)), first] -= 1
         partners = (counts > 0) & paired[first]
-        limit -= np.count_nonzero(partners) + len(level)
+        limit -= int(np.count_nonzero(partners)) + len(level)
         if limit < 0:
             return None
         rest = code.words(level) - code.strides[first]
