@@ -66,8 +66,13 @@ def check_order(labels: list, what: str, order: Iterable | None, remedy: str) ->
         )
 
 
+def escaped(text: str) -> str:
+    """Text that any console can print, whichever characters the user's labels have."""
+    return text.encode("ascii", "backslashreplace").decode()
+
+
 def _some(names: list[str]) -> str:
-    return f"[{', '.join(names[:6] + ['…'] * (len(names) > 6))}]"
+    return escaped(f"[{', '.join(names[:6] + ['...'] * (len(names) > 6))}]")
 
 
 def _edge_weights(graph: Any, name: str) -> Any:

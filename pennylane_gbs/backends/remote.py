@@ -12,6 +12,7 @@ import numpy as np
 
 from ..checks import as_count, as_positive, counted
 from ..gaussian.state import GaussianState, light_of
+from ..labels import escaped
 from ..programs.strawberry import strawberryfields
 from ..sizes import check_sample_entries
 from ..types import Array
@@ -155,4 +156,4 @@ class Remote(Backend):
         self._delivered = []
 
     def __repr__(self) -> str:
-        return f"<Remote: {self._jobs.target}, {counted(len(self.job_ids), 'job')}>"
+        return escaped(f"<Remote: {self._jobs.target}, {counted(len(self.job_ids), 'job')}>")

@@ -55,8 +55,8 @@ class Calibration:
     def __repr__(self) -> str:
         head = (
             f"<Calibration: {len(self.squeezing)} inputs, {self.state.modes} outputs, "
-            f"thermalisation {self.thermalisation:.3f} ± {self.stderr['thermalisation']:.1g}, χ² "
-            f"{self.chi_square:.3g} per degree of freedom>"
+            f"thermalisation {self.thermalisation:.3f} +/- {self.stderr['thermalisation']:.1g}, "
+            f"chi^2 {self.chi_square:.3g} per degree of freedom>"
         )
         return "\n".join([head, *self.notes])
 

@@ -71,11 +71,11 @@ class Validation:
         return all(within_chance(np.mean(z**2), len(z)) for z in self.scores.values())
 
     def __repr__(self) -> str:
-        lines = [f"{'Statistic':<12}{'Entries':>8}{'χ²/entry':>11}{'Mean z':>9}{'Max |z|':>9}"]
+        lines = [f"{'Statistic':<12}{'Entries':>8}{'chi^2/entry':>13}{'Mean z':>9}{'Max |z|':>9}"]
         for name, z in self.scores.items():
             finite = z[np.isfinite(z)].sum() / len(z)
             lines.append(
-                f"{name:<12}{len(z):>8}{np.mean(z**2):>11.2f}{finite:>9.2f}{abs(z).max():>9.1f}"
+                f"{name:<12}{len(z):>8}{np.mean(z**2):>13.2f}{finite:>9.2f}{abs(z).max():>9.1f}"
             )
         if self.model.totals is not None:
             noise = np.sqrt(self.model.totals / (2 * np.pi * self.data.shots)).sum()

@@ -65,7 +65,7 @@ def read_dimacs(path: str | os.PathLike) -> nx.Graph:
                 else:
                     graph.add_edge(u, v)
         except ValueError as error:
-            raise ValueError(f"{path}, line {number} ({line.strip()[:60]!r}): {error}.") from None
+            raise ValueError(f"{path}, line {number} ({line.strip()[:60]!a}): {error}.") from None
 
     if graph is None:
         raise ValueError(f"{path} has no line 'p edge VERTICES EDGES'. Is it a DIMACS graph?")
@@ -142,7 +142,7 @@ def _weight(field: str) -> float | None:
 def _whole(fields: list[str]) -> list[int]:
     for field in fields:
         if not re.fullmatch(r"\+?[0-9]{1,18}", field):
-            raise ValueError(f"{field[:20]!r} is not a whole number. Use plain digits")
+            raise ValueError(f"{field[:20]!a} is not a whole number. Use plain digits")
     return [int(field) for field in fields]
 
 

@@ -129,9 +129,9 @@ def _doubt_rows(table: Array, name: str, header: bool | None) -> None:
         numbered = (largest == np.arange(width)).all(axis=1).sum()
         if numbered > max(len(largest) / 2, 6 - width):
             warn(
-                f"{name}: lines that read 0, 1, 2, … were taken as shots, but may be the headers "
-                "of appended runs. Remove them, or pass header=False to gbs.read_samples to keep "
-                "every row."
+                f"{name}: lines that read 0, 1, 2, ... were taken as shots, but may be the "
+                "headers of appended runs. Remove them, or pass header=False to gbs.read_samples "
+                "to keep every row."
             )
 
 
@@ -165,7 +165,9 @@ def as_samples(
 def as_bits(samples: Any, wires: Any = None) -> Array:
     """A table of zeros and ones."""
     check_columns(samples, "samples", wires if isinstance(wires, Collection) else None)
-    remedy = "Binarise the data first: samples > 0 for counts or ±1, samples > 127 for grey levels"
+    remedy = (
+        "Binarise the data first: samples > 0 for counts or spins, > 127 for grey levels"
+    )
     return _checked(samples, None, "samples", remedy, any_fault=True)
 
 

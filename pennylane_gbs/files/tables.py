@@ -162,7 +162,7 @@ class _Layout:
             self.refuse(line, f"{cause}. Mend it, or pass header=True if that one is a size line")
         for column, cell in enumerate(cells, 1):
             if not (_is_number(cell) or (self.labelled and column <= self.index)):
-                self.refuse(line, f"cell {column} ({cell[:20]!r}) is not a number")
+                self.refuse(line, f"cell {column} ({cell[:20]!a}) is not a number")
         if self.digits and not re.fullmatch(f"[0-9]{{{self.digits}}}", cells[-1]):
             self.refuse(line, f"it is not a string of {self.digits} digits, as the first shot is")
 
@@ -174,7 +174,7 @@ class _Layout:
         self.doubts.append(f"{self.place(line)}: {cause} to gbs.read_samples.")
 
     def place(self, line: Line) -> str:
-        return f"{self.name}, line {line[0]} ({line[1].strip()[:40]!r})"
+        return f"{self.name}, line {line[0]} ({line[1].strip()[:40]!a})"
 
 
 def is_no_mode(label: object) -> bool:
@@ -291,7 +291,7 @@ def _index_columns(layout: _Layout, first: Line, rows: list[list[str]], names: l
     width = len(rows[0])
     named = min(_index_names(names), width - 1) if len(names) == width else 0
     for label in filter(is_no_mode, names[max(named, 1) :] if len(names) == width else ()):
-        cause = f"its column {label!r} is not a mode. Remove that column, count it in index="
+        cause = f"its column {label!a} is not a mode. Remove that column, count it in index="
         layout.refuse(first, f"{cause} if it leads, or pass a dict of counts")
     column = [float(row[0]) if _is_number(row[0]) else np.nan for row in rows]
     if named and names[0] and _are_counts(column):

@@ -14,6 +14,7 @@ from ..autodiff.tracing import join
 from ..checks import real_tensor
 from ..frameworks import shape_of
 from ..identity import HashedByBytes
+from ..labels import escaped
 from ..types import Array, Tensor
 from ..wires import as_wires
 from .arguments import Argument
@@ -93,6 +94,9 @@ class GaussianGate(HashedByBytes, Operation):
             cls.arguments = tuple(map(Argument, names))
         if own.keys() & {"channel", "arguments", *_RULES}:
             cls.kind = cls
+
+    def __repr__(self) -> str:
+        return escaped(super().__repr__())
 
     def lit_after(self, lit: Array) -> Array:
         """Which of its wires can hold light afterwards, given which could before."""

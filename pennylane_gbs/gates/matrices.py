@@ -228,10 +228,10 @@ class GaussianTransform(GaussianGate):
         error = numbers @ form @ numbers.T - form
         if not is_symplectic(numbers, form):
             raise ValueError(
-                f"GaussianTransform: the matrix is not symplectic, since S Ω Sᵀ differs from Ω by "
-                f"{np.abs(error).max():.3g}. Check that its order is x₁ … xₘ p₁ … pₘ, and that it "
-                "has 6 digits or more; to train it, build it from parameters that keep it "
-                "symplectic."
+                "GaussianTransform: the matrix is not symplectic, since S Omega S^T differs from "
+                f"Omega by {np.abs(error).max():.3g}. Check that its order is x1 ... xm p1 ... pm, "
+                "and that it has 6 digits or more; to train it, build it from parameters that keep "
+                "it symplectic."
             )
         if (np.abs(error) > 1e-14 * (1 + np.abs(numbers) @ np.abs(form @ numbers.T))).any():
             symplectic = with_value(symplectic, nearest_symplectic(numbers, form))

@@ -67,7 +67,7 @@ class Displacement(Layer):
     def __init__(self, a: Any, phi: Any, wires: Any) -> None:
         if is_complex(as_tensor(a, "Displacement: a")):
             raise ValueError(
-                "Displacement: a must be real. For a complex α, give abs(α), angle(α)."
+                "Displacement: a must be real. For a complex alpha, give abs(alpha), angle(alpha)."
             )
         super().__init__(a, phi, wires=wires)
 

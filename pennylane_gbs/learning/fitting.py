@@ -160,7 +160,7 @@ def _errors(information: Array, features: Array | None) -> tuple[Array, Array]:
 
 
 def _listed(indices: list[int]) -> str:
-    return ", ".join(map(str, indices[:10])) + (", …" if len(indices) > 10 else "")
+    return ", ".join(map(str, indices[:10])) + (", ..." if len(indices) > 10 else "")
 
 
 def _report_impossible(possible: Array) -> None:

@@ -78,10 +78,10 @@ class LearnResult:
         return self.state.to_program(detector="threshold")
 
     def __repr__(self) -> str:
-        held = f", held-out MMD² {self.validation[-1]:.2g}" if len(self.validation) else ""
+        held = f", held-out MMD^2 {self.validation[-1]:.2g}" if len(self.validation) else ""
         if self.held_out is not None:
             held = (
-                f", held-out MMD² {self.held_out:.2g} (independent bits {self.independent:.2g}, "
+                f", held-out MMD^2 {self.held_out:.2g} (independent bits {self.independent:.2g}, "
                 f"noise floor {self.floor:.1g})"
             )
         return f"<LearnResult: {self.model} light on {self.state.modes} modes{held}>"

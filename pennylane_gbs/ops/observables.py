@@ -8,6 +8,7 @@ from pennylane.operation import Operator
 from ..checks import check_length, real_tensor
 from ..gates.base import unbatched
 from ..identity import HashedByBytes, Opaque
+from ..labels import escaped
 from ..types import Array
 from ..wires import as_wires
 from .binding import Binder
@@ -28,6 +29,9 @@ class Observable(HashedByBytes, Operator):
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         return base_label or self.name
+
+    def __repr__(self) -> str:
+        return escaped(super().__repr__())
 
     def expression(self, binder: Binder, columns: Array) -> Expression:
         """What it computes from the outcomes in these columns."""
@@ -147,4 +151,4 @@ class Cost(Observable):
 
     def __repr__(self) -> str:
         name = getattr(self.hyperparameters["fn"].value, "__name__", "fn")
-        return f"Cost({name}, wires={self.wires.tolist()})"
+        return escaped(f"Cost({name}, wires={self.wires.tolist()})")

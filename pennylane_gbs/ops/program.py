@@ -10,6 +10,7 @@ from ..checks import as_tensor
 from ..frameworks import shape_of
 from ..gates.base import Gate, GaussianGate, unbatched
 from ..identity import Opaque
+from ..labels import escaped
 from ..programs.optics import Optics
 from ..programs.reading import read_program
 from ..types import Array, Tensor
@@ -117,4 +118,5 @@ class Program(GaussianGate):
         return base_label or "Program"
 
     def __repr__(self) -> str:
-        return f"Program({', '.join(self.hyperparameters['names'])}, wires={self.wires.tolist()})"
+        names = ", ".join(self.hyperparameters["names"])
+        return escaped(f"Program({names}, wires={self.wires.tolist()})")

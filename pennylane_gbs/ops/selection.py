@@ -6,6 +6,7 @@ import numpy as np
 from pennylane.operation import Operation
 
 from ..checks import as_array, as_count, check_length
+from ..labels import escaped
 from ..wires import as_wires
 
 
@@ -62,4 +63,4 @@ class Postselect(Operation):
     def __repr__(self) -> str:
         outcome, total, _ = self.hyperparameters.values()
         asked = f"total={total}" if outcome is None else list(outcome)
-        return f"Postselect({asked}, wires={self.wires.tolist()})"
+        return escaped(f"Postselect({asked}, wires={self.wires.tolist()})")

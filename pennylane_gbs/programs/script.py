@@ -113,7 +113,7 @@ class Script:
         arrays = {name: x for name, x in variables.items() if is_per_bin(name, x)}
         sizes = {_size(array) for array in arrays.values()}
         if len(sizes) != 1:
-            raise ValueError("a time-multiplexed program needs arrays p0, p1, … of one length")
+            raise ValueError("a time-multiplexed program needs arrays p0, p1, ... of one length")
         rails = tuple(whole(n, "N") for n in np.ravel(self.modes if rails is None else rails))
         if sum(rails) < self.modes or min(rails) < 1:
             raise ValueError(f"N is {list(rails)}, but the program uses {self.modes} modes")

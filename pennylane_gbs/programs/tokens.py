@@ -76,7 +76,7 @@ class Tokens:
         self._at += 1
 
     def unexpected(self, wanted: str) -> ValueError:
-        found = repr(self.peek()[:20]) if self.peek() else "nothing more"
+        found = ascii(self.peek()[:20]) if self.peek() else "nothing more"
         return ValueError(f"expected {wanted}, but found {found}")
 
     def name(self) -> str:

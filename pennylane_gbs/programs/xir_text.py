@@ -79,7 +79,7 @@ def from_xir(program: Any) -> Script:
     for name in names & FUNCTIONS.keys() - {*program.variables, *constants}:
         warn(
             f"program has the free parameter {name}, which xir.parse_script also makes of "
-            f"-{name}(…). Pass the text of the program instead."
+            f"-{name}(...). Pass the text of the program instead."
         )
     if "PI" in names and "PI" in {*program.variables, *constants}:
         warn(

@@ -28,7 +28,7 @@ from .polish import Polisher
 
 _OF_SPINS = (
     "h is a tuple of dicts, or J is a dict. Those are dimod's fields and couplings, whose spins "
-    "are ±1 and whose signs differ from those of arrays here. Pass the one "
+    "are +/-1 and whose signs differ from those of arrays here. Pass the one "
     "model dimod.BQM.from_ising(h, J)."
 )
 
@@ -187,7 +187,7 @@ def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
     if J is None:
         raise ValueError(
             "J is missing. Give (h, J), or one Hamiltonian, dimod model or QUBO dict. To minimise "
-            "xᵀQx for a matrix Q, give zeros as h, and J=-Q."
+            "x^T Q x for a matrix Q, give zeros as h, and J=-Q."
         )
     h = as_array(as_tensor(h, "h", labels_of(J) or None), "h", real=True)
     J = as_array(J, "J", real=True)

@@ -94,7 +94,9 @@ class Machine:
         self.steps = 0
         self.run_starts: list[int] = []
         self.search_steps: int | None = None
-        self.bar = tqdm(desc="Solving", unit="step", delay=2, leave=False, disable=not progress)
+        self.bar = tqdm(
+            desc="Solving", unit="step", delay=2, leave=False, ascii=True, disable=not progress
+        )
         self._sample = qml.QNode(self._circuit, self.device, shots=self.shots)
         self._paper = qml.QNode(
             self._circuit, self.device, shots=self.shots, gradient_kwargs={"click_score": "max"}

@@ -53,7 +53,7 @@ class TrainResult:
         return len(self.history)
 
     def __repr__(self) -> str:
-        cost = f", cost {self.history[0]:.4g} → {self.history[-1]:.4g}" if self.steps else ""
+        cost = f", cost {self.history[0]:.4g} -> {self.history[-1]:.4g}" if self.steps else ""
         early = ", stopped early" if self.stopped else ""
         return f"<TrainResult: {counted(self.steps, 'step')}{cost}{early}>"
 
@@ -107,8 +107,8 @@ def train(
     ...     gbs.Squeezing(r, 0, wires=0)
     ...     return qml.expval((gbs.Photons(0) - 2 * qml.Identity(0)) ** 2)
     >>> result = gbs.train(cost, 1.0, optimizer=qml.AdamOptimizer(0.05), steps=100, progress=False)
-    >>> print(f"{result.history[0]:.2f} → {result.best_cost:.2f}")
-    6.96 → 3.67
+    >>> print(f"{result.history[0]:.2f} -> {result.best_cost:.2f}")
+    6.96 -> 3.67
     """
     options = dict(step_options or {})
     check_optimizer(optimizer, options)
@@ -126,7 +126,9 @@ def train(
         with run.streams.used_by("stop"):
             return bool(stale or (result.steps and stop and stop(result)))
 
-    bar = tqdm(total=steps, initial=len(run.history), desc="Training", disable=not progress)
+    bar = tqdm(
+        total=steps, initial=len(run.history), desc="Training", ascii=True, disable=not progress
+    )
     try:
         with bar, run.streams.used_by("cost"):
             run.check_best(options)
