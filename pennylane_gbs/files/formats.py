@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -14,7 +14,9 @@ import scipy.io
 import scipy.sparse
 
 from .archive import JOURNAL_ENTRY, JOURNAL_VERSION, load
-from .text import opened
+from .entries import chosen, table_in
+from .matlab import variables_of
+from .text import decoded, opened
 
 _Content = tuple[Any, Literal["text", "array", "job"]]
 
@@ -71,11 +73,13 @@ def content_of(path: Path, key: str | None) -> Iterator[_Content]:
                 matrix = scipy.sparse.load_npz(stream)
             yield matrix, "array"
             return
-        member = _chosen({x.removesuffix(".npy"): x for x in members}, name, key)
+        by_name = {x.removesuffix(".npy"): x for x in members}
+        is_wrapper = len(members) == 1 and not members[0].endswith(".npy") and key not in by_name
+        member = members[0] if is_wrapper else chosen(by_name, name, key)
         with _reading(name, "zip or .npz"):
             inner = archive.open(member)
         try:
-            yield _recognised(inner, name, None)
+            yield _recognised(inner, name, key if is_wrapper else None)
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:
             raise _damaged(name, "zip", error) from None
 
@@ -90,12 +94,11 @@ def _recognised(stream: Any, name: str, key: str | None) -> _Content:
     version_4 = name.endswith(".mat") and start[2:4] == b"\0\0"
     if start.startswith(b"MATLAB 5.0 MAT-file") or version_4:
         return _from_matlab(stream, name, key), "array"
-    if start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"[", b"{")):
-        if (found := _from_json(stream.read(), name, key)) is not None:
+    if decoded(start).lstrip().startswith(("[", "{")):
+        if (found := _from_json(decoded(stream.read()), name, key)) is not None:
             return found, "array"
         stream.seek(0)  # a title in brackets
-    if key is not None:
-        raise ValueError(f"{name} holds one table, and no names. Leave key out.")
+    _refuse_key(name, key)
     if start.startswith(b"\x93NUMPY"):
         with _reading(name, ".npy"):
             return np.lib.format.read_array(stream, allow_pickle=False), "array"
@@ -124,51 +127,53 @@ def _shots_of_job(path: Path) -> Any:
 
 def _from_matlab(stream: Any, name: str, key: str | None) -> Any:
     with _reading(name, "MATLAB"):
-        variables = scipy.io.loadmat(io.BytesIO(stream.read()))
-    arrays = {label: x for label, x in variables.items() if not label.startswith("__")}
-    tables = {label: x for label, x in arrays.items() if np.prod(x.shape) > 1}
-    found = _chosen(arrays if key or not tables else tables, name, key)
-    if found.dtype.kind in "OV":
-        raise ValueError(
-            f"{name} holds a MATLAB struct or cell array. Take the table from "
-            "scipy.io.loadmat(path, simplify_cells=True), and pass that."
-        )
-    return found
+        loaded = scipy.io.loadmat(io.BytesIO(stream.read()))
+    return table_in(variables_of(loaded), name, key, prefer_outer=True)
 
 
-def _from_json(text: bytes, name: str, key: str | None) -> Any:
-    """One document, or one shot per line. None if it is not JSON."""
-    for document in (
-        text,
-        b"[" + b",".join(line for line in text.splitlines() if line.strip()) + b"]",
-    ):
-        try:
-            found = json.loads(document)
-        except (ValueError, RecursionError):
-            continue
-        values = list(found.values()) if isinstance(found, dict) else found
-        if key is not None or (isinstance(found, dict) and "samples" in found):
-            return _chosen(found if isinstance(found, dict) else {}, name, key)
-        if any(isinstance(value, dict) for value in values):
-            raise _not_read(name, "JSON of records or columns", _BY_PANDAS.format("read_json"))
-        if isinstance(found, dict) and any(isinstance(value, list) for value in values):
-            return _chosen({k: x for k, x in found.items() if isinstance(x, list)}, name, None)
+def _from_json(text: str, name: str, key: str | None) -> Any:
+    """One document, or one on each line. None if it is not JSON."""
+    by_pandas = "pandas.read_json(path)"
+    try:
+        found = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        found, by_pandas = _json_lines(text, name), "pandas.read_json(path, lines=True)"
+        if found is None and name.endswith((".json", ".jsonl", ".ndjson")):
+            raise _damaged(name, "JSON", error) from None
+    if found is None:
+        return None
+    values = list(found.values()) if isinstance(found, dict) else found
+    objects = [isinstance(value, dict) for value in values]
+    if isinstance(found, list) and not any(objects):
+        _refuse_key(name, key)
         return found
-    if name.endswith(".json"):
-        raise _damaged(name, "JSON", "its brackets or commas do not match")
-    return None
-
-
-def _chosen(entries: Mapping[str, Any], name: str, key: str | None) -> Any:
-    if key is None and len(entries) == 1:
-        return next(iter(entries.values()))
-    wanted = "samples" if key is None else key
-    if wanted not in entries:
+    if isinstance(found, list) and not all(objects):
         raise ValueError(
-            f"{name} holds {list(entries)[:10]}, and none is named {wanted!r}. Name the right one, "
-            "as in gbs.read_samples(path, key=name)."
+            f"{name} mixes JSON objects with rows: item {objects.index(True) + 1} is an object, "
+            f"and item {objects.index(False) + 1} is not. Remove the items that are not shots."
         )
-    return entries[wanted]
+    if key is None and not any(objects) and not any(isinstance(x, list) for x in values):
+        return found.get("samples", found)  # one shot as text, or a dict of counts
+    otherwise = f"If each is a mode, pass the data frame of {by_pandas}." if all(objects) else ""
+    return table_in(found, name, key, otherwise)
+
+
+def _json_lines(text: str, name: str) -> list | None:
+    """The documents of JSON Lines. None unless the first two lines are such."""
+    documents = []
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            documents += [json.loads(line)] if line.strip() else []
+        except (ValueError, RecursionError):
+            if len(documents) < 2 or not isinstance(documents[1], list | dict):
+                return None
+            raise _damaged(name, "JSON Lines", f"line {number} is not JSON") from None
+    return documents
+
+
+def _refuse_key(name: str, key: str | None) -> None:
+    if key is not None:
+        raise ValueError(f"{name} holds one table, and no names. Leave key out.")
 
 
 @contextmanager

@@ -52,7 +52,8 @@ def read_samples(
         index: Whether the first column labels the shots; or how many columns do.
         modes: The number of modes. A single row or column is cut into shots of this length, and a
             table with this many rows, but not as many columns, is transposed.
-        key: The name of the table, in a file that holds several.
+        key: The name of the table, in a file that holds several. One inside a struct, a cell
+            array or a JSON object has a name such as `"run.shots"` or `"runs.0"`.
 
     Returns:
         Shape (shots, modes), in int64. Beyond 2²⁷ entries (1 GB) it has the smallest signed type
@@ -165,9 +166,7 @@ def as_samples(
 def as_bits(samples: Any, wires: Any = None) -> Array:
     """A table of zeros and ones."""
     check_columns(samples, "samples", wires if isinstance(wires, Collection) else None)
-    remedy = (
-        "Binarise the data first: samples > 0 for counts or spins, > 127 for grey levels"
-    )
+    remedy = "Binarise the data first: samples > 0 for counts or spins, > 127 for grey levels"
     return _checked(samples, None, "samples", remedy, any_fault=True)
 
 
@@ -270,13 +269,12 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
     if isinstance(samples, list | tuple) and samples and all(map(_is_lone_string, samples)):
         samples = [row[0] for row in samples]
     if isinstance(samples, list | tuple) and samples and np.ndim(samples[0]):
-        width = len(samples[0]) if modes is None else modes
-        for index, row in enumerate(samples):
-            if np.size(row) != width:
-                raise _wrong_width(name, index, np.size(row), width)
+        samples = _of_equal_width(samples, modes, name)
     table = np.asarray(samples)
     if table.dtype.names:
-        table = structured_to_unstructured(table)
+        table = _from_fields(table, name)
+    if table.dtype.kind == "O" and table.size and all(np.ndim(cell) for cell in table.flat):
+        return _dense(list(table.flat), modes, name)  # a cell array, as loadmat gives
     if table.dtype.kind == "c":
         _refuse(
             np.atleast_2d(table.imag != 0), np.atleast_2d(table), name, "is complex", "Give counts"
@@ -290,13 +288,48 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
             return _dense([list(map(int, cell)) for cell in strings], modes, name)
     if table.ndim == 2 and all(map(_is_lone_string, table)):
         return _dense(table[:, 0], modes, name)
-    numbers = np.empty(table.shape)
+    return _numbers(table, name)
+
+
+def _numbers(table: Array, name: str) -> Array:
+    """Cells of any type as numbers, with NaN for the empty ones."""
+    numbers, is_text = np.full(table.shape, np.nan), np.zeros(table.shape, bool)
     for place, value in np.ndenumerate(table.astype(object)):
         try:
             numbers[place] = float(value)
         except (TypeError, ValueError):
-            numbers[place] = np.nan
+            is_text[place] = isinstance(value, str) and bool(value.strip())
+    if table.ndim <= 2:
+        remedy = "Drop the columns that are not modes, and the rows that are not shots"
+        _refuse(np.atleast_2d(is_text), np.atleast_2d(table), name, "is text", remedy)
     return numbers
+
+
+def _of_equal_width(rows: Sequence, modes: int | None, name: str) -> Sequence:
+    """The rows of a list. Each may be a matrix of one row or one column, as MATLAB has them."""
+    shape = np.shape(rows[0])
+    if sum(size > 1 for size in shape) > 1:
+        raise ValueError(
+            f"{name} holds tables where rows belong; the first has the shape {shape}. Pass one of "
+            "them, or join them with numpy.concatenate."
+        )
+    width = np.size(rows[0]) if modes is None else modes
+    for index, row in enumerate(rows):
+        if np.size(row) != width:
+            raise _wrong_width(name, index, np.size(row), width)
+    return rows if len(shape) == 1 else [np.ravel(row) for row in rows]
+
+
+def _from_fields(table: Array, name: str) -> Array:
+    """The fields of a structured array, side by side."""
+    fields = list(table.dtype.names or ())
+    remedy = "Pass only the fields that hold the shots, as in table[name] or table[[name, name]]"
+    if table.dtype.hasobject and any(np.ndim(value) for value in table.flat[0].tolist()):
+        raise ValueError(f"{name} is a struct with the fields {fields[:10]!a}. {remedy}.")
+    has_arrays = any(table.dtype[field].shape for field in fields)
+    if len(fields) > 1 and (has_arrays or any(map(is_no_mode, fields))):
+        warn(f"{name}: the fields {fields[:10]!a} were all read as modes. {remedy}.")
+    return structured_to_unstructured(table)
 
 
 def _from_pandas(samples: Any, modes: int | None, name: str) -> Any:

@@ -22,6 +22,11 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _COMMENT = re.compile(
     r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!).*"
 )  # but no spreadsheet error
+_WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
+_QUOTED_FIRST = re.compile(r'\s*"[^"]*"[^"]+')
+_FEWEST_NUMBERED = 4
+"""Fewer rows of counts may well start with 0, 1, 2."""
+
 _MISSING = re.compile(r"(?i)n/?a|null|none|[-?]|#.*")
 _INDEX_NAMES = {"", "index", "unnamed: 0", "id", "shot", "shots", "sample", "row"}
 _HEADER_OR_SHOT = (
@@ -106,7 +111,7 @@ class _Layout:
     def cells(self, text: str) -> list[str]:
         text = self.tidied(text)
         if self.delimiter is None:
-            return [cell.strip('"') for cell in text.split()]
+            return [cell.strip('"') for cell in _WORD.findall(text)]
         return [cell.strip() for cell in next(csv.reader([text], delimiter=self.delimiter))]
 
     def tidied(self, text: str) -> str:
@@ -197,7 +202,7 @@ def _layout(preview: list[Line], name: str, options: Options) -> tuple[_Layout, 
     except csv.Error as error:
         raise ValueError(f"{name} is not a table ({error}). Give one shot per line.") from None
     start = next((k for k, row in enumerate(rows) if row and all(map(_is_number, row))), None)
-    if start is None:
+    if start is None or _has_text_as_row_names(preview, rows):
         return _labelled_layout(layout, preview, rows, options)
     names = rows[start - 1] if start else []
     if _is_numbered_header(layout, preview, rows, start, options.header):
@@ -209,10 +214,13 @@ def _layout(preview: list[Line], name: str, options: Options) -> tuple[_Layout, 
                     line, "it may be a header or a faulty shot. Mend it, or pass header=True"
                 )
     rows, first = [row for row in rows[start:] if row], preview[start]
+    quoted = _quotes_row_names(preview[start:])
     if len(rows[0]) > 1 and len(names) > len(rows[0]) and all(names[1:]) and layout.delimiter:
         cause = f"it has {len(rows[0])} cells, but the header above it has {len(names)}"
         layout.refuse(first, f"{cause}. Fill or remove the empty columns, or start a title with #")
-    index = _index_columns(layout, first, rows, names) if options.index is None else options.index
+    index = options.index
+    if index is None:
+        index = _index_columns(layout, first, rows, names, quoted)
     if index >= len(rows[0]):
         layout.refuse(first, "it has no column but the index. Leave index out")
     digits = _digits_a_shot(layout, first, [row[index:] for row in rows], options.modes)
@@ -226,12 +234,11 @@ def _labelled_layout(
     width = len(rows[-1])
     top = next(k for k, row in enumerate(rows) if len(row) == width)
     named = _index_names(rows[top])
-    index = named if options.index is None else options.index
+    index = options.index
+    if index is None:
+        index = named or int(_quotes_row_names(preview[top:]))
     if not 0 < index < width or not all(map(_is_number, rows[-1][index:])):
-        cause = (
-            "no line holds numbers alone. Give one shot per line; if it starts with a label, pass"
-        )
-        layout.refuse(preview[-1], f"{cause} index=True to gbs.read_samples")
+        _refuse_text(layout, preview[-1], rows[-1])
     header = options.header
     if header is None:
         header = bool(named) or not any(map(_is_number, rows[top][index:]))
@@ -241,6 +248,35 @@ def _labelled_layout(
     shots = [row[index:] for row in rows[start:]]
     digits = _digits_a_shot(layout, preview[start], shots, options.modes)
     return replace(layout, width=width, index=index, digits=digits, labelled=True), start
+
+
+def _refuse_text(layout: _Layout, line: Line, cells: list[str]) -> NoReturn:
+    """Say which cells of a line keep it from being a shot."""
+    texts = [k for k, cell in enumerate(cells) if not _is_number(cell)]
+    cause = "no line holds numbers alone"
+    if len(texts) in (0, len(cells)):
+        layout.refuse(line, f"{cause}. Give one shot per line, with one count for each mode")
+    last = texts[-1]
+    cause += f", and here cell {last + 1} ({cells[last][:20]!a}) is text"
+    remedy = "Remove the columns that are not modes, as pandas' drop(columns=...) does"
+    if last < len(cells) - 1:
+        option = f"index={last + 1 if last else True}"
+        remedy = f"If the modes all come after it, pass {option} to gbs.read_samples" + (
+            "; otherwise remove that column" if last else ""
+        )
+    layout.refuse(line, f"{cause}. {remedy}")
+
+
+def _quotes_row_names(shots: list[Line]) -> bool:
+    """Whether the first cell of each line, and no other, is in quotes, as R writes row names."""
+    return all(_QUOTED_FIRST.fullmatch(text) for _, text in shots)
+
+
+def _has_text_as_row_names(preview: list[Line], rows: list[list[str]]) -> bool:
+    """Whether R's row names are not all numbers."""
+    full = [k for k, row in enumerate(rows) if len(row) == len(rows[-1])]
+    quoted = _quotes_row_names([preview[k] for k in full])
+    return quoted and len(full) > 1 and not all(_is_number(rows[k][0]) for k in full)
 
 
 def _index_names(names: list[str]) -> int:
@@ -272,6 +308,8 @@ def _is_numbered_header(
     if header:
         return not start or (len(rows[start - 1]) < len(rows[start]) and _counts_up(rows[start]))
     row, width = rows[start], len(rows[start])
+    if width + 1 == len(rows[start + 1]) and preview[start][1].count('"') == 2 * width:
+        return _quotes_row_names(preview[start + 1 :])
     if not _counts_up(row) or (start and len(rows[start - 1]) >= width - (width > 2)):
         return False
     if width < 3:
@@ -287,7 +325,10 @@ def _is_numbered_header(
     return True
 
 
-def _index_columns(layout: _Layout, first: Line, rows: list[list[str]], names: list[str]) -> int:
+def _index_columns(
+    layout: _Layout, first: Line, rows: list[list[str]], names: list[str], quoted: bool
+) -> int:
+    """How many columns label the shots. `quoted` says that only the first is in quotes."""
     width = len(rows[0])
     named = min(_index_names(names), width - 1) if len(names) == width else 0
     for label in filter(is_no_mode, names[max(named, 1) :] if len(names) == width else ()):
@@ -299,12 +340,23 @@ def _index_columns(layout: _Layout, first: Line, rows: list[list[str]], names: l
         layout.doubt(first, f"{cause}. Pass index=True or index=False")
     if width == 1 or named:
         return named
-    if len(names) == width - 1 > 1 and _counts_up([row[0] for row in rows]):
+    # R and pandas leave the row names out of the header. But a title may be as short by chance.
+    unnamed, distinct = len(names) == width - 1, len(set(column)) == len(column)
+    if quoted and (unnamed or (distinct and len(names) != width)):
+        return 1
+    if unnamed and width > 2 and _counts_up([row[0] for row in rows]):
+        if len(rows) < _FEWEST_NUMBERED:
+            cause = "its first column was left out, since the line above is one cell short"
+            layout.doubt(first, f"{cause}. Pass index=True or index=False")
         return 1
     if len(rows) > 4 and (np.diff(column) > 0).all():
         cause = "its first column rises with each line, as an index does. Pass index=True or"
         layout.refuse(first, f"{cause} index=False to gbs.read_samples")
-    if len(names) == width and is_no_mode(names[0]):
+    if quoted or (unnamed and distinct):
+        sign = "it alone is in quotes" if quoted else "the line above is one cell short"
+        cause = f"its first column was read as a mode, but may name the rows, since {sign}"
+        layout.doubt(first, f"{cause}. Pass index=True or index=False")
+    elif len(names) == width and is_no_mode(names[0]):
         cause = f"its column {names[0]!r} was read as a mode. To settle that, pass index=True or"
         layout.doubt(first, f"{cause} index=False")
     return 0

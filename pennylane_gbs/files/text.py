@@ -39,13 +39,22 @@ def opened(path: Path) -> Iterator[Any]:
             raise ValueError(f"{path} is a damaged archive ({error}). Fetch it again.") from None
 
 
-def blocks_of_lines(stream: Any) -> Iterator[list[str]]:
-    """The lines of a stream in which only comments and titles hold more than ASCII."""
-    start = stream.peek(64)[:64]
+def _encoding(start: bytes) -> str:
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
     if encoding == "utf-8" and start.count(0) > len(start) // 3:  # UTF-16 with no mark
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    with io.TextIOWrapper(stream, encoding, errors="replace") as text:
+    return encoding
+
+
+def decoded(data: bytes) -> str:
+    """Bytes as text, with plain spaces and line endings."""
+    text = data.decode(_encoding(data[:64]), errors="replace").strip(_PADDING)
+    return text.replace("\xa0", " ").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def blocks_of_lines(stream: Any) -> Iterator[list[str]]:
+    """The lines of a stream in which only comments and titles hold more than ASCII."""
+    with io.TextIOWrapper(stream, _encoding(stream.peek(64)[:64]), errors="replace") as text:
         while block := text.read(_CHARACTERS_A_BLOCK) + text.readline():
             lines = block.replace("\xa0", " ").removesuffix("\n").split("\n")
             padded = any(mark in block for mark in _PADDING)

@@ -90,6 +90,8 @@ FILES = {
     "json lines": "\n".join(map(json.dumps, ROWS.tolist())),
     "zip": zipped({"run/shots.csv": FRAME.to_csv(), "__MACOSX/._shots.csv": "x"}),
     "npz": saved(np.savez, samples=ROWS, other=ROWS[0]),
+    "json in utf-16": json.dumps(ROWS.tolist()).encode("utf-16"),
+    "json lines from Windows": "\ufeff" + "\r\n".join(map(json.dumps, ROWS.tolist())),
 }
 
 
@@ -134,7 +136,7 @@ def test_files(name, packed, tmp_path):
         (ROWS.astype(np.uint8).tobytes(), "numpy.fromfile"),
         (np.packbits(np.tile(BITS, 9)).tobytes(), "unpackbits"),
         (matlab(a=ROWS, b=ROWS), "'a', 'b'.*key="),
-        (matlab(run={"shots": ROWS}), "struct"),
+        (matlab(run={"shots": ROWS, "dark": BITS}), "'run.shots', 'run.dark'.*key="),
         (matlab(a=ROWS)[:-40], "damaged MATLAB"),
         (b"MATLAB 7.3 MAT-file" + bytes(600), "HDF5.*h5py"),
         (b"\x89HDF\r\n\x1a\n" + bytes(99), "HDF5.*h5py"),
@@ -146,12 +148,53 @@ def test_files(name, packed, tmp_path):
         ("30 8\n" + text(ROWS, " "), "header=True if that one is a size line"),
         ("999\n1002\n", "modes=1"),
         (text(with_column(["run"] * 30)), "index=True"),
+        (text(with_column(ROWS, ["ok"] * 30)), r"cell 9 \('ok'\) is text. Remove the columns"),
+        (NAMED.assign(state="ok").to_csv(), r"cell 10 \('ok'\) is text. Remove the columns"),
+        ("7,noon,0,1\n8,noon,1,1\n", "cell 2 .*index=2"),
+        ("left,right\nyes,no\n", "one count for each mode"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
 def test_faulty_and_ambiguous_files(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def of_r(rows, row_names, columns=("V1", "V2", "V3"), mark=" ", quote='"'):
+    """What `write.table` writes: the header has no field for the row names."""
+    lines = [[f"{quote}{name}{quote}" for name in columns]] if columns else []
+    lines += [[f"{quote}{name}{quote}", *row] for name, row in zip(row_names, rows, strict=True)]
+    return text(lines, mark)
+
+
+THREE = [[0, 1, 0], [2, 0, 1], [1, 1, 3]]
+
+
+@pytest.mark.parametrize("row_names", ["312", "123", "579", ["2", "2.1", "1"], ["a b", "2", "d"]])
+@pytest.mark.parametrize("columns", [("V1", "V2", "V3"), ("mode 1", "mode 2", "mode 3"), "123", ()])
+@pytest.mark.parametrize("mark", " \t,;")
+def test_row_names_of_r_are_left_out(row_names, columns, mark, tmp_path):
+    assert read(tmp_path, of_r(THREE, row_names, columns, mark)).tolist() == THREE
+
+
+def test_row_names_of_r_beside_one_column(tmp_path):
+    assert read(tmp_path, of_r([[0], [2], [1]], "312", ["x"])).tolist() == [[0], [2], [1]]
+
+
+@pytest.mark.parametrize(
+    ("content", "index", "meant"),
+    [
+        (of_r(THREE, "312", quote=""), True, THREE),
+        (pd.DataFrame(THREE, [2, 0, 1], list("abc")).to_string(), True, THREE),
+        ("Run 7b\n0 1 1\n1 0 0\n", False, [[0, 1, 1], [1, 0, 0]]),
+        (of_r(THREE, "771", ("run", "V1", "V2", "V3")), True, THREE),
+    ],
+    ids=["unquoted", "printed frame", "title", "named column of text"],
+)
+def test_what_may_be_row_names_is_reported(content, index, meant, tmp_path):
+    with pytest.warns(gbs.AccuracyWarning, match="first column.*index=True or index=False"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, index=index).tolist() == meant
 
 
 def test_options_settle_ambiguity(tmp_path):
@@ -304,6 +347,8 @@ def test_forms_in_memory(tmp_path):
         as_samples(NAMED.assign(shot=range(30)), None)
     assert as_samples({(0, 12): 2}, 2).tolist() == [[0, 12]] * 2
     assert gbs.backends.Recorded(path).recorded_shots == 30
+    with pytest.raises(ValueError, match=r"column 8 is text \(ok\).*Drop the columns"):
+        as_samples(NAMED.assign(state="ok"), None)
     with pytest.raises(ValueError, match="not of counts"):
         as_samples({"01": 0.5}, 2)
     with pytest.raises(ValueError, match="0 and 255"):
