@@ -22,6 +22,7 @@ from .script import Script, Statement, arguments_of, as_modes, is_array_name, is
 from .tokens import CONSTANTS, Tokens, from_text, with_whole_complex
 
 _TYPES = ("int", "float", "complex", "bool", "str")
+_NOT_A_ROW = re.compile(r"[|=]|^ *for ")
 
 
 def read_blackbird(text: str, origin: str, folder: Path) -> Script:
@@ -130,10 +131,12 @@ class _Reader:
             raise Unsupported(f"{name} is a measurement, and feed-forward is not supported")
         return _constant(name)
 
-    def _body(self, header: str) -> list[tuple[int, str]]:
-        """The lines that are indented under this one."""
-        body, depth = [], len(header) - len(header.lstrip())
-        while self.lines and self.lines[-1][1].startswith(" " * (depth + 1)):
+    def _body(self, header: str, of_array: bool = False) -> list[tuple[int, str]]:
+        """The lines that are indented under this one. Only numbers belong to an array."""
+        body = []
+        while self.lines and _indent(self.lines[-1][1]) > _indent(header):
+            if of_array and _NOT_A_ROW.search(self.lines[-1][1]):
+                break
             body.append(self.lines.pop())
         if not body:
             raise ValueError("expected indented lines after this one")
@@ -142,12 +145,17 @@ class _Reader:
     def _read_line(self) -> None:
         number, line = self.lines.pop()
         tokens = self._tokens(number, line)
-        word = tokens.peek()
-        if word in ("name", "version", "target", "type"):
+        if tokens.peek() in ("name", "version", "target", "type"):
             self._read_header(number, line)
-        elif {"name", "version"} - set(self.header):
+            return
+        if {"name", "version"} - set(self.header):
             raise ValueError("expected the lines 'name' and 'version' first")
-        elif tokens.take("include"):
+        while tokens.peek():  # a line may hold several statements
+            self._read_next(tokens, line)
+
+    def _read_next(self, tokens: Tokens, line: str) -> None:
+        word = tokens.peek()
+        if tokens.take("include"):
             self._include(tokens)
         elif tokens.take("for"):
             self._loop(tokens, self._body(line))
@@ -157,7 +165,6 @@ class _Reader:
             name = tokens.name()
             tokens.expect("=")
             self.variables[name] = _of_type(word, tokens.value())
-            tokens.expect("")
         else:
             self._statement(tokens)
 
@@ -179,7 +186,7 @@ class _Reader:
 
     def _include(self, tokens: Tokens) -> None:
         name = tokens.value()
-        if not isinstance(name, str) or tokens.peek():
+        if not isinstance(name, str):
             raise ValueError('expected include "FILE"')
         path = (self.folder / name).resolve()
         if path in self.parents or not path.is_file():
@@ -201,7 +208,7 @@ class _Reader:
             shape = tuple(whole(size, "a size") for size in tokens.listed(tokens.value, "]"))
         tokens.expect("=")
         tokens.expect("")
-        first, rows = self.number, [self._row(*row) for row in self._body(line)]
+        first, rows = self.number, [self._row(*row) for row in self._body(line, of_array=True)]
         self.number, entry = first, rows[0][0]
         is_template = len(rows) == len(rows[0]) == 1 and isinstance(entry, Formula)
         if is_template and not shape and is_array_name(name) and "temporal_modes" in self.kind[1]:
@@ -237,13 +244,23 @@ class _Reader:
             values = tokens.row()
             count = len(values)
         tokens.expect("")
+        for number, line in body:
+            if _indent(line) != _indent(body[0][1]):
+                warn(
+                    f"program indents line {number} unlike the first line of its loop. It is read "
+                    "as part of the loop, but Blackbird's own reader may end the loop there. "
+                    "Indent the lines of a loop by four spaces, and no others."
+                )
+                break
         terms = sum(len(self._tokens(*line)) for line in body)
         check_count(len(self.statements) + count * len(body), count * terms)
         outside = {name: self.variables[name]} if name in self.variables else {}
         for value in values:
             self.variables[name] = _of_type(kind, value)
-            for line in body:
-                self._statement(self._tokens(*line))
+            for numbered in body:
+                statement = self._tokens(*numbered)
+                self._statement(statement)
+                statement.expect("")
         self.variables.pop(name, None)
         self.variables |= outside
 
@@ -252,7 +269,8 @@ class _Reader:
         args, kwargs = tokens.arguments("=") if tokens.take("(") else ((), {})
         tokens.expect("|")
         modes = as_modes(tokens.row())
-        tokens.expect("")
+        if not tokens.peek().isidentifier():
+            tokens.expect("")
         args, kwargs = tuple(map(_unquoted, args)), {k: _unquoted(x) for k, x in kwargs.items()}
         if name in self.subroutines:
             params, wires, _ = self.files[self.subroutines[name]].definition
@@ -262,6 +280,10 @@ class _Reader:
                 )
             name = str(self.subroutines[name])
         self.statements.append(Statement(name, args, kwargs, modes))
+
+
+def _indent(line: str) -> int:
+    return len(line) - len(line.lstrip())
 
 
 def _of_type(kind: str, value: Any) -> Any:

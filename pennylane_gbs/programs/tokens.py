@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable
-from itertools import accumulate
 from typing import Any, TypeVar
 
 from .faults import DEEPEST, Unsupported, too_deep
@@ -85,9 +84,9 @@ class Tokens:
         return self.take(self.peek())
 
     def listed(self, read: Callable[[], T], end: str) -> list[T]:
-        """Items between commas, up to and including `end`."""
+        """Items between commas, up to and including `end`. A comma may precede a bracket."""
         items = [] if self.peek() == end else [read()]
-        while self.take(","):
+        while self.take(",") and not (end and self.peek() == end):
             items.append(read())
         if self.peek() != end:
             self.expect(",", end)
@@ -95,41 +94,59 @@ class Tokens:
         return items
 
     def row(self) -> list:
-        """Values between commas up to the end, with or without brackets around them all."""
+        """Values between commas, with or without brackets around them all."""
         if self.take("["):
             return self.listed(self.value, "]")
-        depths = accumulate((m[0] == "(") - (m[0] == ")") for m in self._matches[self._at : -1])
-        if self.peek() == "(" and all(depths) and self.take("("):
+        if self._opens_a_list() and self.take("("):
             return self.listed(self.value, ")")
-        return self.listed(self.value, "")
+        values = [self.value()] if self.peek() else []
+        while self.take(","):
+            values.append(self.value())
+        return values
+
+    def _opens_a_list(self) -> bool:
+        """Whether the next bracket opens a list, as in `(0, 1)` but not in `(k + 1) * 2`."""
+        if self.peek() != "(":
+            return False
+        ahead, depth = 1, 1
+        while depth and (word := self.peek(ahead)):
+            depth += (word == "(") - (word == ")")
+            ahead += 1
+        return self.peek(ahead) not in ("+", "-", "*", "/", "**", ",")
 
     def arguments(self, assignment: str) -> tuple[tuple, dict[str, Any]]:
         """What follows an opening bracket: values, then `name assignment value`."""
         args, kwargs = [], {}
 
+        def is_named() -> bool:
+            return self.peek().isidentifier() and self.peek(1) == assignment
+
         def read() -> None:
-            if self.peek(1) == assignment:
+            if not is_named():
+                if kwargs:
+                    raise self.unexpected("a named argument")
+                args.append(self.value())
+            if is_named():  # Blackbird needs no comma before the first name
                 name = self.name()
                 self.expect(assignment)
                 if name in kwargs:
                     raise ValueError(f"{name} is given twice")
                 kwargs[name] = self.value()
-            elif kwargs:
-                raise self.unexpected("a named argument")
-            else:
-                args.append(self.value())
 
+        if self.peek(1) == ")" or self.peek(2) == assignment:  # and allows one after no values
+            self.take(",")
         self.listed(read, ")")
         return tuple(args), kwargs
 
     def value(self) -> Any:
-        """A number, a formula, a text or an array."""
+        """A number, a formula, a text, an array or a list of texts."""
 
         def nested() -> Any:
             return self.listed(nested, "]") if self.take("[") else self._sum()
 
         value = nested()
-        return array_of(value) if isinstance(value, list) else value
+        is_array = isinstance(value, list) and {type(item) for item in value} != {str}
+        return array_of(value) if is_array else value
 
     def _sum(self) -> Any:
         total = self._product()

@@ -36,6 +36,7 @@ def read_xir(text: str, origin: str) -> Script:
     """`origin` names the text in errors."""
     text = re.sub(r"//.*", "", text)
     text = re.sub(r"\buse\s+(<[^;>]*>|\w+)\s*;", lambda use: "\n" * use[0].count("\n"), text)
+    text = re.sub(r"(?<=[0-9.])[ \t]+j\b", "j", text)  # an imaginary number may hold a space
     tokens, statements = Tokens(text, parameter), []
     tables: dict[str, dict[str, Any]] = {"options": {}, "constants": {}}
     definitions: dict[str, Definition] = {}
@@ -159,11 +160,13 @@ def _table(tokens: Tokens) -> dict[str, Any]:
 def _declaration(tokens: Tokens, kind: str) -> dict[str, Definition]:
     """Only a gate with a body bears on the light."""
     name = tokens.name()
-    params = tokens.listed(tokens.name, ")") if tokens.take("(") else []
+    params = tokens.listed(lambda: _parameter(tokens), ")") if tokens.take("(") else []
     wires = _wires(tokens) if tokens.peek() == "[" else None
     if tokens.take(";"):
         return {}
     tokens.expect(":", ";")
+    if kind == "gate" and None in params:
+        raise ValueError(f"the parameters of the gate {name} must be names")
     body = []
     while not tokens.take("end"):
         if kind == "gate" or not tokens.peek():
@@ -174,6 +177,14 @@ def _declaration(tokens: Tokens, kind: str) -> dict[str, Definition]:
     if wires is None and body:
         wires = tuple(range(1 + max(max(as_modes(statement.modes)) for statement in body)))
     return {name: Definition(params, wires or (), body)} if kind == "gate" else {}
+
+
+def _parameter(tokens: Tokens) -> Any:
+    """A name; or None for any other value, which a declaration may list."""
+    if tokens.peek(1) in (",", ")") and tokens.peek().isidentifier():
+        return tokens.name()
+    tokens.value()
+    return None
 
 
 def _statement(tokens: Tokens) -> Statement:

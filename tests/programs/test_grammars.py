@@ -127,6 +127,56 @@ def test_what_the_languages_allow(text, amplitudes):
 
 
 @pytest.mark.parametrize(
+    "body",
+    [
+        "Dgate(0.5,) | 0",
+        "Dgate(0.5, 0.2,) | 0",
+        "Dgate(0.5 phi=0.2) | 0",
+        "Dgate(, r=0.5) | 0\nVacuum(,) | 1",
+        "Dgate(0.5) | 0 Dgate(0.2) | (1) BSgate(0.3, 0) | (0, 1) Rgate(1) | (0 + 1) * 1",
+        "float a = 0.5 float b = 0.2 Dgate(a, b) | 0",
+        "float array A =\n    0.5, 0.2\n  Dgate(A[0], A[1]) | 0",
+        'target chip (shots=10, ports=["a", "b"])\nDgate(0.5) | 0',
+    ],
+    ids=range(8),
+)
+def test_loose_spellings_mean_what_blackbird_says(body):
+    gbs.sf  # noqa: B018
+    import blackbird
+
+    text = f"{HEAD}{body}\n"
+    assert from_program(text) == from_program(blackbird.loads(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Dgate(0.5 + 0.2 j) | [0];",
+        "gate Dgate(0.5, pi / 2) [0]; out samples(1000, true) [...]; Dgate(0.5) | [0];",
+    ],
+    ids=range(2),
+)
+def test_loose_spellings_mean_what_xir_says(text):
+    import xir
+
+    assert from_program(text) == from_program(xir.parse_script(text))
+
+
+@pytest.mark.parametrize(
+    "body",
+    ["BSgate(, 0.2) | [0, 1]", "BSgate(0.5 0.2) | [0, 1]", "Vac | 0,", "Vac | 0 1", "Vac | [0, 1)"],
+)
+def test_a_gap_that_may_hide_a_value_is_refused(body):
+    with pytest.raises(ValueError, match="line 3: expected"):
+        from_program(HEAD + body)
+
+
+def test_a_loop_with_uneven_indentation_is_reported():
+    with pytest.warns(gbs.AccuracyWarning, match="line 5 unlike the first line of its loop"):
+        from_program(HEAD + "for int k in 0:2\n    Dgate(1) | k\n  Dgate(1) | 0")
+
+
+@pytest.mark.parametrize(
     "text",
     [
         HEAD + "MeasureX | 0\nXgate(q0) | 1",
