@@ -1,14 +1,15 @@
 """Turn what users pass into checked NumPy arrays. Nothing here changes its argument."""
 
 import numbers
+import os
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .frameworks import detach, framework_of, is_abstract, is_complex, is_live
+from .frameworks import detach, framework_of, is_abstract, is_complex, is_live, shape_of
 from .labels import is_graph, unlabelled
 from .printed import print_error
 from .sizes import check_modes
@@ -37,8 +38,7 @@ def as_tensor(value: Any, name: str, order: Iterable | None = None) -> Tensor:
             f"{name} must be an array here, not a GaussianState. Pass its .matrix if it is pure "
             "and undisplaced. Any state is dimmed by its .weighted or .lossy."
         )
-    if value is None:
-        raise ValueError(f"{name} is None. Give an array of numbers.")
+    _check_is_loaded(value, name)
     if scipy.sparse.issparse(value):
         check_modes(min(value.shape), name)
         value = value.toarray()
@@ -55,6 +55,24 @@ def as_tensor(value: Any, name: str, order: Iterable | None = None) -> Tensor:
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, but holds {array.dtype}. Convert it first.")
     return array
+
+
+def _check_is_loaded(value: Any, name: str) -> None:
+    """Refuse what only says where the numbers are."""
+    if value is None:
+        raise ValueError(f"{name} is None. Give an array of numbers.")
+    if isinstance(value, str | os.PathLike):
+        raise ValueError(
+            f"{name} must hold numbers, but is the text or path {str(value)[:60]!a}. If that is a "
+            "file, read it first: with numpy.load, numpy.loadtxt or scipy.io.loadmat for an array, "
+            "gbs.read_dimacs for a graph, or gbs.load for a state."
+        )
+    fields = getattr(getattr(value, "dtype", None), "names", None)
+    if fields or isinstance(value, Mapping):
+        raise ValueError(
+            f"{name} must hold numbers, but has the named entries {list(fields or value)[:10]!a}. "
+            "Pass the array itself."
+        )
 
 
 def real_tensor(value: Any, name: str, order: Iterable | None = None) -> Tensor:
@@ -93,6 +111,30 @@ def as_array(value: Any, name: str, *, real: bool = False) -> Array:
             raise ValueError(f"{name} must be real, but is complex. Pass real numbers.")
         return array.astype(complex, copy=False)
     return array.real.astype(float, copy=False)
+
+
+def as_vector(value: Any, name: str) -> Array:
+    """Real numbers, of which a single row or column becomes a vector. Callers check the length."""
+    return flattened(as_array(value, name, real=True))
+
+
+def flattened(array: Tensor) -> Tensor:
+    """A matrix of one row or one column as a vector, since MATLAB has no other vectors."""
+    return array.reshape(-1) if _is_row_or_column(shape_of(array)) else array
+
+
+def _is_row_or_column(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and 1 in shape
+
+
+def unwrapped(value: Any) -> Any:
+    """The one number or text in an array, as `scipy.io.loadmat` gives them. All else stays."""
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.shape != ((1,) if value.dtype.kind == "U" else (1, 1)):
+        return value
+    item = value.item()
+    return int(item) if isinstance(item, float) and item.is_integer() else item
 
 
 def check_square(shape: tuple[int, ...], name: str) -> int:
@@ -135,15 +177,16 @@ def is_single(array: Array) -> bool:
 def check_length(shape: tuple[int, ...], modes: int, name: str, each: str = "mode") -> None:
     """Refuse anything but a vector of this length."""
     if tuple(shape) != (modes,):
+        fits = _is_row_or_column(shape) and modes in shape
+        remedy = "Flatten it with .ravel()" if fits else f"Give one entry per {each}"
         raise ValueError(
-            f"{name} must have length {modes}, but has shape {tuple(shape)}. Give one entry per "
-            f"{each}."
+            f"{name} must have length {modes}, but has shape {tuple(shape)}. {remedy}."
         )
 
 
 def as_weights(value: Any, modes: int) -> Array:
     """One finite, non-negative weight per mode."""
-    weights = as_array(value, "weights", real=True)
+    weights = as_vector(value, "weights")
     check_length(weights.shape, modes, "weights")
     if weights.min() < 0:
         raise ValueError(
@@ -167,12 +210,13 @@ def as_transmission(value: Any, name: str = "transmission") -> Array:
 
 def as_rates(value: Any, modes: int, name: str = "dark_counts") -> Array:
     """Mean numbers of dark counts, from one for all modes or one for each."""
+    value = unwrapped(value)
     if value is True or value is np.True_:
         raise ValueError(
             f"{name} must be a mean number of counts here, but is True. Only gbs.calibrate fits "
             "them; pass its result's .dark_counts."
         )
-    rates = as_array(value, name, real=True)
+    rates = as_vector(value, name)
     if rates.ndim:
         check_length(rates.shape, modes, name)
     if not 0 <= rates.min() <= rates.max() <= 1e6:
@@ -191,6 +235,7 @@ def counted(number: int, noun: str) -> str:
 
 def as_count(value: Any, name: str, *, least: int = 1) -> int:
     """A whole number."""
+    value = unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
     return int(value)
@@ -198,7 +243,7 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
 
 def as_positive(value: Any, name: str) -> float:
     """A finite number above zero."""
-    number = as_array(value, name, real=True)
+    number = as_array(unwrapped(value), name, real=True)
     if number.ndim or number <= 0:
         raise ValueError(f"{name} must be one positive number, but got {value!r}.")
     return float(number)
@@ -206,6 +251,7 @@ def as_positive(value: Any, name: str) -> float:
 
 def as_generator(seed: Any) -> np.random.Generator:
     """A private generator. One that is passed in is copied, and so does not advance."""
+    seed = unwrapped(seed)
     if isinstance(seed, str) and seed == "global":  # as on default.qubit
         seed = np.random.randint(2**31, size=4)  # noqa: NPY002
     if is_abstract(seed):

@@ -6,7 +6,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .checks import as_array, as_positive, as_weights, check_length, check_square
+from .checks import as_array, as_positive, as_vector, as_weights, check_length, check_square
 from .errors import warn
 from .numerics.wigner import wigner_function
 from .solvers.cliques import as_adjacency
@@ -48,7 +48,7 @@ def history(result: Any, *, ax: Any = None, **style: Any) -> Any:
             f"result is a {type(result).__name__}, which has no history. Pass the result of "
             "gbs.train, gbs.learn or a solver, or a list of costs."
         )
-    costs, ax = as_array(getattr(result, "history", result), "history", real=True), _axes(ax)
+    costs, ax = as_vector(getattr(result, "history", result), "history"), _axes(ax)
     (curve,) = ax.plot(costs, **style)
     ax.set(xlabel="Step", ylabel="Cost")
     ax.locator_params(axis="x", integer=True)
@@ -134,7 +134,7 @@ def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
     fitted, errors, ax = result.weights, result.stderr, _axes(ax)
     modes, known = np.arange(len(fitted)), np.isfinite(errors)
     if truth is not None:
-        truth = as_array(truth, "truth", real=True)
+        truth = as_vector(truth, "truth")
         check_length(truth.shape, len(fitted), "truth")
         ax.bar(modes, truth, color=_FAINT, label="True")
     style = {"fmt": "o", "color": _PLAIN, "markersize": 4, "capsize": 2}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import binom
 
-from ..checks import as_generator, as_rates
+from ..checks import as_generator, as_rates, unwrapped
 from ..files.statistics import Statistics, as_statistics
 from ..gaussian.bases import fixed_light
 from ..gaussian.counting import CountDistribution
@@ -132,6 +132,7 @@ def validate(
     >>> gbs.validate(data, pair).consistent, gbs.validate(data, pair.lossy(0.8)).consistent
     (False, True)
     """
+    detector = unwrapped(detector)
     light, data = fixed_light(state, "state").check(), as_statistics(data, detector)
     if len(data.means) != light.modes:
         raise ValueError(

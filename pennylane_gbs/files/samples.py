@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from ..checks import DETECTORS, as_count, as_tensor, check_choice
+from ..checks import DETECTORS, as_count, as_tensor, check_choice, unwrapped
 from ..errors import warn
 from ..frameworks import detach, framework_of, is_abstract
 from ..labels import check_columns, labels_of
@@ -67,6 +67,7 @@ def read_samples(
     array([[0, 2],
            [1, 1]])
     """
+    header, index, key = map(unwrapped, (header, index, key))
     if header not in (None, True, False):
         raise ValueError(f"header must be True, False or None, but got {header!r}.")
     if index is not None:

@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import DETECTORS, as_count, as_symmetric, check_choice, counted, real_tensor
+from ..checks import (
+    DETECTORS,
+    as_count,
+    as_symmetric,
+    check_choice,
+    counted,
+    flattened,
+    real_tensor,
+)
 from ..frameworks import detach
 from ..types import Array
 from .samples import as_samples
@@ -70,12 +78,14 @@ class Statistics:
 
 def _measured(value: Any, name: str, rank: int) -> Array:
     array = np.array(detach(real_tensor(value, name)), dtype=float)
+    array = flattened(array) if rank == 1 else array
     if array.size and np.isnan(array).all():
         raise ValueError(f"{name} holds only NaN. Give at least one measured entry.")
     if array.ndim != rank or not array.size:
+        kind, each = ("a vector", "value") if rank == 1 else ("a matrix", "row")
         raise ValueError(
-            f"{name} must have {rank} axes and hold a number, but has the shape {array.shape}. "
-            "Give an array, with NaN for what was not measured."
+            f"{name} must be {kind}, but has the shape {array.shape}. Give one {each} for each "
+            f"{'total' if name == 'totals' else 'mode'}."
         )
     if np.isinf(array).any() or ((array if rank == 1 else array.diagonal()) < 0).any():
         raise ValueError(f"{name} has an infinite or negative entry. Mark missing ones with NaN.")

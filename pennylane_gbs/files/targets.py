@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_array
+from ..checks import as_array, flattened
 from ..frameworks import framework_of
 from ..types import Array
 from .samples import as_samples
@@ -21,6 +21,7 @@ def as_target(target: Any, modes: int | None, detector: str) -> tuple[Array, Arr
         if not any(np.asarray(x).dtype.kind == "f" for x in values):
             return None
     elif isinstance(target, list | tuple | np.ndarray) or framework_of(target):
+        target = flattened(target)
         if getattr(target, "ndim", 1) != 1 or not len(target) or np.ndim(target[0]):
             return None
         values = target

@@ -11,7 +11,8 @@ from autograd.tracer import getval, isbox
 from pennylane.operation import Operation
 
 from ..autodiff.tracing import join
-from ..checks import real_tensor
+from ..checks import check_length, real_tensor
+from ..errors import warn
 from ..frameworks import shape_of
 from ..identity import HashedByBytes
 from ..labels import escaped
@@ -54,6 +55,12 @@ def unbatched(tensor: Tensor, ndim: int) -> tuple[int, ...]:
     """The shape of a parameter without its broadcasting axis."""
     shape = shape_of(tensor)
     return shape[1:] if len(shape) == ndim + 1 else shape
+
+
+def check_per_wire(tensor: Tensor, wires: int, name: str) -> None:
+    """Refuse anything but one entry per wire, or a batch of such vectors."""
+    if unbatched(tensor, 1) != (wires,):
+        check_length(shape_of(tensor), wires, name)
 
 
 class GaussianGate(HashedByBytes, Operation):
@@ -210,6 +217,8 @@ class Layer(GaussianGate):
                     f"{len(wires)}, but has shape {shape}. Give one entry per wire; to broadcast, "
                     f"shape (batch, {len(wires)}) or (batch, 1)."
                 )
+            if len(wires) > 1 and shape == (len(wires), 1):
+                _warn_of_column(f"{type(self).__name__}: {argument.name}", len(wires))
         super().__init__(*params, wires=wires)
 
     @property
@@ -223,6 +232,14 @@ class Layer(GaussianGate):
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return [self.each(modes, *values)]
+
+
+def _warn_of_column(name: str, wires: int) -> None:
+    warn(
+        f"{name} has the shape ({wires}, 1), and is read as a batch of {wires} circuits, each with "
+        f"one value on all wires. For one value per wire, give the shape ({wires},), as .ravel() "
+        f"does. For the batch, give the shape ({wires}, {wires})."
+    )
 
 
 class TwoModeGate(GaussianGate):

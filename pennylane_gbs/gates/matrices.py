@@ -65,6 +65,8 @@ class Mesh(GaussianGate):
             )
         count, modes = shapes.pop()[0], len(wires)
         sizes = layer_sizes(modes, count)
+        if count == 1 and modes > 2:
+            _doubt_column(max(shape_of(theta), shape_of(phi), key=len), modes)
         if sum(sizes) != count:
             nearest = " or ".join(map(str, sorted({sum(sizes[:-1]), sum(sizes)})))
             raise ValueError(
@@ -91,6 +93,19 @@ class Mesh(GaussianGate):
         upper = np.concatenate([np.zeros(0, int), *layers])
         parts = Gate(Beamsplitter, tuple(params), gate.modes[0][upper[:, None] + [0, 1]])
         return inverted([parts])[0] if gate.inverse else parts
+
+
+def _doubt_column(shape: tuple[int, ...], modes: int) -> None:
+    """A column of angles reads as a batch of meshes, which each leave most wires untouched."""
+    if len(shape) < 2 or shape[0] == 1:
+        return
+    cause = (
+        f"Mesh: angles of the shape {shape} are a batch of {shape[0]} meshes with one beamsplitter "
+        f"each. For one mesh, give the shape ({shape[0]},), as .ravel() does."
+    )
+    if modes > 3:  # one beamsplitter is not a whole layer
+        raise ValueError(cause)
+    warn(f"{cause} For the batch, give only the first two wires.")
 
 
 class Interferometer(GaussianGate):

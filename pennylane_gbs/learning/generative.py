@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 from scipy.spatial.distance import pdist
 
-from ..checks import as_array, as_count, as_generator, check_choice
+from ..checks import as_array, as_count, as_generator, check_choice, unwrapped
 from ..device.device import WAWDevice
 from ..errors import LimitError, warn
 from ..files.samples import as_bits
@@ -280,7 +280,7 @@ class _Annealed(qml.AdamOptimizer):
 
 
 def _split(table: Array, holdout: float, rng: np.random.Generator) -> list[Array]:
-    share = as_array(holdout, "holdout", real=True)
+    share = as_array(unwrapped(holdout), "holdout", real=True)
     if share.ndim or not 0 <= share < 1:
         raise ValueError(f"holdout must be a fraction from 0 to below 1, but got {holdout!r}.")
     count = int(share * len(table))

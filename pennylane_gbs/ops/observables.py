@@ -5,8 +5,8 @@ from typing import Any
 
 from pennylane.operation import Operator
 
-from ..checks import check_length, real_tensor
-from ..gates.base import unbatched
+from ..checks import real_tensor
+from ..gates.base import check_per_wire, unbatched
 from ..identity import HashedByBytes, Opaque
 from ..labels import escaped
 from ..types import Array
@@ -103,7 +103,7 @@ class Ising(Observable):
     def __init__(self, h: Any, J: Any, wires: Any) -> None:
         wires = as_wires(wires, "Ising")
         h, J = real_tensor(h, "h", wires), real_tensor(J, "J", wires)
-        check_length(unbatched(h, 1), len(wires), "h")
+        check_per_wire(h, len(wires), "h")
         if unbatched(J, 2) != (len(wires),) * 2:
             raise ValueError(
                 f"J must be a square matrix of shape {(len(wires),) * 2}, but has shape "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pennylane.operation import Operation
 
-from ..checks import as_array, as_count, check_length
+from ..checks import as_count, as_vector, check_length
 from ..labels import escaped
 from ..wires import as_wires
 
@@ -44,7 +44,7 @@ class Postselect(Operation):
         if outcome is None:
             total = as_count(total, "Postselect: total", least=0)
         else:
-            values = np.atleast_1d(as_array(outcome, "Postselect: outcome", real=True))
+            values = np.atleast_1d(as_vector(outcome, "Postselect: outcome"))
             check_length(values.shape, len(wires), "Postselect: outcome", "wire")
             if values.min() < 0 or values.max() >= 2**31 or (values % 1).any():
                 raise ValueError(

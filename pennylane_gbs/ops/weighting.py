@@ -7,9 +7,9 @@ import numpy as np
 from autograd.tracer import getval, isbox
 
 from ..autodiff.tracing import with_value
-from ..checks import as_array, as_tensor, check_length, check_square, real_tensor
+from ..checks import as_array, as_tensor, check_square, real_tensor
 from ..frameworks import shape_of
-from ..gates.base import Gate, GaussianGate, unbatched
+from ..gates.base import Gate, GaussianGate, check_per_wire, unbatched
 from ..gates.lossy import Weights
 from ..gaussian.bases import of_matrix
 from ..gaussian.light import Light
@@ -65,7 +65,7 @@ class WAW(GaussianGate):
                 f"wires has length {len(wires)}, but base has {modes} modes. Give one wire per "
                 "mode."
             )
-        check_length(unbatched(params[0], 1), modes, "weights")
+        check_per_wire(params[0], modes, "weights")
         if mask is not None:
             self._hyperparameters = {"mask": _as_mask(mask, base, modes, order)}
         super().__init__(*params, wires=wires)

@@ -9,7 +9,15 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from ..checks import as_count, as_generator, as_symmetric, as_tensor, check_choice, check_length
+from ..checks import (
+    as_count,
+    as_generator,
+    as_symmetric,
+    as_tensor,
+    check_choice,
+    check_length,
+    flattened,
+)
 from ..frameworks import detach, framework_of
 from ..labels import labels_of
 from ..numerics.rows import distinct_rows
@@ -89,7 +97,8 @@ def find_clique(
     """
     adjacency, labels = as_adjacency(graph)
     check_choice(method, ("elite", "paper"), "method")
-    if size is not None and as_count(size, "size") > len(labels):
+    size = None if size is None else as_count(size, "size")
+    if size is not None and size > len(labels):
         raise ValueError(
             f"size is {size}, but the graph has {len(labels)} vertices. Ask for fewer."
         )
@@ -133,7 +142,8 @@ def _vertex_weights(graph: Any, labels: list, weight: Any) -> list:
     elif isinstance(weight, Mapping) or hasattr(weight, "iloc"):
         values = [weight.get(label) for label in labels]
     else:
-        values = np.asarray(detach(weight) if framework_of(weight) else weight, object).tolist()
+        array = np.asarray(detach(weight) if framework_of(weight) else weight, object)
+        values = flattened(array).tolist()
         check_length(np.shape(values), len(labels), "weight", "node")
     for label, value in zip(labels, values, strict=True):
         if not isinstance(value, Real) or not 0 <= float(value) < np.inf:

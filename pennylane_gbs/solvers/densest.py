@@ -66,7 +66,8 @@ def densest_subgraph(
     7
     """
     adjacency, labels = as_adjacency(graph)
-    if as_count(size, "size") > len(labels):
+    size = as_count(size, "size")
+    if size > len(labels):
         raise ValueError(
             f"size is {size}, but the graph has {len(labels)} vertices. Ask for fewer."
         )

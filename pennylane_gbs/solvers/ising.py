@@ -14,6 +14,7 @@ from ..checks import (
     as_generator,
     as_positive,
     as_tensor,
+    as_vector,
     check_choice,
     check_length,
     check_square,
@@ -189,7 +190,7 @@ def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
             "J is missing. Give (h, J), or one Hamiltonian, dimod model or QUBO dict. To minimise "
             "x^T Q x for a matrix Q, give zeros as h, and J=-Q."
         )
-    h = as_array(as_tensor(h, "h", labels_of(J) or None), "h", real=True)
+    h = as_vector(as_tensor(h, "h", labels_of(J) or None), "h")
     J = as_array(J, "J", real=True)
     check_length(h.shape, check_square(J.shape, "J"), "h", "spin")
     return h, J, 0.0, list(range(len(h)))

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from ..checks import as_array, as_count, as_generator, as_positive, check_choice
+from ..checks import as_array, as_count, as_generator, as_positive, check_choice, unwrapped
 from ..programs.strawberry import strawberryfields
 from .machines import X8, Simulon
 from .scripts import MOST_CHARACTERS
@@ -45,7 +45,7 @@ class LocalCloud:
     ) -> None:
         rng, width = (
             as_generator(seed),
-            float(as_array(miscalibration, "miscalibration", real=True)),
+            float(as_array(unwrapped(miscalibration), "miscalibration", real=True)),
         )
         machines = [Simulon(), X8(transmission, width, rng)]
         self._service = Service(machines, as_count(max_shots, "max_shots"), rng)

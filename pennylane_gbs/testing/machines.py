@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import as_transmission, check_length
+from ..checks import as_transmission, check_length, flattened, unwrapped
 from ..gaussian.state import GaussianState, light_of_program
 from ..programs.optics import Optics
 from ..programs.script import Script, Statement
@@ -62,7 +62,7 @@ class X8:
     """
 
     def __init__(self, transmission: Any, miscalibration: float, rng: np.random.Generator) -> None:
-        self.transmission = as_transmission(transmission)
+        self.transmission = flattened(as_transmission(unwrapped(transmission)))
         if self.transmission.ndim:
             check_length(self.transmission.shape, 8, "transmission")
         mesh = [[f"phase_{2 * k}", f"phase_{2 * k + 1}"] for k in range(len(_MESH))]

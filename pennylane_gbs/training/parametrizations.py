@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..checks import as_array, as_positive, as_symmetric, check_length, real_tensor
+from ..checks import as_array, as_positive, as_symmetric, as_vector, check_length, real_tensor
 from ..frameworks import shape_of
 from ..numerics.matrices.scaling import mean_asked, project, scale_for
 from ..types import Array, Tensor
@@ -61,7 +61,7 @@ def project_weights(
     >>> gbs.project_weights([2, 2, -1], nx.complete_graph(3), mean_clicks=0.5).round(3)
     array([0.5, 0.5, 0. ])
     """
-    base, weights = as_symmetric(base, "base"), as_array(weights, "weights", real=True)
+    base, weights = as_symmetric(base, "base"), as_vector(weights, "weights")
     check_length(weights.shape, len(base), "weights")
     weights = normalised(weights)
     return weights * scale_for(weighted(base, weights), *mean_asked(mean_photons, mean_clicks))
