@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -94,8 +95,8 @@ def _recognised(stream: Any, name: str, key: str | None) -> _Content:
     version_4 = name.endswith(".mat") and start[2:4] == b"\0\0"
     if start.startswith(b"MATLAB 5.0 MAT-file") or version_4:
         return _from_matlab(stream, name, key), "array"
-    if decoded(start).lstrip().startswith(("[", "{")):
-        if (found := _from_json(decoded(stream.read()), name, key)) is not None:
+    if _uncommented(start).lstrip().startswith(("[", "{")):
+        if (found := _from_json(_uncommented(stream.read()), name, key)) is not None:
             return found, "array"
         stream.seek(0)  # a title in brackets
     _refuse_key(name, key)
@@ -129,6 +130,11 @@ def _from_matlab(stream: Any, name: str, key: str | None) -> Any:
     with _reading(name, "MATLAB"):
         loaded = scipy.io.loadmat(io.BytesIO(stream.read()))
     return table_in(variables_of(loaded), name, key, prefer_outer=True)
+
+
+def _uncommented(data: bytes) -> str:
+    """The text, with its lines of comment left empty."""
+    return re.sub(r"(?m)^[ \t]*(#|//).*", "", decoded(data))
 
 
 def _from_json(text: str, name: str, key: str | None) -> Any:

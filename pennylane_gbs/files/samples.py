@@ -14,7 +14,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from ..checks import DETECTORS, as_count, as_tensor, check_choice, unwrapped
 from ..errors import warn
 from ..frameworks import detach, framework_of, is_abstract
-from ..labels import check_columns, labels_of
+from ..labels import check_columns, escaped, labels_of
 from ..sizes import check_sample_entries
 from ..types import Array
 from .doubts import odd_column, odd_row, other_layout
@@ -393,10 +393,11 @@ def _refuse(
 ) -> None:
     if faulty.any():
         row, column = np.argwhere(faulty)[0]
+        cause += f" ({escaped(str(table[row, column])):.40})"
         if lines:
             place = f"{name}, line {lines[row]}: mode {column}"
-            raise ValueError(f"{place} {cause} ({table[row, column]}). {remedy}.")
+            raise ValueError(f"{place} {cause}. {remedy}.")
         raise ValueError(
-            f"{name}: row {row}, column {column} {cause} ({table[row, column]}); "
+            f"{name}: row {row}, column {column} {cause}; "
             f"{faulty.any(axis=1).sum()} of {len(table)} rows are affected. {remedy}."
         )

@@ -116,7 +116,8 @@ class Tokens:
 
     def arguments(self, assignment: str) -> tuple[tuple, dict[str, Any]]:
         """What follows an opening bracket: values, then `name assignment value`."""
-        args, kwargs = [], {}
+        args: list[Any] = []
+        kwargs: dict[str, Any] = {}
 
         def is_named() -> bool:
             return self.peek().isidentifier() and self.peek(1) == assignment

@@ -90,6 +90,7 @@ FILES = {
     "json lines": "\n".join(map(json.dumps, ROWS.tolist())),
     "zip": zipped({"run/shots.csv": FRAME.to_csv(), "__MACOSX/._shots.csv": "x"}),
     "npz": saved(np.savez, samples=ROWS, other=ROWS[0]),
+    "json with a comment": "// Run 7\n" + json.dumps(ROWS.tolist()),
     "json in utf-16": json.dumps(ROWS.tolist()).encode("utf-16"),
     "json lines from Windows": "\ufeff" + "\r\n".join(map(json.dumps, ROWS.tolist())),
 }
