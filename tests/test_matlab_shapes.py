@@ -73,6 +73,16 @@ CALLS = {
         lambda **given: gbs.kl_cost(**given, detector="threshold")([1.0, 1.0]),
         {"samples": [0.6, 0, 0, 0.4], "base": PAIR},
     ),
+    "exp_weights": (
+        lambda **given: gbs.exp_weights(**given).ravel(),  # a row is a batch of one
+        {"theta": [0.1, 0.2], "features": PAIR},
+    ),
+    "Recorded": (
+        lambda samples, shots: gbs.backends.Recorded(samples).sample(
+            gbs.GaussianState.from_matrix(PAIR), shots
+        ),
+        {"samples": [[1, 1], [2, 2], [0, 0]], "shots": 2},
+    ),
     "Postselect": (
         lambda outcome: gbs.Postselect(outcome, [0, 1]).hyperparameters["outcome"],
         {"outcome": [1, 2]},

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import DETECTORS, counted
+from ..checks import DETECTORS, counted, unwrapped
 from ..errors import warn
 from ..files.samples import as_samples
 from ..gaussian.state import GaussianState
@@ -60,7 +60,7 @@ class Recorded(Backend):
                 f"The recorded samples have {self._samples.shape[1]} modes, but the circuit's base "
                 f"has {state.modes}. Give a base of the same size."
             )
-        return self._samples[:shots].copy()
+        return self._samples[: unwrapped(shots)].copy()
 
     def accept_gates(self, settings: bytes, reweighted: bool) -> None:
         if reweighted:

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..checks import as_array, as_positive, as_symmetric, as_vector, check_length, real_tensor
+from ..checks import (
+    as_array,
+    as_positive,
+    as_symmetric,
+    as_vector,
+    check_length,
+    flattened,
+    real_tensor,
+)
 from ..frameworks import shape_of
 from ..numerics.matrices.scaling import mean_asked, project, scale_for
 from ..types import Array, Tensor
@@ -27,6 +35,8 @@ def exp_weights(theta: Any, features: Any = None) -> Tensor:
     if features is None:
         return qml.math.exp(-theta)
     features = as_features(features)
+    if features.shape[1] > 1 and shape_of(theta) == (features.shape[1], 1):  # so it is no batch
+        theta = flattened(theta)
     check_length(shape_of(theta)[-1:], features.shape[1], "theta", "column of features")
     transposed = qml.math.convert_like(features.T, theta)
     if qml.math.get_interface(theta) == "torch":
