@@ -118,7 +118,7 @@ def at_run_time(
     """Call a function with side effects on every run of the compiled program, not once."""
     dtype = jnp.result_type(float)
     traced = [k for k, x in enumerate(args) if is_live(x)]
-    fixed = [None if k in traced else detach(x) for k, x in enumerate(args)]
+    fixed = [None if k in traced else np.array(detach(x)) for k, x in enumerate(args)]
 
     def run(*values: Tensor) -> Array:
         given = dict(zip(traced, values, strict=True))

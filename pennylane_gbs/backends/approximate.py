@@ -4,10 +4,14 @@ from typing import Any
 
 from ..errors import warn
 from ..gaussian.light import Light
-from ..sampling.base import Sampler
+from ..sampling.approximate_choice import Choice, choose_approximately
+from ..sampling.base import Limits
 from ..sampling.choice import is_polynomial
-from ..sampling.moment_matching import LARGEST_SHARE, MomentMatching
+from ..sampling.schedule import Job, Request
 from .simulator import Simulator
+
+_SPARE_TERMS = 1000
+"""Exact shots are chosen within the usual limit. This factor lets an unlucky one finish too."""
 
 
 class Approximate(Simulator):
@@ -15,12 +19,12 @@ class Approximate(Simulator):
 
     The light is split into classical noise and faint squeezed light. The noise is drawn exactly.
     The squeezed light is counted mode by mode, and what remains after each count is approximated as
-    Gaussian. Mean photon numbers are exact. The error grows with the fraction of the photons in the
-    squeezed part, so it is large for nearly lossless light, which raises a warning.
-    `approximation_error` measures it. Gradients are biased by a few percent of their norm, so a
-    small entry can be far off.
+    Gaussian. Mean photon numbers are exact, and so is `shots=None`.
 
-    If a state has an exact sampler in polynomial time, that one is used, and `shots=None` is exact.
+    Each independent group of modes gets exact shots where those cost about as little. Otherwise the
+    error is measured first. If a click rate would be off by 0.02, or pair covariances by 10%, or if
+    the group is post-selected, it gets exact shots that take about a second, or else a warning.
+    `approximation_error` measures the approximation in full.
 
     Args:
         threads: How many threads a large job uses. By default, one per core.
@@ -38,25 +42,24 @@ class Approximate(Simulator):
     """
 
     knows_lost_photons = False
-    largest_share = LARGEST_SHARE
 
     def __init__(
         self, threads: int | None = None, executor: Any = None, progress: bool = True
     ) -> None:
-        super().__init__(threads=threads, executor=executor, progress=progress)
+        max_terms = _SPARE_TERMS * Limits.max_terms
+        super().__init__(max_terms=max_terms, threads=threads, executor=executor, progress=progress)
 
-    def new_sampler(self, light: Light, shots: int, detector: str, wants_counts: bool) -> Sampler:
-        if is_polynomial(light.check()):
-            return super().new_sampler(light, shots, detector, wants_counts)
-        sampler = MomentMatching(light, self.sampler_limits)
-        if sampler.purest_share > self.largest_share:
-            warn(
-                "gbs.backends.Approximate is inaccurate for this light, which has too little loss: "
-                f"on some modes, over {LARGEST_SHARE:.0%} of the photons are not classical noise. "
-                "Correlations can be 10% off, and for lossless light wholly wrong. Measure the "
-                "error with gbs.approximation_error, or use the default backend or shots=None."
-            )
-        return sampler
+    def sampler_key(self, request: Request) -> tuple:
+        return request._replace(seed=0)
+
+    def new_sampler(self, light: Light, request: Request) -> Choice:
+        return choose_approximately(light.check(), request, self.sampler_limits)
+
+    def job_for(self, light: Light, request: Request) -> Job:
+        job = super().job_for(light, request)
+        for doubt in getattr(job.sampler, "doubts", ()):
+            warn(doubt)
+        return job
 
     def prefers_whole(self, light: Light, scored: bool) -> bool:
         """Only if it is sampled exactly. Otherwise a marginal is quicker and more accurate."""

@@ -95,20 +95,23 @@ class Simulator(Backend):
 
     def job_for(self, light: Light, request: Request) -> Job:
         """A job whose shots can be drawn in parts."""
-        sampler = self.sampler_for(light, request.shots, request.detector, request.wants_counts)
+        sampler = self.sampler_for(light, request)
         return Job(sampler, request, self.thread_count, self._executor, self._progress)
 
-    def sampler_for(
-        self, light: Light, shots: int, detector: str, wants_counts: bool = False
-    ) -> Sampler:
-        """The sampler for a request. The last one is reused if the request is the same."""
-        last, request = self._last, (shots, detector, wants_counts)
-        if last is None or last[1] != request or not _same_light(last[0], light):
-            last = self._last = light, request, self.new_sampler(light, *request)
+    def sampler_for(self, light: Light, request: Request) -> Sampler:
+        """The sampler for a request. The last one is reused if that would be the same."""
+        last, key = self._last, self.sampler_key(request)
+        if last is None or last[1] != key or not _same_light(last[0], light):
+            last = self._last = light, key, self.new_sampler(light, request)
         return last[2]
 
-    def new_sampler(self, light: Light, shots: int, detector: str, wants_counts: bool) -> Sampler:
-        return choose(light, detector, shots, self.sampler_limits, wants_counts)
+    def sampler_key(self, request: Request) -> tuple:
+        """All that `new_sampler` reads of a request."""
+        return request.shots, request.detector, request.wants_counts
+
+    def new_sampler(self, light: Light, request: Request) -> Sampler:
+        limits = self.sampler_limits
+        return choose(light, request.detector, request.shots, limits, request.wants_counts)
 
     def prefers_whole(self, light: Light, scored: bool) -> bool:
         """Whether to sample all modes, if that is possible, although only some are measured."""

@@ -20,6 +20,8 @@ from ..measurements.shots import Shots, ShotWeights
 from ..numerics.rows import dense
 from ..ops.expressions import Read
 from ..sampling.records import Record
+from ..sampling.schedule import Request
+from ..sources.base import shifted_seeds
 from ..types import Array, Tensor
 from .detections import Detections
 from .keeping import check_kept
@@ -81,8 +83,16 @@ class SampledRun(Run):
         trains = self.circuit.preparation.may_train_source(self._scored)
         return trains or (bool(self._scored) and (narrowed or hidden))
 
+    def request(self, sampled: Light, seed: int) -> Request:
+        circuit, selected = self.circuit, []
+        if circuit.selection:
+            modes = circuit.measured if sampled.modes < circuit.modes else np.arange(circuit.modes)
+            selected = np.flatnonzero(np.isin(modes, circuit.selection.modes)).tolist()
+        for_source = self.scores_source(sampled)
+        return Request(self.total, circuit.detector, seed, for_source, selected=tuple(selected))
+
     def draw(self, light: Light, seed: int) -> Record:
-        return self.source.draw(light, self.total, seed, self.scores_source(light))
+        return self.source.draw(light, self.request(light, seed))
 
     def shifted_values(self, shifting: Shifting, point: Point, lights: list[Light]) -> list[Array]:
         if not self.source.shares_noise(self.light(point.params), lights):
@@ -90,7 +100,8 @@ class SampledRun(Run):
         try:
             with self.source.attempt():
                 narrowed = [self._narrowed(light) for light in lights]
-                records = self.source.draw_shifted(narrowed, self.total, point.seed)
+                requests = map(self.request, narrowed, shifted_seeds(point.seed, len(lights)))
+                records = self.source.draw_shifted(narrowed, list(requests))
                 pairs = zip(records, lights, strict=True)
                 return [self._values(record, point.seed, x, point.params) for record, x in pairs]
         except ValueError as error:

@@ -12,7 +12,7 @@ from ..frameworks import detach
 from ..gradients.options import ScoreOptions
 from ..gradients.shifting import Shifting
 from ..measurements.base import Average
-from ..sampling.schedule import Job, Request
+from ..sampling.schedule import Job
 from ..sources.base import Source
 from ..sources.fresh import Simulated
 from ..types import Tensor
@@ -42,10 +42,7 @@ class StreamedRun(SampledRun):
         light = self.to_sample([np.asarray(detach(x), dtype=float) for x in self.tensors])
         if self.total * light.modes <= STREAMING_ENTRIES:  # only a few modes are sampled
             return super().results()
-        seed, for_source = self.source.next_seed(), self.scores_source(light)
-        job = self.source.backend.job_for(
-            light, Request(self.total, self.source.detector, seed, for_source)
-        )
+        job = self.source.backend.job_for(light, self.request(light, self.source.next_seed()))
         self.source.tally.shots += self.total  # once, however often its spans are drawn
         return self.lifted(partial(self._merged, job), self.tensors, self.listed)
 

@@ -14,9 +14,11 @@ from ..gaussian.splitting import Split
 from ..gaussian.state import GaussianState
 from ..numerics.hafnians import sieve
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
+from ..sampling.approximate_choice import Choice
 from ..sampling.base import Limits
 from ..sampling.choice import is_polynomial
 from ..sampling.moment_matching import MomentMatching
+from ..sampling.schedule import Request
 from ..sampling.work import sieve_seconds
 from ..types import Array
 from .validation import Validation, validate
@@ -59,7 +61,7 @@ class ApproximationError:
         elif not self.kl_shots:
             bound = "0: this state has an exact sampler"
         else:
-            bound = f"{self.kl:.2g} ± {self.kl_stderr:.1g} nats, from {self.kl_shots:,} shots"
+            bound = f"{self.kl:.2g} +/- {self.kl_stderr:.1g} nats, from {self.kl_shots:,} shots"
             if self.left_out:
                 bound += f"; biased, since the brightest {self.left_out:.1%} were left out"
         return (
@@ -81,7 +83,8 @@ def approximation_error(
     Each shot first draws a displacement :math:`\mu`. The mean of
     :math:`\log q(n \mid \mu) - \log p(n \mid \mu)`, for the approximate and the exact probability,
     bounds the divergence of the counts from above, and so that of the clicks. It takes a hafnian
-    per shot, and uses as many shots as about 20 seconds allow.
+    per shot, and uses as many shots as about 20 seconds allow. It measures the approximation even
+    where the backend would take exact shots, unless those take polynomial time.
 
     Args:
         state: A `GaussianState`, or the matrix of one.
@@ -98,7 +101,7 @@ def approximation_error(
     light, shots = fixed_light(state, "state").check(), as_count(shots, "shots", least=2)
     check_choice(detector, DETECTORS, "detector")
     rng, pure = as_generator(seed), Split.of(light).pure
-    samples = _Silent(progress=progress).sample(
+    samples = AlwaysApproximate(progress=progress).sample(
         GaussianState(light), shots, detector=detector, seed=int(rng.integers(2**63))
     )
     validation = validate(samples, GaussianState(light), detector=detector)
@@ -107,10 +110,13 @@ def approximation_error(
     return ApproximationError(squeezed, photons, *bound, validation)
 
 
-class _Silent(Approximate):
-    """The approximate backend without its warning, since the report states the error."""
+class AlwaysApproximate(Approximate):
+    """The approximation itself, without the exact shots and the warnings that guard it."""
 
-    largest_share = np.inf
+    def new_sampler(self, light: Light, request: Request) -> Choice:
+        if is_polynomial(light.check()):
+            return super().new_sampler(light, request)
+        return Choice(MomentMatching(light, self.sampler_limits), doubts=[])
 
 
 def _bound(

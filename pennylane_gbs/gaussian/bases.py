@@ -33,7 +33,7 @@ def of_matrix(matrix: Tensor) -> Light:
 def fixed_light(base: Any, name: str = "base") -> Light:
     """A base in plain numbers, given as a state or as a matrix."""
     if not isinstance(base, GaussianState):
-        return Light(Bargmann(as_symmetric(base, name)))
+        return Light(Bargmann(as_symmetric(base, name).copy()))  # the caller may change it later
     for tensor in light_of(base).traced:
         as_array(tensor, name)
     return light_of(base).detached

@@ -121,13 +121,17 @@ class Selection:
         """The kept patterns and their probabilities."""
         return self.joint(light, dark_counts, np.zeros(0, int), np.zeros((1, 0), int), None)
 
+    def is_total(self, light: Light) -> bool:
+        """Whether its probability is best read off the generating function of one total."""
+        is_one_count = len(self.modes) == len(self.conditions) == 1
+        is_large = is_one_count and self.conditions[0][1] >= _LARGE_COUNT
+        return not self.can_be_listed or (is_large and not light.trains_a_zero)
+
     def probability(self, light: Light, dark_counts: Tensor) -> Tensor:
-        total = self.conditions[0][1]
-        is_large_count = len(self.modes) == len(self.conditions) == 1 and total >= _LARGE_COUNT
-        if self.can_be_listed and (light.trains_a_zero or not is_large_count):
+        if not self.is_total(light):
             return anp.sum(self.own_table(light, dark_counts)[1])
         rate = 0.0 if dark_counts is None else anp.sum(dark_counts[self.modes])
-        return total_probability(light.moments.marginal(self.modes), rate, total)
+        return total_probability(light.moments.marginal(self.modes), rate, self.conditions[0][1])
 
 
 def cannot_occur(chance: float) -> ValueError:

@@ -30,14 +30,3 @@ class Split(NamedTuple):
             pairs = pairs - vectors @ carried @ vectors.T
         pure = Light(Bargmann((pairs + pairs.T) / 2))
         return cls(pure, excess - pure.moments.excess)
-
-    @property
-    def purest_share(self) -> float:
-        """The most that the pure part has of a mode's photons, leaving out the displacement.
-
-        A mode that the pure part does not link to another is sampled exactly, and does not count.
-        """
-        pairs, squeezed = np.abs(self.pure.source.bargmann.pairs), self.pure.moments.mean_photons
-        linked = (pairs - np.diag(pairs.diagonal())).max(axis=0) > 1e-6
-        total = squeezed + Moments(self.noise).mean_photons
-        return float((squeezed[linked] / total[linked]).max(initial=0))

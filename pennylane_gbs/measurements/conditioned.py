@@ -16,10 +16,11 @@ import numpy as np
 from autograd import grad
 from autograd.tracer import getval
 
-from ..autodiff.tracing import gather, linearise, scatter, with_value
+from ..autodiff.tracing import gather, linearise, root, scatter, with_value
 from ..errors import LimitError, warn
 from ..gaussian.density import heralded
 from ..gaussian.distributions import all_patterns
+from ..gaussian.forms import Moments
 from ..gaussian.light import Light
 from ..gaussian.selection import RAREST, Selection, cannot_occur
 from ..numerics.arithmetic.precision import PROMISED
@@ -249,14 +250,16 @@ class Conditioned(Model):
     def _weighted(self, *factors: Tensor) -> tuple[Tensor, Light, Tensor]:
         """`log E[Π z_k^n_k]`, and the light and the dark counts under `z`, the factors' product."""
         light, weights, rates = self.light, reduce(operator.mul, factors), self.dark_counts
-        log_factor = light.moment_kernel.log_partition(light.tilt.detected * (weights - 1))
+        kernel, steps = light.moment_kernel, light.tilt.detected * (weights - 1)
+        log_factor = kernel.log_partition(steps)
         if rates is not None:
             log_factor, rates = log_factor + anp.dot(rates, weights - 1), rates * weights
-        return log_factor, reduce(Light.weighted, factors, self._fine_light), rates
-
-    @cached_property
-    def _fine_light(self) -> Light:
-        return Light(self.light.source.fine_bargmann, self.light.filters)
+        # Each form is weighted directly, since a detour through the other costs digits.
+        if self.selection.is_total(light):
+            kernel = kernel.around(steps).scaled(root(light.tilt.detected * weights))
+            return log_factor, Light(Moments(*kernel.joined())), rates
+        fine = Light(light.source.fine_bargmann, light.filters)
+        return log_factor, reduce(Light.weighted, factors, fine), rates
 
 
 def _entry(function: Callable, index: int) -> Callable:

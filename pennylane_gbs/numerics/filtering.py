@@ -65,6 +65,16 @@ def _turned(xx: float, xp: float, pp: float, cos: float, sin: float) -> tuple[fl
 
 
 @unallocating
+def log_derivatives(ratios: Array, cos: float, sin: float) -> tuple:
+    """`g` and `H`, from the derivatives of `P` along axes that have this direction."""
+    first, second = ratios[1, 0], ratios[0, 1]
+    xx, xp, pp = _turned(
+        ratios[2, 0] - first**2, ratios[1, 1] - first * second, ratios[0, 2] - second**2, cos, sin
+    )
+    return cos * first - sin * second, sin * first + cos * second, xx, xp, pp
+
+
+@unallocating
 def _count_mode(k: int, counts: Array, uniform: float, order: int, work: Workspace) -> float:
     """`log P` of its count, which is drawn unless `uniform` is negative."""
     rows, _, mean, local, all_ratios, delayed = work
@@ -75,10 +85,8 @@ def _count_mode(k: int, counts: Array, uniform: float, order: int, work: Workspa
     if uniform >= 0:
         counts[k] = draw_count(axes, uniform)
     log_chance = derivatives(axes, counts[k], order, ratios, delayed)
-    first, second = ratios[1, 0], ratios[0, 1]
-    local[k, 0], local[k, 1] = cos * first - sin * second, sin * first + cos * second
-    local[k, 2], local[k, 3], local[k, 4] = _turned(
-        ratios[2, 0] - first**2, ratios[1, 1] - first * second, ratios[0, 2] - second**2, cos, sin
+    local[k, 0], local[k, 1], local[k, 2], local[k, 3], local[k, 4] = log_derivatives(
+        ratios, cos, sin
     )
     local[k, 5], local[k, 6] = cos, sin
     return log_chance

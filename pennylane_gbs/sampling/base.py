@@ -12,11 +12,13 @@ from .records import Record
 class Sampler(Protocol):
     """An algorithm, set up for one state."""
 
-    seconds: float
-    """The rough time of a shot. It comes from a formula, so that seeds do not depend on clocks."""
+    @property
+    def seconds(self) -> float:
+        """The rough time of a shot. It comes from a formula, so that no clock changes the shots."""
 
-    entries: int
-    """About how many numbers a shot takes in memory."""
+    @property
+    def entries(self) -> int:
+        """About how many numbers a shot takes in memory."""
 
     def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
         """`for_source` keeps what only a gradient in the source needs. It changes no shot."""

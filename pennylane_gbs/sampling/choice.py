@@ -7,6 +7,8 @@ import numpy as np
 from ..errors import LimitError
 from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
+from ..numerics.hafnians.fock_recurrence import most_terms
+from ..numerics.hafnians.taylor_table import MOST_PHOTONS
 from ..numerics.matrices.phases import connected_blocks
 from .base import Limits, Sampler
 from .blocks import Blocks
@@ -14,7 +16,7 @@ from .chain_rule import ChainRule
 from .classical import ClassicalLight, is_classical
 from .click_table import ClickTable
 from .loop_soup import LoopSoup, has_removable_phases, is_plainly_non_negative
-from .work import click_forecast
+from .work import click_forecast, forecast, least_seconds
 
 _SCORE_SECONDS = (4e-3, 1e-6)
 """A click table hides the counts, so gradients need the exact click score. These are its fixed time
@@ -42,6 +44,23 @@ def choose(
         return ClickTable(light)
     table = _SCORE_SECONDS[0] + _SCORE_SECONDS[1] * 2**light.modes
     return counting if shots * counting.seconds < table else ClickTable(light)
+
+
+def exact_seconds(light: Light, detector: str, shots: int, most: float) -> float:
+    """The rough time of exact shots and their score, or infinity if that is clearly above `most`.
+
+    It allows for a shot as bright as one call in a hundred meets.
+    """
+    table = np.inf
+    if detector == "threshold" and light.modes <= Limits.max_table_modes:
+        table = _SCORE_SECONDS[0] + _SCORE_SECONDS[1] * 2**light.modes
+    if light.modes <= _SMALL_TABLE and table < np.inf:
+        return table
+    if shots * least_seconds(light, detector) > most:
+        return table
+    work = (forecast if detector == "pnr" else click_forecast)(light, 100 * shots)
+    limit = most_terms(Limits.max_terms) if work.photons > MOST_PHOTONS else Limits.max_terms
+    return min(table, shots * work.seconds if work.terms <= limit else np.inf)
 
 
 def is_plain_graph(light: Light) -> bool:

@@ -19,9 +19,6 @@ from ..types import Array, Table
 from .base import Limits
 from .records import COUNT, CountRecord, Record
 
-LARGEST_SHARE = 0.35
-"""Where the pure part has more of a mode's photons, pair covariances can be 10% off or worse."""
-
 
 @dataclass(frozen=True)
 class Matched(CountRecord):
@@ -46,11 +43,14 @@ def filter_order(modes: int) -> Array:
     return np.arange(2 * modes).reshape(2, modes).T.ravel()
 
 
+def shot_seconds(modes: int, photons: float) -> float:
+    return 1e-9 * (200 * modes + modes**2 + 0.02 * modes**3 + 20 * photons)
+
+
 class MomentMatching:
     def __init__(self, light: Light, limits: Limits) -> None:
         limits.check_photons(photons := light.mean_photons.sum())
         split, self.modes = Split.of(light), light.modes
-        self.purest_share = split.purest_share
         order, size = filter_order(self.modes), 2 * self.modes
         self.covariance, self.spread = padded(size, size), padded(size, size)
         self.covariance[:size, :size] = split.pure.moments.excess[np.ix_(order, order)] / 2
@@ -60,9 +60,7 @@ class MomentMatching:
         self.spread[: self.rank, :size] = factor.T
         self.centre = light.moments.displacement[order] / 2**0.5
         self.entries = 4 * self.modes
-        self.seconds = 1e-9 * (
-            200 * self.modes + self.modes**2 + 0.02 * self.modes**3 + 20 * photons
-        )
+        self.seconds = shot_seconds(self.modes, photons)
 
     def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
         centres, counts, _ = self.draw_with_likelihoods(rng, shots)
@@ -71,14 +69,19 @@ class MomentMatching:
         return Matched(counts, None, centres[:, : 2 * self.modes].copy(), Start(self.covariance))
 
     def draw_with_likelihoods(
-        self, rng: np.random.Generator, shots: int
+        self, rng: np.random.Generator, shots: int, work: Workspace | None = None
     ) -> tuple[Array, Array, Array]:
-        """The displacements, the counts, and `log q(counts | displacement)`."""
+        """The displacements, the counts, and `log q(counts | displacement)`.
+
+        The last shot's steps stay in `work`.
+        """
         centres, normals = (padded(shots, 2 * self.modes) for _ in range(2))
         normals[:shots, : self.rank] = rng.standard_normal((shots, self.rank), np.float32)
         centres[:, : len(self.centre)] = self.centre
         add_product(centres, shots, normals, self.spread, self.rank)
         counts, logs = np.zeros((shots, self.modes), COUNT), np.zeros(shots)
         uniforms = rng.random(counts.shape)
-        filter_shots(self.covariance, centres, counts, uniforms, logs, Workspace.of(self.modes))
+        filter_shots(
+            self.covariance, centres, counts, uniforms, logs, work or Workspace.of(self.modes)
+        )
         return centres[:shots], counts, logs

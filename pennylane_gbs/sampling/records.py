@@ -41,6 +41,16 @@ class Record:
             return self
         return replace(self, **{name: table[chosen] for name, table in self.tables.items()})
 
+    def followed_by(self, others: Sequence[Self]) -> Self:
+        """These shots, and then those of other records of the same class."""
+
+        def stacked(name: str) -> Table:
+            tables = [record.tables[name] for record in (self, *others)]
+            sparse = scipy.sparse.issparse(tables[0])
+            return scipy.sparse.vstack(tables) if sparse else np.concatenate(tables)
+
+        return replace(self, **{name: stacked(name) for name in self.tables}) if others else self
+
     def dense(self) -> Self:
         if isinstance(self.detected, np.ndarray):
             return self
@@ -65,18 +75,6 @@ class CountRecord(Record):
 
     def outcomes(self, detector: str) -> Table:
         return (self.detected > 0).astype(COUNT) if detector == "threshold" else self.detected
-
-
-def joined(records: Sequence[Record]) -> Record:
-    """The shots of several records of one class, in order."""
-
-    def stacked(name: str) -> Table:
-        tables = [record.tables[name] for record in records]
-        sparse = scipy.sparse.issparse(tables[0])
-        return scipy.sparse.vstack(tables) if sparse else np.concatenate(tables)
-
-    first, *others = records
-    return replace(first, **{name: stacked(name) for name in first.tables}) if others else first
 
 
 def thin(counts: Table, transmission: Array | None, rng: np.random.Generator) -> CountRecord:

@@ -1,8 +1,17 @@
 """What to do with light that is too bright for the exact samplers."""
 
+from contextlib import suppress
+
+import numpy as np
+
+from ..errors import LimitError
 from ..gaussian.light import Light
-from ..gaussian.splitting import Split
-from .moment_matching import LARGEST_SHARE
+from .base import Limits
+from .bias import measure_bias
+from .moment_matching import MomentMatching
+
+_MEASURED_MODES = 300
+"""On more modes, measuring the approximation would hold up a refusal for seconds."""
 
 _PATIENCE = 4 * 3600
 """Seconds of one core. No limit is suggested that would take longer."""
@@ -11,7 +20,11 @@ _PATIENCE = 4 * 3600
 def ways_out(light: Light, enough_terms: float, seconds: float) -> str:
     """The remedies that would work for this light."""
     ways = []
-    if Split.of(light.detached).purest_share <= LARGEST_SHARE:
+    if light.modes > _MEASURED_MODES:
+        ways.append(
+            "For lossy light, try backend=gbs.backends.Approximate(), which warns if it errs."
+        )
+    elif _is_well_approximated(light.detached):
         ways.append(
             "This light is lossy enough for backend=gbs.backends.Approximate(), whose error "
             "gbs.approximation_error measures."
@@ -29,3 +42,10 @@ def ways_out(light: Light, enough_terms: float, seconds: float) -> str:
     else:
         ways.append("No value of max_terms would finish in useful time.")
     return " ".join(ways)
+
+
+def _is_well_approximated(light: Light) -> bool:
+    with suppress(LimitError):
+        sampler, one_group = MomentMatching(light, Limits()), np.zeros(light.modes, int)
+        return not measure_bias(sampler, light, "pnr", one_group, shots=1).too_large.any()
+    return False

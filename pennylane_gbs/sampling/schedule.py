@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import LimitError
 from .base import Sampler
-from .records import Record, joined
+from .records import Record
 
 _BLOCK_SECONDS = (0.004, 0.05)
 _BLOCK_ENTRIES = 2**19
@@ -29,13 +29,20 @@ def available_cores() -> int:
 
 
 class Request(NamedTuple):
-    """What is asked of a sampler. See `Sampler.draw` and `choose` for the last two."""
+    """What is asked of a sampler.
+
+    Attributes:
+        for_source: Whether the record has to serve a gradient in the source.
+        wants_counts: Whether photons have to be counted behind clicks.
+        selected: The modes that a post-selection reads.
+    """
 
     shots: int
     detector: str
     seed: int
     for_source: bool = False
     wants_counts: bool = False
+    selected: tuple[int, ...] = ()
 
 
 class Job:
@@ -81,7 +88,8 @@ class Job:
             if isinstance(error, LimitError):
                 self._keep(error, [done[at] for at in sorted(done)])
             raise
-        return joined([done[at] for at, _ in blocks]).rows(slice(start - first, stop - first))
+        head, *others = (done[at] for at, _ in blocks)
+        return head.followed_by(others).rows(slice(start - first, stop - first))
 
     def _keep(self, error: LimitError, pieces: list[Record]) -> None:
         """Hand the finished shots over with the refusal."""
@@ -162,7 +170,7 @@ class Progress:
         from tqdm import tqdm
 
         options = {"unit": "shot", "leave": False, "smoothing": 0}  # shots vary widely in cost
-        self.bar = tqdm(desc=title, total=self.total, initial=self.done, **options)
+        self.bar = tqdm(desc=title, total=self.total, initial=self.done, ascii=True, **options)
 
     def advance(self, shots: int) -> None:
         self.done += shots

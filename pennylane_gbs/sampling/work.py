@@ -53,6 +53,13 @@ def click_forecast(light: Light, shots: int) -> Forecast:
     return Forecast(_seconds(light.modes, totals, terms), int(clicks[-1]), terms[-1])
 
 
+def least_seconds(light: Light, detector: str) -> float:
+    """The time of a shot of the mean brightness. Brighter ones make the mean time far longer."""
+    logs = np.log1p(np.log(2) * np.sort(light.mean_photons)[:-1])
+    logs = logs if detector == "pnr" else np.minimum(logs, np.log(2)) / 2
+    return _seconds(light.modes, np.ones(1), np.exp([min(logs.sum(), 600)]))
+
+
 def sieve_seconds(terms: Tensor) -> Tensor:
     return 2e-5 * np.sqrt(terms)
 

@@ -19,6 +19,7 @@ from ..measurements.shots import ShotWeights
 from ..ops.queuing import unrecorded
 from ..sampling.base import Limits
 from ..sampling.records import Record
+from ..sampling.schedule import Request
 from ..types import Array, Tensor
 from .tally import Tally
 
@@ -57,8 +58,8 @@ class Source(ABC):
         self.tally = Tally()
 
     @abstractmethod
-    def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
-        """Shots for light in plain numbers. For `for_source`, see `Sampler.draw`."""
+    def draw(self, light: Light, request: Request) -> Record:
+        """Shots for light in plain numbers."""
 
     @abstractmethod
     def weigh(
@@ -88,10 +89,11 @@ class Source(ABC):
         """The rows that stand for this many shots of the circuit itself."""
         return slice(None)
 
-    def draw_shifted(self, lights: Sequence[Light], shots: int, seed: int) -> Iterator[Record]:
-        """Shots of the circuits that belong to the gradient of the run with this seed."""
-        pairs = zip(lights, shifted_seeds(seed, len(lights)), strict=True)
-        return (self.draw(light, shots, own) for light, own in pairs)
+    def draw_shifted(
+        self, lights: Sequence[Light], requests: Sequence[Request]
+    ) -> Iterator[Record]:
+        """Shots of the circuits of one gradient. The requests differ at most in seeds and modes."""
+        return map(self.draw, lights, requests)
 
     def shares_noise(self, light: Light, shifted: Sequence[Light]) -> bool:
         """Whether shifted circuits get the same shots, so that small differences mean something."""

@@ -26,7 +26,7 @@ from ..sampling.records import COUNT, ClickRecord, CountRecord, Record, thin
 from ..sampling.schedule import Request
 from ..sizes import check_sample_entries
 from ..types import Array, Tensor
-from .base import Source, shifted_seeds
+from .base import Source
 
 
 class Simulated(Source):
@@ -34,8 +34,7 @@ class Simulated(Source):
 
     backend: Simulator
 
-    def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
-        request = Request(shots, self.detector, seed, for_source)
+    def draw(self, light: Light, request: Request) -> Record:
         return self.tally.counted(self.backend.simulate(light, request))
 
     def to_sample(self, light: Light, modes: Array, shots: int, scored: bool) -> Light:
@@ -44,7 +43,7 @@ class Simulated(Source):
             return light
         if self.backend.prefers_whole(light, scored):
             with suppress(LimitError):
-                self.backend.sampler_for(light, shots, self.detector)
+                self.backend.sampler_for(light, Request(shots, self.detector, seed=0))
                 return light
         return light.marginal(modes)
 
@@ -72,14 +71,15 @@ class Machine(Source):
         """The circuit's light. Software can apply loss to the shots only if it comes last."""
         return circuit.light(params, gates).with_loss_last
 
-    def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
-        check_sample_entries(shots, light.modes)
-        records = ask(self.backend, [light.check()], shots, self.detector, [seed])
-        return self.tally.counted(next(records))
+    def draw(self, light: Light, request: Request) -> Record:
+        check_sample_entries(request.shots, light.modes)
+        return next(self.draw_shifted([light.check()], [request]))
 
-    def draw_shifted(self, lights: Sequence[Light], shots: int, seed: int) -> Iterator[Record]:
-        records = ask(self.backend, lights, shots, self.detector, shifted_seeds(seed, len(lights)))
-        return map(self.tally.counted, records)
+    def draw_shifted(
+        self, lights: Sequence[Light], requests: Sequence[Request]
+    ) -> Iterator[Record]:
+        shots, seeds = max((x.shots for x in requests), default=0), [x.seed for x in requests]
+        return map(self.tally.counted, ask(self.backend, lights, shots, self.detector, seeds))
 
     def weigh(
         self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor

@@ -8,6 +8,7 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.tracing import derivative_order
+from ..backends.approximate import Approximate
 from ..backends.base import Backend
 from ..backends.simulator import Simulator
 from ..circuits.circuit import Circuit
@@ -30,6 +31,9 @@ from .fresh import Machine, Simulated, ask
 class Reused(Source):
     """The reference shots come from the backend, and are kept for each light that was asked for."""
 
+    heeds_selection = False
+    """Whether a post-selection can change the shots that the backend gives."""
+
     def __init__(self, backend: Backend, detector: str, seed: Any) -> None:
         super().__init__(backend, detector, seed)
         self._references: dict[tuple, Record] = {}
@@ -43,41 +47,40 @@ class Reused(Source):
         """A lossy chip allows weights that its model does not, so `draw` decides."""
         return light
 
-    def draw(self, light: Light, shots: int, seed: int, for_source: bool = False) -> Record:
-        check_sample_entries(self.rows(shots), light.modes)
+    def draw(self, light: Light, request: Request) -> Record:
+        check_sample_entries(self.rows(request.shots), light.modes)
         reference = Light(light.source, settings=light.settings)
         if light.settings is None:  # a copy, since a base may share memory with the user's array
             reference = reference.weighted(np.ones(light.modes))
         thinned = light.transmission is not None and self.backend.resolves_photons(self.detector)
         if not thinned:
             reference = reference.filtered(*at_unit_weights(light).filters)
-        request = (
-            reference.digest,
-            self.rows(shots),
-            "pnr" if thinned else self.detector,
-            self.key,
+        shots, detector = self.rows(request.shots), "pnr" if thinned else self.detector
+        selected = request.selected if self.heeds_selection else ()
+        # Counts are wanted behind clicks too, since they reweight cheaply.
+        request = Request(
+            shots, detector, self.seed_number(0), wants_counts=True, selected=selected
         )
-        if request not in self._references:
-            self._references[request] = self.tally.counted(self._take(reference, *request[1:3]))
-        record = self._references[request]
+        name = reference.digest, request
+        if name not in self._references:
+            self._references[name] = self.tally.counted(self._take(reference, request))
+        record = self._references[name]
         if self.backend.follows_model or isinstance(record, ClickRecord):
             light.check()
         if not thinned:
             return record
         return thin(record.detected, light.transmission, np.random.default_rng([self.key, 0]))
 
-    def _take(self, reference: Light, shots: int, detector: str) -> Record:
+    def _take(self, reference: Light, request: Request) -> Record:
         try:
             reference.check()
         except ValueError as error:
             raise ValueError(
                 f"reuse_samples=True samples the base at unit weights, which fails. {error}"
             ) from None
-        seed = self.seed_number(0)
         if isinstance(self.backend, Simulator) and self.backend.follows_model:
-            request = Request(shots, detector, seed, wants_counts=True)  # they reweight cheaply
             return self.backend.simulate(reference, request)
-        return Machine(self.backend, detector, 0).draw(reference, shots, seed)
+        return Machine(self.backend, request.detector, 0).draw(reference, request)
 
     def weigh(
         self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
@@ -140,14 +143,48 @@ class Replayed(Reused):
         reweighted = any(gate.kind.is_weights and _are_not_unit(gate) for gate in gates)
         self.backend.accept_gates(digest.digest(), reweighted)
 
-    def _take(self, reference: Light, shots: int, detector: str) -> Record:
-        return next(ask(self.backend, [reference], shots, detector, [self.seed_number(0)]))
+    def _take(self, reference: Light, request: Request) -> Record:
+        return next(ask(self.backend, [reference], request.shots, request.detector, [request.seed]))
 
     def shares_noise(self, light: Light, shifted: Sequence[Light]) -> bool:
         """The loss behind recorded clicks is the machine's own, and so cannot be shifted."""
         if not self.backend.resolves_photons(self.detector):
             light, *shifted = (at_unit_weights(each).merged for each in (light, *shifted))
         return super().shares_noise(light, shifted)
+
+
+class ReusedUnlessLossy(Reused):
+    """Reused shots of the approximate backend.
+
+    Reweighting across a loss needs the photons before it, and that backend is only accurate after
+    it. So light that ends in a loss is sampled anew, though always from the same seed.
+    """
+
+    heeds_selection = True
+
+    def __init__(self, backend: Backend, detector: str, seed: Any) -> None:
+        super().__init__(backend, detector, seed)
+        self._fresh = Simulated(backend, detector, 0)
+        self._fresh.tally = self.tally
+
+    @property
+    def knows_lost_photons(self) -> bool:
+        return False
+
+    def draw(self, light: Light, request: Request) -> Record:
+        if light.transmission is None:
+            return super().draw(light, request)
+        return self._fresh.draw(light, request._replace(seed=self.seed_number(0)))
+
+    def weigh(
+        self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+    ) -> ShotWeights:
+        if scoring.light.transmission is None:
+            return super().weigh(record, scoring, options, dark_logs)
+        return self._fresh.weigh(record, scoring, options, dark_logs)
+
+    def shares_noise(self, light: Light, shifted: Sequence[Light]) -> bool:
+        return light.transmission is None and super().shares_noise(light, shifted)
 
 
 def _are_not_unit(weights: Gate) -> bool:
@@ -157,6 +194,8 @@ def _are_not_unit(weights: Gate) -> bool:
 def source_for(backend: Backend, detector: str, seed: Any, reuse: bool) -> Source:
     if backend.recorded_shots is not None:
         return Replayed(backend, detector, seed)
+    if reuse and isinstance(backend, Approximate) and backend.follows_model:
+        return ReusedUnlessLossy(backend, detector, seed)
     if reuse:
         return Reused(backend, detector, seed)
     return (Simulated if backend.follows_model else Machine)(backend, detector, seed)

@@ -15,8 +15,8 @@ from pennylane_gbs.sampling.chain_rule import ChainRule
 
 
 class ByArrival(gbs.backends.Simulator):
-    def new_sampler(self, light, shots, *_):
-        return ChainRule(light, self.sampler_limits, shots, by_arrival=True)
+    def new_sampler(self, light, request):
+        return ChainRule(light, self.sampler_limits, request.shots, by_arrival=True)
 
 
 def gates(kind, r=0.7, loss=0.7, weight=0.9, modes=5):

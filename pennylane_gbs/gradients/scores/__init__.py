@@ -6,6 +6,6 @@ So the earlier ones are less noisy, and a choice that looks only at that lesser 
 bias.
 """
 
-from . import amplitudes, clicks, counts, heterodyne, matched, walks
+from . import amplitudes, clicks, counts, grouped, heterodyne, matched, walks
 
-__all__ = ["amplitudes", "clicks", "counts", "heterodyne", "matched", "walks"]
+__all__ = ["amplitudes", "clicks", "counts", "grouped", "heterodyne", "matched", "walks"]

@@ -1,0 +1,168 @@
+"""Decide which independent groups of modes the approximate backend samples exactly.
+
+A group is sampled exactly if that costs about as little as the approximation, or if the
+approximation is in doubt and exact shots take about a second. All times are estimated by counting
+operations, so that a seed fixes the shots.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..gaussian.light import Light
+from ..numerics.matrices.phases import connected_blocks
+from ..types import Array
+from .base import Limits, Sampler
+from .bias import MOST_PAIR_ERROR, MOST_RATE_ERROR, Bias, measure_bias
+from .choice import choose, exact_seconds, is_polynomial
+from .grouped import Grouped
+from .moment_matching import MomentMatching, shot_seconds
+from .records import Record
+from .schedule import Request
+
+_AS_LITTLE = 3
+"""Exact shots cost about as little as approximate ones up to this factor."""
+
+_TRIAL_SECONDS = 0.003
+"""What measuring the approximation's bias takes at the least, and exact shots save."""
+
+_PATIENCE = 1.5
+"""Seconds of one core that exact shots may take in place of a warning."""
+
+_REMEDY = "Use the default backend or shots=None, or take fewer shots, which may then be exact."
+
+
+class Choice(NamedTuple):
+    """A sampler, and the warnings that its shots need."""
+
+    sampler: Sampler
+    doubts: list[str]
+
+    @property
+    def seconds(self) -> float:
+        return self.sampler.seconds
+
+    @property
+    def entries(self) -> int:
+        return self.sampler.entries
+
+    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+        return self.sampler.draw(rng, shots, for_source)
+
+
+@dataclass
+class _Group:
+    """Modes that are independent of all others.
+
+    Attributes:
+        counting: The time of the request's exact shots, if photons are counted.
+        seconds: The same by the quickest exact sampler, which may give only clicks.
+    """
+
+    modes: Array
+    counting: float
+    seconds: float
+    is_exact: bool
+
+
+def choose_approximately(light: Light, request: Request, limits: Limits) -> Choice:
+    if is_polynomial(light):
+        return Choice(_exact(light, request, limits), [])
+    labels = _labels(light, request.for_source)
+    groups = [_group(light, np.flatnonzero(labels == k), request) for k in np.unique(labels)]
+    rest = _modes_of([group for group in groups if not group.is_exact])
+    if not len(rest):
+        return Choice(_combined(light, groups, None, request, limits), [])
+
+    approximated = light.restricted(rest)
+    matching = MomentMatching(approximated, limits)
+    bias = measure_bias(matching, approximated, request.detector, labels[rest], request.shots)
+    is_linked = np.bincount(labels)[labels[rest]] > 1  # one mode alone is not approximated
+    is_selected = np.isin(rest, request.selected) & is_linked
+
+    spent = sum(group.seconds for group in groups if group.is_exact)
+    for group in sorted(groups, key=lambda group: group.seconds):
+        in_doubt = np.isin(rest[bias.too_large | is_selected], group.modes).any()
+        if in_doubt and spent + group.seconds <= _PATIENCE:
+            group.is_exact, spent = True, spent + group.seconds
+    left = np.isin(rest, _modes_of([group for group in groups if not group.is_exact]))
+    if not left.any():
+        return Choice(_combined(light, groups, None, request, limits), [])
+    if not left.all():
+        matching = MomentMatching(light.restricted(rest[left]), limits)
+    doubts = _doubts(Bias(bias.rates[left], bias.pairs[left]), bool(is_selected[left].any()))
+    return Choice(_combined(light, groups, matching, request, limits), doubts)
+
+
+def _labels(light: Light, for_source: bool) -> Array:
+    """The number of each mode's group.
+
+    A gradient in a gate between two displaced groups needs a score of both together.
+    """
+    source = light.emitted.bargmann
+    labels = connected_blocks(source.coupled)
+    if for_source and source.loops is not None:
+        is_displaced = np.isin(labels, labels[source.loops != 0])
+        labels = np.where(is_displaced, labels[is_displaced].min(initial=len(labels)), labels)
+    return labels
+
+
+def _group(light: Light, modes: Array, request: Request) -> _Group:
+    own, shots = light.restricted(modes), request.shots
+    if len(modes) < light.modes and is_polynomial(own):
+        return _Group(modes, 0.0, 0.0, is_exact=True)
+    counting = seconds = exact_seconds(own, "pnr", shots, _PATIENCE)
+    if request.detector == "threshold" and not request.wants_counts:
+        seconds = min(counting, exact_seconds(own, "threshold", shots, _PATIENCE))
+    approximate = shots * shot_seconds(len(modes), own.mean_photons.sum()) + _TRIAL_SECONDS
+    return _Group(modes, counting, seconds, is_exact=seconds <= _AS_LITTLE * approximate)
+
+
+def _modes_of(groups: list[_Group]) -> Array:
+    return np.sort(np.concatenate([np.zeros(0, int), *(group.modes for group in groups)]))
+
+
+def _exact(light: Light, request: Request, limits: Limits) -> Sampler:
+    return choose(light, request.detector, request.shots, limits, request.wants_counts)
+
+
+def _combined(
+    light: Light, groups: list[_Group], matching: Sampler | None, request: Request, limits: Limits
+) -> Sampler:
+    """One sampler for all groups that are counted exactly, one for each that is quicker by its
+    clicks, and the approximate one for the rest.
+    """
+    exact = [group for group in groups if group.is_exact]
+    by_clicks = [group for group in exact if group.counting > _AS_LITTLE * group.seconds]
+    counted = _modes_of([group for group in exact if group.counting <= _AS_LITTLE * group.seconds])
+    parts = [(x.modes, _exact(light.restricted(x.modes), request, limits)) for x in by_clicks]
+    if len(counted):
+        parts.append((counted, choose(light.restricted(counted), "pnr", request.shots, limits)))
+    if matching is not None:
+        parts.append((_modes_of([group for group in groups if not group.is_exact]), matching))
+    return Grouped(parts) if len(parts) > 1 else parts[0][1]
+
+
+def _doubts(bias: Bias, is_selected: bool) -> list[str]:
+    """Their numbers are rounded, so that Python does not repeat them at each step of a training."""
+    doubts, faults = [], []
+    if not bias.rates.max(initial=0) <= MOST_RATE_ERROR:
+        faults.append(f"click rates are off by up to about {bias.rates.max():.1g}")
+    if not bias.pairs.max(initial=0) <= MOST_PAIR_ERROR:
+        faults.append(
+            f"pair covariances are off by up to about {10 * round(10 * min(9, bias.pairs.max()))}%"
+        )
+    if faults:
+        doubts.append(
+            f"gbs.backends.Approximate is inaccurate for this light: {' and '.join(faults)}. Some "
+            "of its modes are too strongly squeezed for their loss, and exact shots would take too "
+            f"long. {_REMEDY} gbs.approximation_error measures the error in full."
+        )
+    if is_selected:
+        doubts.append(
+            "gbs.backends.Approximate cannot vouch for this post-selection. It matches means and "
+            "pairs over all shots, but the kept ones can be far off, above all if they are rare. "
+            f"{_REMEDY}"
+        )
+    return doubts

@@ -1,0 +1,134 @@
+"""Measure how far the approximate sampler's click rates and pair covariances are from exact.
+
+A few trial shots show that (`numerics.filter_bias`). More are taken while the verdict is in doubt.
+They have a seed of their own, so the verdict is the same for every seed of the call.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..gaussian.light import Light
+from ..gaussian.moments import click_means, outcome_covariance
+from ..numerics.filter_bias import TERMS, changes_in_shot
+from ..numerics.filtering import Workspace
+from ..types import Array
+from .moment_matching import MomentMatching
+
+MOST_RATE_ERROR, MOST_PAIR_ERROR = 0.02, 0.1
+"""The errors that are allowed: of a click rate, and of covariances relative to their norm."""
+
+_WEAKEST_CORRELATION = 0.03
+"""A mode whose correlation coefficients have a smaller norm is judged as if they had this one."""
+
+_FEWEST_SHOTS = 8
+_SECONDS = (0.05, 0.5)
+"""The least and the most time for more trial shots. It is estimated, never read from a clock."""
+
+_SURE = 3.0
+"""Standard errors that settle a verdict."""
+
+
+@dataclass(frozen=True)
+class Bias:
+    """The errors of each mode.
+
+    Attributes:
+        rates: That of its click rate.
+        pairs: That of its covariances with the other modes, relative to their norm; or that of all
+            covariances in its group, if that is larger.
+    """
+
+    rates: Array
+    pairs: Array
+
+    @property
+    def too_large(self) -> Array:
+        return ~((self.rates <= MOST_RATE_ERROR) & (self.pairs <= MOST_PAIR_ERROR))  # or NaN
+
+
+def measure_bias(
+    sampler: MomentMatching, light: Light, detector: str, groups: Array, shots: int
+) -> Bias:
+    """The errors, with one standard error added.
+
+    Args:
+        groups: The number of each mode's independent group.
+        shots: Those of the call. A doubtful verdict may take as long as they do.
+    """
+    trial = Trial(sampler, light, detector)
+    norms = _RelativeNorms(outcome_covariance(light, np.arange(light.modes), detector), groups)
+    most = np.clip(shots * sampler.seconds, *_SECONDS) / (6 * sampler.seconds + 1e-4)
+    more = _FEWEST_SHOTS
+    while True:
+        trial.run(more)
+        (rates, rate_noise), (pairs, pair_noise) = trial.rates.result(), trial.pairs.result()
+        errors = np.array([np.abs(rates), norms.of(pairs)])
+        noise = np.array([rate_noise, norms.of(pair_noise)])
+        surely, perhaps = (groups[Bias(*errors + x * noise).too_large] for x in (-_SURE, _SURE))
+        more = int(min(trial.shots, most - trial.shots))
+        if set(surely) == set(perhaps) or more < 1:
+            return Bias(*errors + noise)
+
+
+class _RelativeNorms:
+    """For each mode, the larger of the two errors that `Bias.pairs` names."""
+
+    def __init__(self, exact: Array, groups: Array) -> None:
+        self.inverse_variances, self.groups = 1 / np.maximum(exact.diagonal(), 1e-30), groups
+        own, together = self._squares(exact)
+        self.own = np.maximum(own, _WEAKEST_CORRELATION**2)
+        self.together = np.maximum(together, 1e-100)
+
+    def of(self, errors: Array) -> Array:
+        own, together = self._squares(errors)
+        return np.sqrt(np.maximum(own / self.own, together / self.together))
+
+    def _squares(self, covariances: Array) -> tuple[Array, Array]:
+        """The squared norm of each mode's correlation coefficients, and of its group's pairs."""
+        squares = covariances**2
+        np.fill_diagonal(squares, 0)
+        own = squares @ self.inverse_variances * self.inverse_variances
+        return own, np.bincount(self.groups, squares.sum(axis=1))[self.groups]
+
+
+class Trial:
+    """Trial shots, and the mean of what they do to the click rates and the covariances."""
+
+    def __init__(self, sampler: MomentMatching, light: Light, detector: str) -> None:
+        self.sampler, self.of_clicks = sampler, detector == "threshold"
+        self.rng, self.silences = np.random.default_rng(0), 1 - click_means(light)
+        self.rates, self.pairs = _Mean(), _Mean()
+
+    @property
+    def shots(self) -> int:
+        return self.rates.count
+
+    def run(self, shots: int) -> None:
+        modes, covariance = self.sampler.modes, self.sampler.covariance
+        x, p = 2 * np.arange(modes), 2 * np.arange(modes) + 1
+        start, work = np.zeros((modes, 5)), Workspace.of(modes)
+        start[:, 2:] = np.column_stack([covariance[x, x], covariance[x, p], covariance[p, p]])
+        factors = np.zeros((2, modes, TERMS, modes), np.float32)
+        left, right = factors.reshape(2, -1, modes)
+        for _ in range(shots):
+            (centre,), (counts,), _ = self.sampler.draw_with_likelihoods(self.rng, 1, work)
+            start[:, 0], start[:, 1] = centre[x], centre[p]
+            shot = start, work, counts, self.rng.random(modes)
+            self.rates.add(-changes_in_shot(*shot, self.silences, self.of_clicks, *factors))
+            half = (left.T @ right).astype(float)
+            self.pairs.add(half + half.T)
+
+
+class _Mean:
+    def __init__(self) -> None:
+        self.count, self.total, self.squares = 0, np.zeros(()), np.zeros(())
+
+    def add(self, values: Array) -> None:
+        self.count += 1
+        self.total, self.squares = self.total + values, self.squares + values**2
+
+    def result(self) -> tuple[Array, Array]:
+        """The mean and its standard error."""
+        mean = self.total / self.count
+        return mean, np.sqrt(np.maximum(self.squares / self.count - mean**2, 0) / (self.count - 1))

@@ -1,0 +1,50 @@
+"""Independent groups of modes whose samplers have nothing in common, such as an exact one and the
+approximate one. Each group keeps its own record, and so its own score.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..errors import LimitError
+from ..types import Array
+from .base import Sampler
+from .records import COUNT, CountRecord, Record
+
+
+@dataclass(frozen=True)
+class GroupedRecord(CountRecord):
+    """The modes and the record of each group. If one has only clicks, they stand for its counts."""
+
+    groups: tuple[tuple[Array, Record], ...] = ()
+
+    def rows(self, chosen: slice | Array) -> Self:
+        groups = tuple((modes, record.rows(chosen)) for modes, record in self.groups)
+        return replace(super().rows(chosen), groups=groups)
+
+    def followed_by(self, others: Sequence[Self]) -> Self:
+        groups = tuple(
+            (modes, record.followed_by([other.groups[k][1] for other in others]))
+            for k, (modes, record) in enumerate(self.groups)
+        )
+        return replace(super().followed_by(others), groups=groups)
+
+
+class Grouped:
+    def __init__(self, groups: Sequence[tuple[Array, Sampler]]) -> None:
+        self.groups, self.modes = groups, sum(len(modes) for modes, _ in groups)
+        self.entries = self.modes + sum(sampler.entries for _, sampler in groups)
+        self.seconds = sum(sampler.seconds for _, sampler in groups)
+
+    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+        detected, records = np.zeros((shots, self.modes), COUNT), []
+        for modes, sampler in self.groups:
+            try:
+                records.append((modes, sampler.draw(rng, shots, for_source).dense()))
+            except LimitError as error:
+                vars(error).pop("finished", None)  # those rows are of one group only
+                raise
+            detected[:, modes] = records[-1][1].detected
+        return GroupedRecord(detected, groups=tuple(records))
