@@ -17,7 +17,7 @@ from scipy.stats import unitary_group
 import pennylane_gbs as gbs
 from pennylane_gbs.sampling.moment_matching import MomentMatching
 
-CALL, BATCHES, SHOTS = 10_000, 12, 25_000
+CALL, BATCHES = 10_000, 12
 
 
 class Circuit(NamedTuple):
@@ -41,6 +41,11 @@ class Circuit(NamedTuple):
         displacements = rng.uniform(0, 1.5, modes) * (rng.random() < 0.5)
         phases, transmission = rng.uniform(0, 2 * np.pi, modes), rng.uniform(0.1, 0.95)
         return cls(r, phases, mixing, displacements, transmission, ("pnr", "threshold")[seed % 2])
+
+    @property
+    def shots(self):
+        """Those of one batch."""
+        return min(25_000, 600_000 // len(self.r))
 
     def node(self, measure, shots=None, **device):
         wires = range(len(self.r))
@@ -79,7 +84,7 @@ def moment_errors(circuit, backend):
     """Of the worst click rate; of all covariances; and of the correlations of the worst mode."""
     exact = circuit.node(gbs.covariances)(circuit.r)
     rates = circuit.node(gbs.means, detector="threshold")(circuit.r)
-    sample = circuit.node(qml.sample, SHOTS, backend=backend)
+    sample = circuit.node(qml.sample, circuit.shots, backend=backend)
     batches = [sample(circuit.r) for _ in range(BATCHES)]
     rate = np.abs(np.mean([(x > 0).mean(axis=0) for x in batches], axis=0) - rates).max()
     others, scales = 1 - np.eye(len(exact)), np.outer(*[exact.diagonal() ** -0.5] * 2)
@@ -98,7 +103,8 @@ def gradient_error(circuit, backend):
         return qml.expval(gbs.Ising(h, J, range(modes)))
 
     r = qml.numpy.array(circuit.r)
-    exact, sampled = qml.grad(circuit.node(energy))(r), circuit.node(energy, SHOTS, backend=backend)
+    exact = qml.grad(circuit.node(energy))(r)
+    sampled = circuit.node(energy, circuit.shots // 2, backend=backend)
     errors = np.array([qml.grad(sampled)(r) - exact for _ in range(BATCHES)])
     return (squared_norm(errors, -1, 2) / (exact @ exact)) ** 0.5
 

@@ -1,4 +1,6 @@
-"""Where features meet: gates × measurements × detectors × gradients × backends × frameworks."""
+"""Where features meet: gates, post-selections, measurements, detectors, gradient methods, backends
+and frameworks.
+"""
 
 import autograd.numpy as anp
 import jax
@@ -10,10 +12,12 @@ import systems
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pennylane.exceptions import DeviceError
+from scipy.stats import poisson
 from systems import FRAMEWORKS, derivative, differences, trainable
+from thewalrus import quantum
 
 import pennylane_gbs as gbs
-from pennylane_gbs.backends import Backend, Recorded, Remote, Simulator
+from pennylane_gbs.backends import Approximate, Backend, Recorded, Remote, Simulator
 from pennylane_gbs.gates.base import GaussianGate, Layer
 from pennylane_gbs.gates.channels import Channel, scalings
 from pennylane_gbs.testing import LocalCloud
@@ -143,6 +147,7 @@ def recorded(gates, detector, seed):
     return Recorded(counts if detector == "pnr" else counts > 0, detector=detector)
 
 
+@pytest.mark.filterwarnings("ignore:Output seems independent")  # as it is of a last rotation
 @settings(max_examples=150, phases=[Phase.generate])
 @given(st.data())
 def test_any_combination_is_right_or_refused_for_a_stated_reason(data):
@@ -156,7 +161,7 @@ def test_any_combination_is_right_or_refused_for_a_stated_reason(data):
     )
     detector = "pnr" if measurement in ("photons", "product") else draw("pnr", "threshold")
     method = draw("best", "finite-diff", "spsa", "parameter-shift")
-    backend = draw("exact", "simulator", "machine", "reused", "recorded")
+    backend = draw("exact", "simulator", "approximate", "machine", "reused", "recorded")
     framework, identity = draw(*FRAMEWORKS), draw(None, *IDENTITIES)
     reweights = backend in ("reused", "recorded")
     place = data.draw(st.integers(2, 2 + len(names) + (not reweights)))
@@ -171,6 +176,8 @@ def test_any_combination_is_right_or_refused_for_a_stated_reason(data):
 
     def circuit(seed):
         options = {"reuse_samples": backend == "reused"}
+        if backend == "approximate":
+            options["backend"] = Approximate()
         if backend == "machine":
             options["backend"] = Counter() if detector == "pnr" else Clicker()
         if backend == "recorded":
@@ -215,6 +222,88 @@ def test_any_combination_is_right_or_refused_for_a_stated_reason(data):
     for found, wanted in ((values, truth(0.4)), (gradients, differences(truth, 0.4, step))):
         noise = 0 if exact else 7 * np.std(found) / repeats**0.5 + bias
         assert np.mean(found) == pytest.approx(wanted, abs=noise + 2e-5)
+
+
+# Each has its operator, and says which outcomes of the two wires it keeps.
+SELECTIONS = {
+    "none": (lambda: None, lambda n: n[:, 0] >= 0),
+    "herald": (lambda: gbs.Postselect([1], [0]), lambda n: n[:, 0] == 1),
+    "vacuum": (lambda: qml.measure(0, postselect=0), lambda n: n[:, 0] == 0),
+    "total": (lambda: gbs.Postselect(total=2, wires=BOTH), lambda n: n.sum(axis=1) == 2),
+}
+LEVELS, RATE = 14, 0.1
+
+
+def response(detector, rate, levels):
+    """The chance of each report, given the photons."""
+    table = poisson.pmf(np.subtract.outer(range(levels), range(levels)), rate)
+    return table if detector == "pnr" else np.array([table[0], 1 - table[0]])
+
+
+def selected(gates, selection, measurement, detector, rate):
+    """A measurement under a selection, with dark counts on the first wire."""
+    first, second = response(detector, rate, CUTOFF), response(detector, 0, CUTOFF)
+    table = first @ table_of(gates) @ second.T
+    outcomes = systems.patterns(table)
+    chances = table.ravel() * SELECTIONS[selection][1](outcomes)
+    if measurement == "success":
+        return chances.sum()
+    if measurement in MEASUREMENTS:
+        return MEASUREMENTS[measurement][2](chances / chances.sum(), outcomes)
+    cov, mean = optics.moments(gates, 2)
+    heralds = SELECTIONS[selection][1](np.arange(len(first))[:, None]) @ first
+    entries = quantum.density_matrix(mean, cov, cutoff=LEVELS)[:, :, 2, 0].diagonal()
+    return np.imag(heralds[:LEVELS] @ entries) / chances.sum()
+
+
+@pytest.mark.filterwarnings("ignore:Output seems independent")  # as it is of a last rotation
+@settings(max_examples=60, phases=[Phase.generate])
+@given(st.data())
+def test_any_combination_with_a_post_selection_or_a_density_matrix(data):
+    def draw(*options):
+        return data.draw(st.sampled_from(options))
+
+    names = data.draw(st.lists(st.sampled_from(list(GATES)), min_size=1, max_size=2))
+    measurement = draw(*MEASUREMENTS, "success", *["density"] * 5)
+    is_density, rate = measurement == "density", draw(0, RATE)
+    selection = (
+        draw("none", "herald", "vacuum") if is_density else draw("herald", "vacuum", "total")
+    )
+    detector = "pnr" if measurement in ("photons", "product") else draw("pnr", "threshold")
+    backend = "exact" if is_density else draw("exact", "simulator", "approximate", "machine")
+    framework = draw(*FRAMEWORKS)
+
+    def gates(t):
+        return SOURCE + [(name, *GATES[name](t)) for name in names]
+
+    def circuit(seed):
+        others = {"approximate": Approximate(), "machine": Counter()}
+        options = {"detector": detector, "seed": seed, "backend": others.get(backend)}
+        device = qml.device("gbs.waw", cutoff=3 if is_density else 2, **options)
+        measure, entry = {
+            **MEASUREMENTS,
+            "success": (gbs.success_probability, ()),
+            "density": (lambda: qml.density_matrix([1]), (2, 0)),
+        }[measurement][:2]
+
+        @qml.qnode(device, shots=None if backend == "exact" else 8 * SHOTS)
+        def node(t):
+            optics.apply(gates(t) + [("DarkCounts", (rate,), [0])] * bool(rate))
+            SELECTIONS[selection][0]()
+            return measure()
+
+        return lambda x: (qml.math.imag if is_density else qml.math.real)(node(x[0])[entry])
+
+    def truth(t):
+        return selected(gates(t), selection, measurement, detector, rate)
+
+    repeats, point = 1 if backend == "exact" else REPEATS, np.array([0.4])
+    values = [circuit(seed)(point) for seed in range(repeats)]
+    gradients = [derivative(framework, circuit(0), point)]
+    gradients += [qml.grad(circuit(seed))(trainable(point)) for seed in range(1, repeats)]
+    for found, wanted in ((values, truth(0.4)), (gradients, differences(truth, 0.4, 1e-5))):
+        noise = 7 * np.std(found) / repeats**0.5 + 0.02 * (measurement == "cvar" and repeats > 1)
+        assert noise < 0.5 and np.mean(found) == pytest.approx(wanted, abs=noise + 2e-5)
 
 
 @pytest.mark.parametrize("shots", [None, 2000])

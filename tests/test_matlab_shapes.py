@@ -63,6 +63,17 @@ QUICK = {"seed": 0, "shots": 50, "steps": 2, "restarts": 1, "max_photons": 20, "
 GRAPH = nx.to_numpy_array(nx.lollipop_graph(3, 1))
 CALLS = {
     "rescale": (gbs.rescale, {"matrix": PAIR, "mean_photons": 2}),
+    "log_prob": (gbs.log_prob, {"samples": [[1, 1], [0, 0]], "weights": [1, 0.5], "base": PAIR}),
+    "state": (
+        lambda cov, mean, weights, transmission: (
+            gbs.GaussianState.from_covariance(cov, mean)
+            .weighted(weights)
+            .lossy(transmission)
+            .mean()
+        ),
+        {"cov": 2 * np.eye(4), "mean": [1, 2, 3, 4], "weights": [1, 0.5], "transmission": 0.7},
+    ),
+    "cvar": (lambda alpha: gbs.cvar(gbs.Clicks(0), alpha).options["alpha"], {"alpha": 0.2}),
     "project": (gbs.project, {"matrix": 4 * PAIR, "bound": 0.9}),
     "project_weights": (gbs.project_weights, {"weights": [1, 2], "base": PAIR, "mean_clicks": 1}),
     "count_distribution": (

@@ -10,11 +10,13 @@ from pennylane.exceptions import DeviceError
 from ..backends import Backend, Simulator
 from ..checks import DETECTORS, as_count, check_choice
 from ..circuits.circuit import Circuit
+from ..errors import warn
 from ..gradients.differences import FiniteDifferences, SimultaneousPerturbation
 from ..gradients.options import ScoreOptions
 from ..gradients.parameter_shift import ParameterShift
 from ..gradients.shifting import Shifting
 from ..gradients.transform import score_grad
+from ..measurements.base import Statistic
 from ..sources.reused import source_for
 from ..wires import as_wires, plain_label
 from .execution import execute, runs_later
@@ -153,24 +155,26 @@ class WAWDevice(Device):
 
 
 def _check_honoured(config: Any, circuits: list[Circuit]) -> None:
-    """Refuse options of an execution that would change its results, but that the device lacks."""
+    """Tell of the options of an execution that would change its results, but are not offered."""
     for name in config.device_options.keys() - {"shifts"}:
-        raise DeviceError(
-            f"gbs.waw takes no device_options for one execution, but got {name!r}. Give its "
-            f"options ({', '.join(_OPTIONS)}) to qml.device."
+        warn(
+            f"gbs.waw ignores device_options for one execution, such as {name!r}. Give its options "
+            f"({', '.join(_OPTIONS)}) to qml.device."
         )
-    if config.mcm_config.postselect_mode == "fill-shots" and any(map(_discards_shots, circuits)):
-        raise DeviceError(
-            "gbs.waw does not support postselect_mode='fill-shots': as a machine does, it discards "
-            "the shots that fail a post-selection. Leave that option out, and divide the shots "
-            "that you want by gbs.success_probability(); or use shots=None. Under jax.jit, also "
-            "leave out mcm_method='deferred', which implies it."
-        )
-
-
-def _discards_shots(circuit: Circuit) -> bool:
-    conditional = any(measurement.is_conditional for measurement in circuit.measurements)
-    return bool(circuit.shots and circuit.selection and conditional)
+    if config.mcm_config.postselect_mode != "fill-shots":
+        return
+    selected = (x for x in circuits if x.shots and x.selection)
+    conditional = [each for x in selected for each in x.measurements if each.is_conditional]
+    message = (
+        "gbs.waw does not support postselect_mode='fill-shots': as a machine does, it discards the "
+        "shots that fail a post-selection. Leave that option out, and divide the shots that you "
+        "want by gbs.success_probability(); or use shots=None. Under jax.jit, also leave out "
+        "mcm_method='deferred', which implies it."
+    )
+    if not all(isinstance(each, Statistic) for each in conditional):
+        raise DeviceError(message)
+    if conditional:  # their values are right, and only noisier than was asked
+        warn(message)
 
 
 def _shifts_by(method: Any) -> str | None:

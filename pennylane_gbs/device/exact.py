@@ -13,8 +13,9 @@ from ..gaussian.bases import side_by_side
 from ..gaussian.light import Light
 from ..gradients.shifting import Point, Shifting
 from ..measurements.base import Statistic
-from ..measurements.conditioned import Conditioned
+from ..measurements.conditioned import SUCCESS_ERROR, Conditioned
 from ..measurements.model import Model
+from ..numerics.arithmetic.precision import PROMISED
 from ..types import Array, Tensor
 from .jit import SEED_WORDS, packed_seed, unpacked_seed
 from .run import Results, Run, as_vector
@@ -70,7 +71,9 @@ class ExactRun(Run):
         )
         model = Model(*setting)
         if circuit.selection:
-            model = Conditioned(*setting, circuit.selection, nudged)
+            divides = any(statistic.is_conditional for statistic in circuit.statistics)
+            promised = PROMISED if divides else SUCCESS_ERROR
+            model = Conditioned(*setting, circuit.selection, promised, nudged)
         values: dict[Statistic, Tensor] = {}
         for kind in dict.fromkeys(map(type, circuit.statistics)):
             alike: list[Any] = [

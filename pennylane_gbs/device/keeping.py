@@ -47,5 +47,6 @@ def _model_success(circuit: Circuit, params: Sequence[Array]) -> float | None:
         light = circuit.light(params).check()
         light = side_by_side([(light, np.arange(light.modes))], light.modes + circuit.idle)
         if circuit.selection:
-            return float(circuit.selection.probability(light, circuit.dark_counts(params)))
+            rates = circuit.dark_counts(params)
+            return float(circuit.selection.probability(light, rates, error=1e-3))
     return None

@@ -8,7 +8,7 @@ from autograd.tracer import getval
 
 from ..autodiff.lift import lift
 from ..autodiff.tracing import with_value
-from ..checks import as_array, as_positive, as_tensor, check_square, real_tensor
+from ..checks import as_array, as_positive, as_tensor, check_square, flattened, real_tensor
 from ..frameworks import is_live, shape_of
 from ..numerics.kernel import Sector
 from ..numerics.matrices.uncertainty import ROUNDING, SINGLE_ROUNDING, check_covariance
@@ -25,7 +25,7 @@ def from_covariance(cov: Any, mean: Any, hbar: float) -> Form:
             f"cov must have an even size, but has shape {(size, size)}. Give an x and a p for "
             "each mode."
         )
-    mean = None if mean is None else as_tensor(mean, "mean")
+    mean = None if mean is None else flattened(as_tensor(mean, "mean"))
     if mean is not None and shape_of(mean) != (size,):
         raise ValueError(
             f"mean must have length {size}, like cov, but has shape {shape_of(mean)}. "

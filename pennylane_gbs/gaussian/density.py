@@ -93,7 +93,7 @@ def _projected(
 ) -> Tensor:
     """`Σ_t factors[t] · ⟨counts[t]| ρ |counts[t]⟩` on `modes`. All other modes are traced out."""
     check_roots(light.filters)
-    lit, size = counts.any(axis=0), cutoff ** len(modes)
+    lit, size, tolerance = counts.any(axis=0), cutoff ** len(modes), Tolerance(chance)
     every = np.concatenate([modes, heralds[lit]]).astype(int)
     form = FockForm.of(light, every, root(gather(light.tilt.detected, every)), heralds[~lit])
     own, counts = all_patterns(cutoff, len(modes)), counts[:, lit].astype(np.int32)
@@ -101,12 +101,12 @@ def _projected(
         raise form.too_many(np.concatenate([own[-1], counts.max(axis=0)]), _REMEDY)
     kets = np.hstack([np.tile(own, (len(counts), 1)), np.repeat(counts, size, axis=0)])
     if form.is_pure:
-        vectors = anp.reshape(form.entries(kets, chance, _REMEDY), (len(counts), size))
+        vectors = anp.reshape(form.entries(kets, tolerance, _REMEDY), (len(counts), size))
         return anp.dot(vectors.T * factors, anp.conj(vectors))
 
     kets = kets.reshape(len(counts), size, 1, -1).repeat(size, axis=2)
     rows = np.concatenate([kets, kets.swapaxes(1, 2)], axis=3).reshape(-1, 2 * len(every))
-    entries = anp.reshape(form.entries(rows, chance, _REMEDY), (len(counts), -1))
+    entries = anp.reshape(form.entries(rows, tolerance, _REMEDY), (len(counts), -1))
     return anp.reshape(anp.dot(factors + 0j, entries), (size, size))
 
 

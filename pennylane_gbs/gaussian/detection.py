@@ -65,10 +65,11 @@ class FockForm(NamedTuple):
         kernel = kernel.on(np.arange(len(modes))) if len(dark) else kernel
         return cls(kernel.scaled(roots).doubled(), log_vacuum, is_pure=False)
 
-    def entries(self, rows: Array, chance: float | None, remedy: str) -> Tensor:
-        """The entries in these rows, exact beside a probability, or beside the largest of them."""
-        unit = chance**0.5 if chance and self.is_pure else chance
-        found = fock_entries(self.form, self.log_vacuum, rows, Tolerance(unit))
+    def entries(self, rows: Array, tolerance: Tolerance, remedy: str) -> Tensor:
+        """The entries in these rows. The tolerance is that of probabilities."""
+        if self.is_pure and tolerance.unit:
+            tolerance = tolerance._replace(unit=tolerance.unit**0.5)
+        found = fock_entries(self.form, self.log_vacuum, rows, tolerance)
         if found is None:
             kets = rows if self.is_pure else rows[:, : rows.shape[1] // 2]
             raise self.too_many(kets.max(axis=0), remedy)

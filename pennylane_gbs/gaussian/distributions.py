@@ -6,6 +6,7 @@ from autograd.tracer import getval
 from scipy.special import gammaln
 
 from ..autodiff.tracing import gather, root, with_value
+from ..numerics.fock.tolerance import Tolerance
 from ..numerics.rows import distinct_rows
 from ..types import Array, Tensor
 from .detection import FockForm
@@ -26,7 +27,7 @@ def pattern_distribution(
     modes: Array,
     patterns: Array,
     dark_counts: Tensor,
-    chance: float | None,
+    tolerance: Tolerance,
     remedy: str,
 ) -> Tensor:
     """The probability of each row of photon counts on `modes`.
@@ -34,8 +35,6 @@ def pattern_distribution(
     Args:
         dark_counts: Their mean on each mode of the light, or None. With them, the rows have to
             include all that have fewer counts.
-        chance: What the result will be divided by, which sets its accuracy. None stands for its
-            own largest entry.
         remedy: Ends the error for rows that are too costly.
     """
     lit = patterns.any(axis=0)
@@ -44,10 +43,10 @@ def pattern_distribution(
     roots = np.sqrt(fixed) if light.trains_a_zero else root(weights)
     form = FockForm.of(light, modes[lit], roots, modes[~lit])
     if form.is_pure:
-        entries = form.entries(rows, chance, remedy)
+        entries = form.entries(rows, tolerance, remedy)
         table = anp.real(entries) ** 2 + anp.imag(entries) ** 2
     else:
-        table = anp.real(form.entries(np.tile(rows, 2), chance, remedy))
+        table = anp.real(form.entries(np.tile(rows, 2), tolerance, remedy))
         table = with_value(table, np.maximum(getval(table), 0))
     if light.trains_a_zero:
         for column, counts in enumerate(rows.T):

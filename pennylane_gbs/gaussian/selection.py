@@ -9,6 +9,8 @@ import numpy as np
 
 from ..autodiff.tracing import gather
 from ..errors import LimitError
+from ..numerics.arithmetic.precision import PROMISED
+from ..numerics.fock.tolerance import Tolerance
 from ..types import Array, Tensor
 from .clicks import click_patterns
 from .distributions import pattern_distribution
@@ -92,12 +94,11 @@ class Selection:
         return patterns * 4 ** min(total, 100) < 10**7
 
     def joint(
-        self, light: Light, dark_counts: Tensor, others: Array, reports: Array, chance: float | None
+        self, light: Light, dark_counts: Tensor, others: Array, reports: Array, tolerance: Tolerance
     ) -> tuple[Array, Tensor]:
         """Each kept pattern with each row of reports of some other modes, and its probability.
 
         With dark counts on photon counters, `reports` has to have all rows with fewer counts too.
-        `chance` is the success probability, if that is known.
         """
         remedy = _REMEDY_FOR_TABLE if len(others) else _REMEDY
         needs_fewer = dark_counts is not None and self.detector == "pnr"
@@ -114,12 +115,15 @@ class Selection:
             return rows[kept], np.zeros(0)
         if self.detector == "threshold":
             return rows, click_patterns(light, modes, rows, dark_counts, remedy)
-        table = pattern_distribution(light, modes, rows, dark_counts, chance, remedy)
+        table = pattern_distribution(light, modes, rows, dark_counts, tolerance, remedy)
         return rows[kept], gather(table, kept)
 
-    def own_table(self, light: Light, dark_counts: Tensor) -> tuple[Array, Tensor]:
-        """The kept patterns and their probabilities."""
-        return self.joint(light, dark_counts, np.zeros(0, int), np.zeros((1, 0), int), None)
+    def own_table(
+        self, light: Light, dark_counts: Tensor, error: float = PROMISED
+    ) -> tuple[Array, Tensor]:
+        """The kept patterns and their probabilities, within this relative error of their sum."""
+        no_others = np.zeros(0, int), np.zeros((1, 0), int)
+        return self.joint(light, dark_counts, *no_others, Tolerance(None, promised=error))
 
     def is_total(self, light: Light) -> bool:
         """Whether its probability is best read off the generating function of one total."""
@@ -127,22 +131,22 @@ class Selection:
         is_large = is_one_count and self.conditions[0][1] >= _LARGE_COUNT
         return not self.can_be_listed or (is_large and not light.trains_a_zero)
 
-    def probability(self, light: Light, dark_counts: Tensor) -> Tensor:
+    def probability(self, light: Light, dark_counts: Tensor, error: float = PROMISED) -> Tensor:
         if not self.is_total(light):
-            return anp.sum(self.own_table(light, dark_counts)[1])
+            return anp.sum(self.own_table(light, dark_counts, error)[1])
         rate = 0.0 if dark_counts is None else anp.sum(dark_counts[self.modes])
         return total_probability(light.moments.marginal(self.modes), rate, self.conditions[0][1])
 
 
 def cannot_occur(chance: float) -> ValueError:
+    cause = "cannot occur: its probability is 0"
     if chance > 0:
-        return LimitError(
-            f"The post-selected outcome cannot occur, or is too rare: its probability is "
-            f"{chance:.1g}, and the limit is {RAREST:.0e}. Check the outcome and its wires, or use "
-            "brighter light. Lossless squeezed light has only even totals."
+        cause = (
+            f"cannot occur, or is too rare to tell from rounding: its probability is {chance:.1g}, "
+            f"below the limit of {RAREST:.0e}"
         )
     return ValueError(
-        "The post-selected outcome cannot occur: its probability is 0. Check the outcome and its "
-        "wires. Lossless squeezed light has only even totals, and a detector that no light reaches "
+        f"The post-selected outcome {cause}. Check the outcome and its wires, or use brighter "
+        "light. Lossless squeezed light has only even totals, and a detector that no light reaches "
         "never clicks."
     )

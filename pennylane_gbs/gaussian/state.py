@@ -17,7 +17,9 @@ from ..checks import (
     check_length,
     check_square,
     counted,
+    flattened,
     real_tensor,
+    unwrapped,
 )
 from ..frameworks import is_live, shape_of
 from ..programs.optics import Optics
@@ -158,13 +160,15 @@ class GaussianState:
         >>> gbs.GaussianState.from_matrix([[0.5]]).weighted([0.4]).matrix.round(3)
         array([[0.2]])
         """
-        check_length(shape_of(as_tensor(weights, "weights")), self.modes, "weights")
+        weights = flattened(as_tensor(weights, "weights"))
+        check_length(shape_of(weights), self.modes, "weights")
         values = self._per_mode(weights, "weights", lambda x: as_weights(x, self.modes))
         return GaussianState(self._light.weighted(values))
 
     def lossy(self, transmission: Any) -> "GaussianState":
         """The state after loss. `transmission` is one number, or one per mode."""
-        if shape := shape_of(as_tensor(transmission, "transmission")):
+        transmission = flattened(as_tensor(unwrapped(transmission), "transmission"))
+        if shape := shape_of(transmission):
             check_length(shape, self.modes, "transmission")
         values = self._per_mode(transmission, "transmission", as_transmission)
         return GaussianState(self._light.filtered(Filter(values, is_loss=True)))

@@ -25,8 +25,8 @@ class FiniteDifferences(Shifting):
 
     def __post_init__(self) -> None:
         check_choice(self.strategy, _STRATEGIES, "strategy")
-        as_count(self.approx_order, "approx_order")
-        as_positive(1 if self.h is None else self.h, "h")
+        object.__setattr__(self, "approx_order", as_count(self.approx_order, "approx_order"))
+        object.__setattr__(self, "h", None if self.h is None else as_positive(self.h, "h"))
 
     def check_noise(self, shots: int) -> None:
         if self.h and self.h**2 * shots < 0.01:

@@ -11,6 +11,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
 from ..gaussian.selection import Selection
+from ..labels import escaped
 from ..ops.binding import Binder
 from ..ops.parameters import Parameters
 from ..types import Array, Tensor
@@ -133,7 +134,7 @@ class MeasurementRequest(MeasurementProcess):
         if self.raw_wires:
             parts.append(f"wires={self.wires.tolist()}")
         parts += [f"{name}={x}" for name, x in self.options.items() if isinstance(x, int | float)]
-        return f"{self._shortname}({', '.join(parts)})"
+        return escaped(f"{self._shortname}({', '.join(parts)})")
 
     def _flatten(self) -> tuple:
         named = {"wires": self.raw_wires, "kind": self.kind, **self.options}

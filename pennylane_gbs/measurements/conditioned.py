@@ -23,8 +23,8 @@ from ..gaussian.distributions import all_patterns
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
 from ..gaussian.selection import RAREST, Selection, cannot_occur
-from ..numerics.arithmetic.precision import PROMISED
 from ..numerics.clicks.subsets import moebius
+from ..numerics.fock.tolerance import Tolerance
 from ..numerics.rows import distinct_rows
 from ..ops.polynomial import Polynomial
 from ..types import Array, Tensor
@@ -33,8 +33,8 @@ from .model import Model, Summand, negligible, patterns_up_to
 _MOST_PASSES = 2000
 """Evaluations of the success probability for one result."""
 
-_SUCCESS_ERROR = 1e-8
-"""The relative error that a success probability may have."""
+SUCCESS_ERROR = 1e-8
+"""The relative error that a success probability may have, if nothing is divided by it."""
 
 _ROUNDING = 4e-16
 """About the error of an entry of the covariance, relative to the largest."""
@@ -45,16 +45,29 @@ class Conditioned(Model):
     """A model with a post-selection.
 
     Attributes:
+        promised: The relative error that the success probability may have. It is smaller if other
+            results are divided by it.
         rounded_otherwise: Gives the same light again, from parameters that differ in their last
             bit.
     """
 
     selection: Selection
+    promised: float
     rounded_otherwise: Callable[[], Iterable[Light]]
 
     @cached_property
+    def success(self) -> Tensor:
+        if self._error > self.promised:
+            warn(
+                f"The post-selected outcome has a probability of {getval(self._success):.1g}, and "
+                "is so sensitive to the last digits of the gates that the results are only good to "
+                f"about {self._error:.0e}. Use brighter light, or move away from where it cancels."
+            )
+        return self._success
+
+    @cached_property
     def _success(self) -> Tensor:
-        return self.selection.probability(self.light, self.dark_counts)
+        return self.selection.probability(self.light, self.dark_counts, self.promised)
 
     @cached_property
     def _error(self) -> float:
@@ -63,34 +76,20 @@ class Conditioned(Model):
         It is large if an outcome is rare by interference. No later precision can mend that.
         """
         chance = getval(self._success)
-        brightest = np.abs(self.light.detached.emitted.mean_photons).max()
-        if not RAREST < chance < _ROUNDING * (1 + 2 * brightest) / PROMISED:
+        rounding = _ROUNDING * (1 + np.abs(self.light.detached.moments.excess).max())
+        if chance <= RAREST or rounding / chance < self.promised:
             return 0.0
         others = [
-            self.selection.probability(light, getval(self.dark_counts))
+            self.selection.probability(light, getval(self.dark_counts), self.promised)
             for light in self.rounded_otherwise()
         ]
-        return np.abs(np.divide(others, chance) - 1).max()
-
-    def _warn_above(self, allowed: float, results: str) -> None:
-        if self._error > allowed:
-            warn(
-                f"The post-selected outcome has a probability of {getval(self._success):.1g}, and "
-                f"is so sensitive to the last digits of the gates that {results} only good to "
-                f"about {self._error:.0e}. Use brighter light, or move away from where it cancels."
-            )
-
-    @property
-    def success(self) -> Tensor:
-        self._warn_above(_SUCCESS_ERROR, "this probability is")
-        return self._success
+        return np.abs(np.divide(others, chance) - 1).max(initial=0)
 
     @cached_property
     def _norm(self) -> Tensor:
-        if not getval(self._success) > RAREST:
-            raise cannot_occur(getval(self._success))
-        self._warn_above(PROMISED, "conditional results are")
-        return self._success
+        if not getval(self.success) > RAREST:
+            raise cannot_occur(getval(self.success))
+        return self.success
 
     def density_matrix(self, columns: Array, cutoff: int) -> Tensor:
         chance = getval(self._norm)
@@ -108,7 +107,7 @@ class Conditioned(Model):
         """Rows of `columns`, which may repeat, and their chances. `reports` are of `_others`."""
         norm, others = self._norm, self._others(columns)
         setting = self.light, self.dark_counts
-        rows, chances = self.selection.joint(*setting, others, reports, getval(norm))
+        rows, chances = self.selection.joint(*setting, others, reports, Tolerance(getval(norm)))
         return self._picked(rows, columns), chances / norm
 
     def _picked(self, rows: Array, columns: Array) -> Array:
@@ -291,6 +290,6 @@ def _from_table(rows: Array, chances: Tensor, silent: Array, counted: Array) -> 
 def _check_passes(passes: float) -> None:
     if passes > _MOST_PASSES:
         raise LimitError(
-            f"With post-selection this takes {passes:.2g} passes, past the limit of "
-            f"{_MOST_PASSES}. Measure fewer wires, or set shots."
+            f"With post-selection this takes {passes:.2g} evaluations of the success probability, "
+            f"past the limit of {_MOST_PASSES}. Measure fewer wires, or set shots."
         )

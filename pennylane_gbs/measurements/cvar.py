@@ -43,11 +43,12 @@ def cvar(observable: Any, alpha: float) -> MeasurementRequest:
             f"observable must be an observable such as gbs.Ising, but got {observable!r}. Wrap a "
             "function of the outcome in gbs.Cost."
         )
-    if as_positive(alpha, "alpha") > 1:
+    alpha = as_positive(alpha, "alpha")
+    if alpha > 1:
         raise ValueError(
             f"alpha must be at most 1, but got {alpha!r}. Give 0.1 for the best tenth."
         )
-    return LowestMean.request(observable, alpha=float(alpha))
+    return LowestMean.request(observable, alpha=alpha)
 
 
 class LowestMean(OfObservable):

@@ -51,9 +51,10 @@ class OfObservable(Statistic):
             raise LimitError(
                 f"This {self.name} cannot be computed exactly: {reason}, and its outcomes on "
                 f"{len(self.columns)} wires are too many to list (the limit is {TABLE_LIMIT} "
-                f"wires of clicks, or {PATTERN_LIMIT:,} patterns of counts). Set shots to "
-                "estimate it from samples, as in qml.qnode(dev, shots=1000). If the light is "
-                "bright and lossy, also use backend=gbs.backends.Approximate()."
+                f"wires of clicks; or {PATTERN_LIMIT:,} patterns of counts, within the limits of "
+                "exact qml.probs). Set shots to estimate it from samples, as in qml.qnode(dev, "
+                "shots=1000). If the light is bright and lossy, also use "
+                "backend=gbs.backends.Approximate()."
             ) from error
 
 

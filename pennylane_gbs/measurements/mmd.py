@@ -17,7 +17,7 @@ from pennylane.exceptions import DeviceError
 from scipy.stats import binom
 
 from ..autodiff.tracing import scatter
-from ..checks import as_array, as_count
+from ..checks import as_count, as_vector
 from ..errors import LimitError, warn
 from ..files.samples import as_bits
 from ..files.targets import as_target
@@ -84,7 +84,7 @@ def mmd(
 
 
 def as_bandwidth(bandwidth: Any) -> tuple[float, ...]:
-    values = np.atleast_1d(as_array(bandwidth, "bandwidth", real=True))
+    values = np.atleast_1d(as_vector(bandwidth, "bandwidth"))
     if values.ndim > 1 or not values.size or not 1e-100 < values.min() <= values.max() < 1e100:
         raise ValueError(
             f"bandwidth must be a positive number or a list of them, but got {bandwidth!r}. The "

@@ -19,6 +19,7 @@ from ..gaussian.light import Light
 from ..gaussian.moments import outcome_covariance, outcome_means, product_moments
 from ..gaussian.selection import PATTERN_LIMIT
 from ..gaussian.totals import total_distribution
+from ..numerics.fock.tolerance import Tolerance
 from ..ops.polynomial import Polynomial, by_degree
 from ..types import Array, Tensor
 
@@ -69,7 +70,8 @@ class Model:
             with suppress(LimitError):
                 return gather(self.photon_totals(columns, patterns.max() + 1), patterns[:, 0])
         remedy = "Lower the cutoff, measure fewer wires, or set shots."
-        return pattern_distribution(self.light, columns, patterns, self.dark_counts, 1.0, remedy)
+        setting = self.dark_counts, Tolerance(), remedy
+        return pattern_distribution(self.light, columns, patterns, *setting)
 
     def click_totals(self, columns: Array) -> Tensor:
         return click_totals(self.light, [columns], self.dark_counts)
@@ -144,7 +146,10 @@ def negligible(photons: int) -> float:
 def patterns_up_to(photons: int, wires: int) -> Array:
     """All patterns with at most this many photons."""
     if math.comb(photons + wires, wires) > PATTERN_LIMIT:
-        raise LimitError(f"The sum needs more than the limit of {PATTERN_LIMIT} patterns.")
+        raise LimitError(
+            f"Listing up to {photons} photons on {wires} wires takes more than the limit of "
+            f"{PATTERN_LIMIT:,} patterns. Lower the cutoff, measure fewer wires, or set shots."
+        )
     patterns = np.zeros((1, 0), dtype=np.int64)
     for _ in range(wires):
         row, count = np.nonzero(np.arange(photons + 1) <= photons - patterns.sum(axis=1)[:, None])

@@ -17,7 +17,7 @@ as symmetric tensors. Let `f_k` be the mean outcome of mode k as a function of i
     B₃(a_j, v_k) + B₃(a_k, v_j) + B₄(a_j, a_k).
 
 For counts, that is exact. For clicks it is the leading order, to which is added what the changes
-of the single click rates do to the pairs. Those changes are themselves taken exactly.
+of the single click rates do to the pairs. Where modes are strongly linked, those changes are exact.
 """
 
 import math
@@ -25,7 +25,7 @@ import math
 import numpy as np
 
 from ..types import Array
-from .compiled import inlined, vectorised
+from .compiled import unallocating, vectorised
 from .filtering import Workspace, log_derivatives
 from .one_mode import derivatives, draw_count, principal_axes
 
@@ -39,7 +39,7 @@ _COUNT_STEPS = 30_000
 """The same in very bright modes, where one count takes as many steps as it has photons."""
 
 _STRONG_LINK = 0.01
-"""A step that moves a mode less than this is averaged over shots, and not over all its counts."""
+"""Up to this size of `S_ik² R`, the change of a click rate is taken from `B₃` and `B₄`."""
 
 State = tuple[float, float, float, float, float]
 """A mode's mean amplitudes `x`, `p`, and its normally ordered moments `S_xx`, `S_xp`, `S_pp`."""
@@ -88,40 +88,34 @@ def changes_in_shot(
             x, p = work.rows[2 * i], work.rows[2 * i + 1]
             link = float(x[2 * k]), float(x[2 * k + 1]), float(p[2 * k]), float(p[2 * k + 1])
             state, silence, slopes = _row(states, k), silences[k, 5], _row(silences, k)
+            size = link[0] ** 2 + link[1] ** 2 + link[2] ** 2 + link[3] ** 2
+            if strength * size > _STRONG_LINK:
+                change = _change_over_counts(state, link, silence, slopes, outcomes, listed)
+            else:
+                change = _change_to_fourth_order(link, silence, slopes, biases)
             moved = _moved(state, link, drawn)
-            after = _silence(moved)
-            change = after[5] - _predicted(state, moved, silence, slopes)
-            if (
-                strength * (link[0] ** 2 + link[1] ** 2 + link[2] ** 2 + link[3] ** 2)
-                > _STRONG_LINK
-            ):
-                change = 0.0
-                for n in range(listed):
-                    other = _moved(state, link, _row(outcomes, n))
-                    missed = _silence(other)[5] - _predicted(state, other, silence, slopes)
-                    change += outcomes[n, 5] * missed
             changes[k] += change
             if not of_clicks:
                 slopes = 2 * state[0], 2 * state[1], 2.0, 0.0, 2.0  # those of |α|²
             _store_terms(link, slopes, biases, left, right, i, k)
             left[i, 3, k], right[i, 3, k] = silence - mean_silences[k], change * of_clicks
             _store(states, k, moved)
-            _store(silences, k, after)
+            _store(silences, k, _silence(moved))
     return changes
 
 
-@inlined
+@unallocating
 def _row(table: Array, k: int) -> State:
     return table[k, 0], table[k, 1], table[k, 2], table[k, 3], table[k, 4]
 
 
-@inlined
+@unallocating
 def _store(table: Array, k: int, values: tuple) -> None:
     for column in range(len(values)):
         table[k, column] = values[column]
 
 
-@inlined
+@unallocating
 def _silence(state: State) -> tuple:
     """The gradient and the Hessian of the chance `q` of no click in the amplitude, and then `q`."""
     x, p, xx, xp, pp = state
@@ -135,7 +129,7 @@ def _silence(state: State) -> tuple:
     return -2 * q * u, -2 * q * v, hessian[0], hessian[1], hessian[2], q
 
 
-@inlined
+@unallocating
 def _moved(state: State, link: Link, step: State) -> State:
     """A mode after the count of another, whose `log P` has the gradient and Hessian `step`."""
     a, b, c, d = link
@@ -144,21 +138,58 @@ def _moved(state: State, link: Link, step: State) -> State:
     return x, p, state[2] + dxx, state[3] + dxp, state[4] + dpp
 
 
-@inlined
+@unallocating
 def _sandwiched(a: float, b: float, c: float, d: float, xx: float, xp: float, pp: float) -> tuple:
     """`M H Mᵀ`, for `M = [[a, b], [c, d]]` and a symmetric `H`."""
     first, second = a * xx + b * xp, a * xp + b * pp
     return first * a + second * b, first * c + second * d, c * c * xx + 2 * c * d * xp + d * d * pp
 
 
-@inlined
-def _predicted(state: State, moved: State, silence: float, slopes: State) -> float:
-    """The chance of no click after a step, to second order. The mean of this is `silence`."""
-    x, p = moved[0] - state[0], moved[1] - state[1]
-    xx, pp = x * x + moved[2] - state[2], p * p + moved[4] - state[4]
-    xp = x * p + moved[3] - state[3]
-    curved = slopes[2] * xx + 2 * slopes[3] * xp + slopes[4] * pp
-    return silence + slopes[0] * x + slopes[1] * p + curved / 2
+@vectorised
+def _change_over_counts(
+    state: State, link: Link, silence: float, slopes: State, outcomes: Array, listed: int
+) -> float:
+    """The mean change of the chance of no click, over the listed counts.
+
+    Its first two orders are taken off each term. Their mean is 0, and they would only add noise.
+    """
+    change = 0.0
+    for n in range(listed):
+        moved = _moved(state, link, _row(outcomes, n))
+        x, p = moved[0] - state[0], moved[1] - state[1]
+        xx, pp = x * x + moved[2] - state[2], p * p + moved[4] - state[4]
+        xp = x * p + moved[3] - state[3]
+        first = slopes[0] * x + slopes[1] * p
+        second = (slopes[2] * xx + 2 * slopes[3] * xp + slopes[4] * pp) / 2
+        change += outcomes[n, 5] * (_silence(moved)[5] - silence - first - second)
+    return change
+
+
+@unallocating
+def _change_to_fourth_order(link: Link, silence: float, slopes: State, biases: Array) -> float:
+    """The same for a weak link.
+
+    The chance `q` is Gaussian in the amplitude. So with `v` and `a` divided by `q`, its terms of
+    third and fourth order are `q (v a - v³/3)` and `q (a²/2 - v⁴/12)`.
+    """
+    if silence < 1e-30:
+        return 0.0
+    a, v = _projected(link, slopes)
+    inverse, change = 1 / silence, 0.0
+    square = v[0] ** 2 * inverse, 2 * v[0] * v[1] * inverse, v[1] ** 2 * inverse
+    for s in range(3):
+        change += (a[s] - square[s] / 3) * (biases[s] * v[0] + biases[s + 1] * v[1])
+        for t in range(3):
+            change += (a[s] * a[t] / 2 - square[s] * square[t] / 12) * biases[4 + s + t]
+    return change * inverse
+
+
+@unallocating
+def _projected(link: Link, slopes: State) -> tuple:
+    """The coefficients of the quadratic form `a_k`, and `v_k`."""
+    xx, xp, pp = _sandwiched(*link, slopes[2], slopes[3], slopes[4])
+    v = link[0] * slopes[0] + link[1] * slopes[1], link[2] * slopes[0] + link[3] * slopes[1]
+    return (xx / 2, xp, pp / 2), v
 
 
 @vectorised
@@ -180,7 +211,7 @@ def _list_outcomes(state: State, offset: float, outcomes: Array) -> int:
     return listed
 
 
-@inlined
+@vectorised
 def _gaussian_moments(outcomes: Array, listed: int, biases: Array) -> float:
     """Fill `biases` with `B₃` and `B₄`, by their number of indices `p`. Return the size of `R`."""
     biases[:] = 0
@@ -201,14 +232,12 @@ def _gaussian_moments(outcomes: Array, listed: int, biases: Array) -> float:
     return math.sqrt(size)
 
 
-@inlined
+@unallocating
 def _store_terms(
     link: Link, slopes: State, biases: Array, left: Array, right: Array, i: int, k: int
 ) -> None:
     """Put `a_k` on the left, and `B₃(·, v_k) + B₄(·, a_k) / 2` on the right."""
-    xx, xp, pp = _sandwiched(*link, slopes[2], slopes[3], slopes[4])
-    a = xx / 2, xp, pp / 2  # the coefficients of its quadratic form
-    v = link[0] * slopes[0] + link[1] * slopes[1], link[2] * slopes[0] + link[3] * slopes[1]
+    a, v = _projected(link, slopes)
     for s in range(3):
         fourth = biases[4 + s] * a[0] + biases[5 + s] * a[1] + biases[6 + s] * a[2]
         left[i, s, k] = a[s]

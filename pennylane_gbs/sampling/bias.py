@@ -21,7 +21,9 @@ MOST_RATE_ERROR, MOST_PAIR_ERROR = 0.02, 0.1
 _WEAKEST_CORRELATION = 0.03
 """A mode whose correlation coefficients have a smaller norm is judged as if they had this one."""
 
-_FEWEST_SHOTS = 8
+_FEWEST_SHOTS, _SHOTS_TO_FAIL = 8, 64
+"""The first trial shots; and as many as a doubtful verdict takes at least, before it fails."""
+
 _SECONDS = (0.05, 0.5)
 """The least and the most time for more trial shots. It is estimated, never read from a clock."""
 
@@ -54,21 +56,25 @@ def measure_bias(
 
     Args:
         groups: The number of each mode's independent group.
-        shots: Those of the call. A doubtful verdict may take as long as they do.
+        shots: Those of the call. A doubtful verdict that passes may take as long as they do.
     """
     trial = Trial(sampler, light, detector)
     norms = _RelativeNorms(outcome_covariance(light, np.arange(light.modes), detector), groups)
-    most = np.clip(shots * sampler.seconds, *_SECONDS) / (6 * sampler.seconds + 1e-4)
+    each = 6 * sampler.seconds + 1e-4
+    usual = np.clip(shots * sampler.seconds, *_SECONDS) / each
+    utmost = max(_SECONDS[1] / each, _SHOTS_TO_FAIL)
     more = _FEWEST_SHOTS
     while True:
         trial.run(more)
         (rates, rate_noise), (pairs, pair_noise) = trial.rates.result(), trial.pairs.result()
-        errors = np.array([np.abs(rates), norms.of(pairs)])
         noise = np.array([rate_noise, norms.of(pair_noise)])
+        pair_errors = np.sqrt(np.maximum(norms.of(pairs) ** 2 - noise[1] ** 2, 0))
+        errors = np.array([np.abs(rates), pair_errors])
         surely, perhaps = (groups[Bias(*errors + x * noise).too_large] for x in (-_SURE, _SURE))
-        more = int(min(trial.shots, most - trial.shots))
+        bias = Bias(*errors + noise)
+        more = int(min(trial.shots, (utmost if bias.too_large.any() else usual) - trial.shots))
         if set(surely) == set(perhaps) or more < 1:
-            return Bias(*errors + noise)
+            return bias
 
 
 class _RelativeNorms:

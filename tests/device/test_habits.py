@@ -50,10 +50,12 @@ def test_the_manual_needs_nothing_that_newer_jax_lacks(monkeypatch):
 
 class TestOptions:
     @pytest.mark.parametrize("select", [herald, lambda: gbs.Postselect(total=2, wires=[0, 1])])
-    @pytest.mark.parametrize("measure", [qml.sample, photons])
-    def test_filled_shots_are_refused(self, select, measure):
+    def test_filled_shots_are_refused_or_warned_of(self, select):
         with pytest.raises(DeviceError, match="'fill-shots'.*success_probability"):
-            node(select, measure, shots=1000, postselect_mode="fill-shots")()
+            node(select, qml.sample, shots=1000, postselect_mode="fill-shots")()
+        with pytest.warns(gbs.AccuracyWarning, match="'fill-shots'.*success_probability"):
+            found = node(select, photons, shots=1000, postselect_mode="fill-shots")()
+        assert found == node(select, photons, shots=1000)()
 
     def test_filled_shots_are_accepted_where_they_change_nothing(self):
         for args, shots in [((), 100), ((herald,), None), ((herald, gbs.success_probability), 100)]:
@@ -67,12 +69,12 @@ class TestOptions:
 
     def test_deferred_measurements_imply_filled_shots_under_jit(self):
         circuit = node(herald, shots=200, mcm_method="deferred", interface="jax-jit")
-        with pytest.raises(DeviceError, match="mcm_method='deferred'"):
+        with pytest.warns(gbs.AccuracyWarning, match="mcm_method='deferred'"):
             jax.jit(circuit)(np.ones(2))
 
-    def test_device_options_are_refused(self):
+    def test_device_options_are_not_ignored_in_silence(self):
         tape, config = node().construct((), {}), ExecutionConfig(device_options={"cutoff": 3})
-        with pytest.raises(DeviceError, match="device_options.*'cutoff'.*qml.device"):
+        with pytest.warns(gbs.AccuracyWarning, match="device_options.*'cutoff'.*qml.device"):
             qml.device("gbs.waw").execute(tape, config)
 
 

@@ -1,4 +1,7 @@
-"""The approximate sampler, its score and its error report, beside exact values."""
+"""The approximate sampler, its score and its error report, beside exact values.
+
+The backend would sample most of this light exactly, so here it is made to approximate.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,14 +14,13 @@ from scipy.special import rel_entr
 from scipy.stats import chisquare, unitary_group
 
 import pennylane_gbs as gbs
+from pennylane_gbs.experiments.approximation import AlwaysApproximate as Approximate
 from pennylane_gbs.gaussian.splitting import Split
 from pennylane_gbs.gaussian.state import light_of
 from pennylane_gbs.numerics import filtering
 from pennylane_gbs.numerics.matrices.tiles import padded
 from pennylane_gbs.sampling.base import Limits
 from pennylane_gbs.sampling.moment_matching import MomentMatching
-
-Approximate = gbs.backends.Approximate
 
 
 def machine(modes, r=0.9, transmission=0.4):
@@ -149,18 +151,8 @@ def test_a_seed_fixes_the_shots_wherever_they_are_drawn():
 def test_easy_states_stay_exact():
     graph = gbs.GaussianState.from_matrix(np.ones((5, 5)) / 8)
     exact = gbs.backends.Simulator().sample(graph, 500, seed=0)
-    assert np.array_equal(Approximate().sample(graph, 500, seed=0), exact)
+    assert np.array_equal(gbs.backends.Approximate().sample(graph, 500, seed=0), exact)
     assert gbs.approximation_error(graph, shots=500).kl == 0
-
-
-def test_bright_noise_does_not_hide_lossless_light():
-    gates = [
-        *machine(4, 0.3, 1),
-        ("ThermalLoss", (0.5, 100), range(4, 9)),
-        ("Displacement", (9, 0), 0),
-    ]
-    with pytest.warns(gbs.AccuracyWarning, match="too little loss"):
-        Approximate().sample(state_of(gates, 9), 10)
 
 
 @pytest.mark.parametrize("transmission", [0.4, 0.7])

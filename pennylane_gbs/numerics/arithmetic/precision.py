@@ -32,11 +32,11 @@ def bits_for(error: float) -> int:
     return DOUBLE_BITS + math.ceil(lost) + _SPARE_BITS
 
 
-def warn_or_refuse(error: float, cause: str, remedy: str) -> None:
+def warn_or_refuse(error: float, cause: str, remedy: str, promised: float = PROMISED) -> None:
     """Tell of a relative error that more digits cannot mend, if it is above the promised one."""
     if not error < _USELESS:
         raise LimitError(f"{cause}, and rounding would spoil the result. {remedy}")
-    if error > PROMISED:
+    if error > promised:
         warn(f"{cause}, so the result is only good to about {error:.0e}. {remedy}")
 
 

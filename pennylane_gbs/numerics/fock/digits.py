@@ -44,8 +44,8 @@ class _Terms(NamedTuple):
 
 
 def digits_for(bits: float) -> int:
-    """The leading digit may hold a single bit."""
-    return math.ceil(bits / _BITS) + 1
+    """The leading digits of a number and of a factor may each hold a single bit."""
+    return math.ceil(bits / _BITS) + 2
 
 
 def kept_entries(shape: Array) -> int:
@@ -76,7 +76,7 @@ def _terms_of(matrix: Array, loops: Array) -> _Terms:
     first, second, factors = (x[factors != 0] for x in (first, second, factors))
     exponents = np.frexp(np.abs(factors))[1].astype(np.int64) // _BITS
     rest = np.ldexp(np.column_stack([factors.real, factors.imag]), -_BITS * exponents[:, None])
-    digits = np.zeros((len(factors), 2, _FACTOR_DIGITS), np.int32)
+    digits = np.zeros((len(factors), 2, _FACTOR_DIGITS), np.int64)
     for k in range(_FACTOR_DIGITS):
         digits[:, :, k] = np.rint(rest)
         rest = (rest - digits[:, :, k]) * _BASE
@@ -109,7 +109,7 @@ def _fill(
     """The entries from `start` up to `stop`. Entry `at` is kept in `ring[at % len(ring)]`."""
     strides, length = strides_of(shape), ring.shape[2]
     index, sources = start // strides % shape, np.zeros(len(terms.first), np.int64)
-    total = np.zeros((2, length + _CARRIES + _FACTOR_DIGITS), np.int64)
+    total = np.zeros((2, length + _CARRIES + 1), np.int64)
     for at in range(start, stop):
         place, top = at % len(ring), _NOTHING
         for term, (i, j) in enumerate(zip(terms.first, terms.second)):  # noqa: B905
@@ -152,14 +152,14 @@ def _add_product(
     total: Array, shift: int, factors: Array, term: int, ring: Array, source: int
 ) -> None:
     """Add a factor times a long number, `shift` digits down. Carries wait for `_divide`."""
-    for digit in range(_FACTOR_DIGITS):
-        a, b = np.int64(factors[term, 0, digit]), np.int64(factors[term, 1, digit])
-        count = max(min(ring.shape[2], total.shape[1] - shift - digit), 0)
-        first = np.uint64(shift + digit)  # unsigned indices let the loop vectorise
-        for k in range(np.uint64(count)):
-            x, y = np.int64(ring[source, 0, k]), np.int64(ring[source, 1, k])
-            total[0, first + k] += a * x - b * y
-            total[1, first + k] += a * y + b * x
+    a0, a1, a2 = factors[term, 0, 0], factors[term, 0, 1], factors[term, 0, 2]
+    b0, b1, b2 = factors[term, 1, 0], factors[term, 1, 1], factors[term, 1, 2]
+    x1 = x2 = y1 = y2 = 0  # the number's last two digits, in its real and its imaginary part
+    for k in range(np.uint64(max(min(ring.shape[2], total.shape[1] - shift), 0))):
+        x0, y0, at = ring[source, 0, k], ring[source, 1, k], np.uint64(shift) + k
+        total[0, at] += a0 * x0 + a1 * x1 + a2 * x2 - b0 * y0 - b1 * y1 - b2 * y2
+        total[1, at] += a0 * y0 + a1 * y1 + a2 * y2 + b0 * x0 + b1 * x1 + b2 * x2
+        x1, x2, y1, y2 = x0, x1, y0, y1
 
 
 @inlined

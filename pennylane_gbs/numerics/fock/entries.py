@@ -24,6 +24,9 @@ from .tolerance import OTHER_START, Tolerance
 _SMALL_TABLE = 2**16
 """Up to this size, a table takes less time than setting up an expansion."""
 
+_TERM_STEPS = 1000
+"""Steps of the table that take as long as an expansion does for each term of its fullest row."""
+
 _EXPANDED_PHOTONS = 500
 """Hafnians of more photons leave the range of doubles."""
 
@@ -47,7 +50,7 @@ def fock_entries(
         tolerance = tolerance._replace(gain=tolerance.gain * int(highest.sum()))
 
     found = None
-    if size > ENTRY_LIMIT or (size > _SMALL_TABLE and _has_few_subpatterns(rows, size)):
+    if size > ENTRY_LIMIT or (size > _SMALL_TABLE and _is_quicker_expanded(rows, size)):
         found = _expanded(form, getval(log_vacuum), rows, tolerance)
     if found is None:
         if size > ENTRY_LIMIT:
@@ -69,9 +72,11 @@ def tabled(
     return entries_of(matrix, loops, table, box)
 
 
-def _has_few_subpatterns(rows: Array, size: int) -> bool:
-    row = expansion.fullest(rows)
-    return row.sum() <= _EXPANDED_PHOTONS and expansion.dense_terms(row, False) < size / 16
+def _is_quicker_expanded(rows: Array, size: int) -> bool:
+    row, axes = expansion.fullest(rows), rows.shape[1]
+    if row.sum() > _EXPANDED_PHOTONS:
+        return False
+    return _TERM_STEPS * expansion.dense_terms(row, False) < size * axes * (axes + 3) / 2
 
 
 def _expanded(

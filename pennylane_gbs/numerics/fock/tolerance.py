@@ -18,6 +18,9 @@ OTHER_START = 1 / 3
 _SMALLEST_UNIT = 1e-20
 """Rarer outcomes than this are not conditioned on, so their relative error does not matter."""
 
+_MARGIN = 5
+"""The estimate of an error can be this much too low."""
+
 _ROUNDING = 5e-15
 
 
@@ -27,14 +30,16 @@ class Tolerance(NamedTuple):
     Attributes:
         unit: What the entries will be divided by. None stands for the largest of them.
         gain: By how much later steps multiply an error, as derivatives and cancellation do.
+        promised: The error that the final result may have.
     """
 
     unit: float | None = 1.0
     gain: float = 1.0
+    promised: float = PROMISED
 
     @property
     def allowed(self) -> float:
-        return max(PROMISED / 10 / self.gain, _ROUNDING)
+        return max(self.promised / self.gain / _MARGIN, _ROUNDING)
 
     def error_of(self, entries: Array, other_run: Array) -> float:
         """The largest error of these entries, in the unit."""
@@ -49,4 +54,5 @@ class Tolerance(NamedTuple):
             error * self.gain,
             f"Rounding grows in these {size:.2g} Fock entries, which are too many for more digits",
             "Lower the cutoff, the displacement or the squeezing, or set shots.",
+            self.promised,
         )

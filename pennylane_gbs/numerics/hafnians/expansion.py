@@ -19,6 +19,7 @@ from ..kernel import LoopMatrix
 
 TERM_LIMIT = 20_000_000
 
+_FAR_PAST = 100
 _WORD_BITS = 62
 
 
@@ -90,7 +91,7 @@ def dense_terms(row: Array, has_loops: bool) -> float:
         reached = (lost <= gone) & (has_loops | ((gone - lost) % 2 == 0))
         partners = lost[::-1] / max(counts)
         terms += reached.sum(axis=0) @ (ways * (1 + partners))
-        if terms > 1000 * TERM_LIMIT:
+        if terms > _FAR_PAST * TERM_LIMIT:
             break
         ways = np.convolve(ways, np.ones(counts[mode] + 1))
     return terms
@@ -107,9 +108,11 @@ def is_hopeless(rows: Array, support: Array, limit: int) -> bool:
     row = fullest(rows)
     lit = np.flatnonzero(row)
     coupled = support[np.ix_(lit, lit)] | np.eye(len(lit), dtype=bool)
+    excess = dense_terms(row, support[-1, lit].all()) / limit
     if coupled.all():
-        return dense_terms(row, support[-1, lit].all()) > 1.2 * limit
-    return len(lit) > 32 and coupled.mean() > 0.45
+        return excess > 1.2
+    is_half_coupled = coupled.mean() > 0.45
+    return is_half_coupled and (len(lit) > 32 or excess > _FAR_PAST)
 
 
 def expand(rows: Array, support: Array, limit: int) -> Expansion | None:

@@ -43,8 +43,8 @@ def check_covariance(cov: Any, hbar: float, single: bool = False) -> Array:
         definite = np.linalg.eigvalsh(cov)[0] > 0
         cause = "breaks the uncertainty relation" if definite else "is not positive definite"
         raise ValueError(
-            f"cov is not physical: it {cause} (cov / hbar + iΩ / 2 has the eigenvalue "
-            f"{lowest:.3g}). Check hbar, and that the order is x₁ … xₘ p₁ … pₘ. If it was "
+            f"cov is not physical: it {cause} (cov / hbar + i Omega / 2 has the eigenvalue "
+            f"{lowest:.3g}). Check hbar, and that the order is x1 ... xm p1 ... pm. If it was "
             "printed, keep at least 6 digits."
         )
     return cov
