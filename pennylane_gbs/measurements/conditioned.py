@@ -124,8 +124,8 @@ class Conditioned(Model):
         # Clicks beside counts come by inclusion and exclusion, from each set of silent modes.
         norm, own, tables = self._norm, self.selection.patterns, []
         for may_click in reports:
-            log_factor, *weighted = self._weighted(self._silent(others[may_click == 0]))
-            tables.append(anp.exp(log_factor) * self.selection.own_table(*weighted)[1])
+            log_factor, light, rates = self._weighted(self._silent(others[may_click == 0]))
+            tables.append(anp.exp(log_factor) * self.selection.own_table(light, rates)[1])
         chances = anp.concatenate([moebius(x) for x in anp.stack(tables, axis=1)]) / norm
         rows = np.hstack(
             [np.repeat(own > 0, len(reports), axis=0), np.tile(reports, (len(own), 1))]
@@ -190,8 +190,8 @@ class Conditioned(Model):
         self._norm  # noqa: B018
 
         def cumulants(logs: Tensor) -> Tensor:
-            log_factor, *weighted = self._weighted(anp.exp(logs))
-            return log_factor + anp.log(self.selection.probability(*weighted))
+            log_factor, light, rates = self._weighted(anp.exp(logs))
+            return log_factor + anp.log(self.selection.probability(light, rates))
 
         pull, _ = linearise(grad(cumulants), [np.zeros(self.light.modes)], [0])
         rows = [pull(np.eye(1, self.light.modes, column)[0])[0] for column in columns]
@@ -235,8 +235,8 @@ class Conditioned(Model):
         """Differentiate `J` in `log z` of each mode of `first`, and perhaps of every mode."""
 
         def generating(logs: Tensor) -> Tensor:
-            log_factor, *weighted = self._weighted(self._silent(silent), anp.exp(logs))
-            return anp.exp(log_factor) * self.selection.probability(*weighted)
+            log_factor, light, rates = self._weighted(self._silent(silent), anp.exp(logs))
+            return anp.exp(log_factor) * self.selection.probability(light, rates)
 
         function = generating
         for mode in first:
