@@ -68,7 +68,8 @@ $(BIN)/python:
 .venv/boost: | $(BIN)/python
 	$(PYTHON) -m venv $@
 	$@/bin/pip install -q piquassoboost==0.3.5
-# MrMustard pins TensorFlow and an older NumPy, and needs Python 3.11.
+
+# MrMustard pins TensorFlow and an older NumPy, and needs Python 3.11 or 3.12.
 .venv/mustard: | $(BIN)/python
 	$(PYTHON) -m venv $@
-	$@/bin/pip install -q mrmustard==0.7.3 "tensorflow==2.15.*" "tensorflow-probability==0.22.*"
+	$@/bin/pip install -q mrmustard==1.0.0a1 "jax==0.10.*"
