@@ -25,7 +25,7 @@ lint: .venv/test
 	$(BIN)/lint-imports
 
 bench: .venv/bench .venv/boost .venv/mustard
-	$(BIN)/python benchmarks/peers.py --boost .venv/boost/bin/python
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/peers.py --boost .venv/boost/bin/python
 	$(BIN)/python benchmarks/easy_states.py
 	$(BIN)/python benchmarks/large.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/bright.py

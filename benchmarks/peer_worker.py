@@ -1,20 +1,23 @@
-"""Time one peer for `peers.py`. It imports nothing of ours, since it may have its own environment.
+"""Time one peer for `peers.py`. It imports no PennyLane, since it may have its own environment.
 
-Each line of input is a state to sample. Each line of output is the time so far and more totals.
+Each line of input is a state to sample. A line of output precedes each call, so that a call that
+never ends still gives a bound, and the last line has the result.
 """
 
 import json
 import sys
-import time
+from functools import partial
 
 import numpy as np
+from common import time_shots, timed_call
 
 
-def piquasso(cov, mean, detector, shots, seed):
+def piquasso(cov, mean, detector, mode, shots, seed):
     import piquasso as pq
 
-    simulator = pq.GaussianSimulator
+    simulator, config = pq.GaussianSimulator, pq.Config
     if sys.argv[1] == "piquassoboost":
+        from piquassoboost import BoostConfig as config
         from piquassoboost import BoostedGaussianSimulator as simulator
 
     order = np.arange(len(cov)).reshape(2, -1).T.ravel()
@@ -24,36 +27,69 @@ def piquasso(cov, mean, detector, shots, seed):
         pq.Q() | pq.Covariance(cov[np.ix_(order, order)])
         pq.Q() | pq.Mean(mean[order] / 2**0.5)
         pq.Q(all) | measure()
-    config = simulator._config_class(seed_sequence=1 + 1000 * seed)  # noqa: SLF001
-    return np.array(simulator(d=len(cov) // 2, config=config).execute(program, shots=shots).samples)
+    options = {
+        "": {},
+        "dask": {"use_dask": True},
+        "torontonian": {"use_torontonian": True, "cache_size": 2**20},
+    }[mode]
+    first_seed = 1 + 1000 * seed  # each shot takes the next one
+    machine = simulator(
+        d=len(cov) // 2, config=config(seed_sequence=first_seed, validate=False, **options)
+    )
+    return lambda: machine.execute(program, shots=shots).samples
 
 
-def the_walrus(cov, mean, detector, shots, seed):
+def the_walrus(cov, mean, detector, mode, shots, seed):
     from thewalrus import samples
 
     np.random.seed(seed)  # noqa: NPY002  (it has no other seed)
     sample = samples.hafnian_sample_state if detector == "pnr" else samples.torontonian_sample_state
-    return sample(cov, shots, mean)
+    return partial(sample, cov, shots, mean, parallel=mode == "dask")
+
+
+def send(**report):
+    print(json.dumps(report), flush=True)
+
+
+def warm_up(call, most, budget):
+    """The most shots that fit in one call of `budget` seconds, judged from growing calls.
+
+    The last call is extended by what a further shot costs, so that its set-up counts only once.
+    """
+    shots, elapsed = 1, call(1, 0)[0]
+    further = elapsed
+    # One shot cannot tell set-up from sampling, so it must be slower to end the warm-up.
+    while shots < most and elapsed < (budget / 2 if shots == 1 else budget / 6):
+        fewer, before = shots, elapsed
+        shots = min(most, 4 * shots)
+        elapsed = call(shots, 0)[0]
+        further = max((elapsed - before) / (shots - fewer), elapsed / shots / 2)  # against noise
+    return int(np.clip(shots + (budget - elapsed) / further, 1, most))
+
+
+def run(prepare, most, budget):
+    spent, asked = 0, 0
+
+    def call(shots, seed):
+        nonlocal spent, asked
+        asked += shots
+        send(spent=spent, asked=asked)
+        elapsed, samples = timed_call(prepare, shots, seed)
+        spent += elapsed
+        return elapsed, samples
+
+    shots = warm_up(call, most, budget)
+    send(run=[*time_shots(call, shots, budget), shots])
 
 
 def main():
-    sample = the_walrus if sys.argv[1] == "The Walrus" else piquasso
-    for detector in ("pnr", "threshold"):
-        sample(2 * np.eye(8) + 0.1, np.zeros(8), detector, 100, 0)
-    print(flush=True)
+    prepare = the_walrus if sys.argv[1] == "The Walrus" else piquasso
+    for detector in ("pnr", "threshold"):  # compile now, while no deadline runs
+        prepare(2 * np.eye(8) + 0.1, np.zeros(8), detector, "", 100, 0)()
+    send(ready=True)
     for line in sys.stdin:
-        cov, mean, detector, shots, budget = json.loads(line)
-        cov, mean, spent, done, size = np.array(cov), np.array(mean), 0, 0, 1
-        while done < shots and spent < budget:
-            start = time.perf_counter()
-            totals = sample(cov, mean, detector, size, done + 1).sum(axis=1)
-            spent, done = spent + time.perf_counter() - start, done + size
-            print(
-                json.dumps([spent, totals.tolist(), done >= shots or spent >= budget]), flush=True
-            )
-            size = int(
-                np.clip(budget / 2 / (spent / done), 1, max(min(30 * done, shots - done), 1))
-            )
+        cov, mean, detector, mode, most, budget = json.loads(line)
+        run(partial(prepare, np.array(cov), np.array(mean), detector, mode), most, budget)
 
 
 if __name__ == "__main__":

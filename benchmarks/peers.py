@@ -1,8 +1,13 @@
-"""Whole 1000-shot QNode calls, beside piquassoboost, piquasso and The Walrus at their defaults.
+"""Whole 1000-shot calls: our QNode beside piquassoboost, piquasso and The Walrus.
 
-A peer gets 1000 shots too, or as many as it finishes in `--seconds`. If it finishes none in six
-times that, its time is a bound. Ours is the mean over at least 3 seconds, so that rare, costly
-shots count. piquassoboost needs an environment of its own, whose Python is `--boost`.
+Each program warms up on the state, and then repeats whole calls for about `--seconds`. Its time is
+the mean, so that rare, costly shots count. A peer that is too slow for 1000 shots in that time gets
+the largest call that fits. A call that takes four times as long is stopped, and the time is then a
+lower bound. Each peer keeps its default cutoffs, and is shown in the quickest of its modes.
+
+All programs may use every core. Set OPENBLAS_NUM_THREADS=1, which holds for them all, and use an
+idle machine: threads of BLAS and other work both slow the peers' own threads.
+piquassoboost needs an environment of its own, whose Python is `--boost`.
 """
 
 import argparse
@@ -12,13 +17,14 @@ import select
 import subprocess
 import sys
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 import pennylane as qml
-from common import fresh_weights, header, row, signed
+from common import fresh_weights, header, row, signed, time_shots, timed_call
 from scipy.stats import unitary_group
 
 import pennylane_gbs as gbs
@@ -76,11 +82,27 @@ def cases():
     yield "Haar 72, 23 photons of 66", state(haar(72), mean_photons=23 / 0.35), 0.35, "pnr"
 
 
-def ours(base, transmission, detector):
-    """(seconds a shot, totals). The heaviest state gets 100 shots, which take a while."""
+class Run(NamedTuple):
+    """The time of a shot, in calls of `shots`. Without totals, it is a lower bound."""
+
+    seconds: float
+    totals: list
+    shots: int
+    mode: str = ""
+
+    def __str__(self):
+        units = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
+        size, unit = next((pair for pair in units if self.seconds >= 0.9995 * pair[0]), units[-1])
+        time = f"{'' if self.totals else 'over '}{self.seconds / size:.3g} {unit}"
+        notes = [f"{self.shots} a call"] if self.totals and self.shots < SHOTS else []
+        notes += [self.mode] if self.mode else []
+        return f"{time} ({', '.join(notes)})" if notes else time
+
+
+def ours(base, transmission, detector, budget):
+    """The heaviest state gets 100 shots, which overrun the budget: fewer would miss costly ones."""
     wires, weights = range(base.modes), fresh_weights(base.modes)
     backend = gbs.backends.Simulator(progress=False, max_terms=2**50)
-    device = qml.device("gbs.waw", detector=detector, seed=0, backend=backend)
 
     def circuit(w):
         gbs.WAW(w, base, wires)
@@ -88,21 +110,22 @@ def ours(base, transmission, detector):
             gbs.Loss(transmission, wires)
         return qml.sample()
 
-    heavy = base.modes == 72
-    node = qml.QNode(circuit, device, shots=100 if heavy else SHOTS)
-    qml.set_shots(node, 5 if heavy else SHOTS)(weights())
-    start, calls, kept = time.perf_counter(), 0, []
-    while time.perf_counter() - start < 3:
-        samples, calls = node(weights()), calls + 1
-        kept += [samples] * (calls <= 10)
-    return (time.perf_counter() - start) / (calls * len(samples)), np.vstack(kept).sum(axis=1)
+    def prepare(shots, seed):
+        device = qml.device("gbs.waw", detector=detector, seed=seed, backend=backend)
+        return partial(qml.QNode(circuit, device, shots=shots), weights())
+
+    call = partial(timed_call, prepare)
+    warm_up, shots = (5, 100) if base.modes == 72 else (SHOTS, SHOTS)
+    call(warm_up, 0)
+    return Run(*time_shots(call, shots, budget), shots)
 
 
 class Peer:
     """`peer_worker.py`, in a process that can be stopped."""
 
-    def __init__(self, name, python):
-        self.name, self.python, self.process = name, python, None
+    def __init__(self, name, python, modes):
+        self.name, self.python, self.modes, self.process = name, python, modes, None
+        self.ready = False
         self.cache = tempfile.TemporaryDirectory()
 
     def start(self):
@@ -114,29 +137,44 @@ class Peer:
         command = [self.python, Path(__file__).with_name("peer_worker.py"), self.name]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
         self.process = subprocess.Popen(command, env=env, **pipes)
-        self.process.stdout.readline()  # once it has compiled
+        self.ready = False
 
-    def time(self, light, detector, budget):
-        """(seconds a shot, totals). Without totals, the time is a lower bound."""
+    def wait(self):
+        """Return once the worker has compiled."""
         if self.process is None:
             self.start()
-        order = [light.covariance().tolist(), light.mean().tolist(), detector, SHOTS, budget]
+        if not self.ready:
+            self.ready = self.read()
+
+    def read(self):
+        line = self.process.stdout.readline()
+        if not line:
+            raise RuntimeError(f"{self.name} ended with status {self.process.wait()}")
+        return json.loads(line)
+
+    def time(self, light, detector, budget):
+        """The run of the quickest mode."""
+        modes = [mode for mode in self.modes if mode != "torontonian" or detector == "threshold"]
+        runs = [self.time_mode(light, detector, mode, budget) for mode in modes]
+        return min(runs, key=lambda run: run.seconds)
+
+    def time_mode(self, light, detector, mode, budget):
+        self.wait()
+        order = [light.covariance().tolist(), light.mean().tolist(), detector, mode, SHOTS, budget]
         with open(os.dup(self.process.stdin.fileno()), "w") as pipe:
             print(json.dumps(order), file=pipe)
-        start, seconds, totals = time.perf_counter(), 0, []
-        while select.select(
-            [self.process.stdout], [], [], max(start + 6 * budget - time.perf_counter(), 0)
-        )[0]:
-            seconds, more, finished = json.loads(self.process.stdout.readline())
-            totals += more
-            if finished:
-                return seconds / len(totals), np.array(totals)
-        self.stop()
-        return (seconds / len(totals), np.array(totals)) if totals else (6 * budget, np.zeros(0))
+        patience, report = 4 * budget, self.read()
+        while "run" not in report:
+            if not select.select([self.process.stdout], [], [], patience)[0]:
+                self.stop()
+                return Run((report["spent"] + patience) / report["asked"], [], 0, mode)
+            report = self.read()
+        return Run(*report["run"], mode)
 
     def stop(self):
         if self.process is not None:
             self.process.kill()
+            self.process.wait()
             self.process = None
 
 
@@ -164,45 +202,46 @@ def cut_off(light, detector):
     )
 
 
-def duration(seconds, totals):
-    units = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
-    size, unit = next((pair for pair in units if seconds >= pair[0]), units[-1])
-    return f"{'' if len(totals) else 'over '}{seconds / size:.3g} {unit}"
+def compare(name, base, transmission, detector, peers, budget):
+    """Print the row of times, and return that of the second table."""
+    light = base.lossy(transmission) if transmission else base
+    own = ours(base, transmission, detector, budget)
+    others = [peer.time(light, detector, budget) for peer in peers]
+    best = min(others, key=lambda run: run.seconds)
+    lead = best.seconds / own.seconds
+    digits = 0 if lead >= 10 else 2 if lead < 1 else 1
+    row(name, own, *others, f"{'' if best.totals else 'over '}{lead:,.{digits}f}×")
+    means = (
+        f"{np.mean(x):.2f} ± {np.std(x) / len(x) ** 0.5:.2f}" if len(x) > 9 else "–"
+        for x in (own.totals, best.totals)
+    )
+    return [name, f"{true_mean(light, detector):.2f}", *means, *cut_off(light, detector)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=2)
+    parser.add_argument("--seconds", type=float, default=3)
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
     parser.add_argument("--boost", required=True, help="a Python that has piquassoboost")
+    parser.add_argument("--dask", action="store_true", help="also try the peers' Dask threads")
     args = parser.parse_args()
-    pythons = {
-        "piquassoboost": args.boost,
-        "piquasso": sys.executable,
-        "The Walrus": sys.executable,
-    }
-    peers = [Peer(*pair) for pair in pythons.items()]
-    header("State", "Ours", *pythons, "Lead")
-    accuracy = []
-    for name, base, transmission, detector in cases():
-        if args.only not in name:
-            continue
-        light = base.lossy(transmission) if transmission else base
-        own, *others = (
-            ours(base, transmission, detector),
-            *(p.time(light, detector, args.seconds) for p in peers),
-        )
-        best = min(others, key=lambda run: run[0])
-        lead = f"{'' if len(best[1]) else 'over '}{best[0] / own[0]:,.0f}×"
-        means = (
-            f"{x.mean():.2f} ± {x.std() / len(x) ** 0.5:.2f}" if len(x) > 9 else "–"
-            for _, x in (own, best)
-        )
-        row(name, *(duration(*run) for run in (own, *others)), lead)
-        truth = f"{true_mean(light, detector):.2f}"
-        accuracy.append([name, truth, *means, *cut_off(light, detector)])
-    for peer in peers:
-        peer.stop()
+    print("Threads of BLAS:", os.environ.get("OPENBLAS_NUM_THREADS", "all, which slows the peers"))
+    modes = ["", "dask"] if args.dask else [""]
+    peers = [
+        Peer("piquassoboost", args.boost, [""]),
+        Peer("piquasso", sys.executable, [*modes, "torontonian"]),
+        Peer("The Walrus", sys.executable, modes),
+    ]
+    try:
+        for peer in peers:  # they compile side by side, before anything is timed
+            peer.start()
+        for peer in peers:
+            peer.wait()
+        header("State", "Ours", *(peer.name for peer in peers), "Lead")
+        accuracy = [compare(*case, peers, args.seconds) for case in cases() if args.only in case[0]]
+    finally:
+        for peer in peers:
+            peer.stop()
     header("State", "True mean", "Ours", "Fastest peer", "Cut off: piquasso", "The Walrus")
     for cells in accuracy:
         row(*cells)
