@@ -1,7 +1,7 @@
 """Time one peer for `peers.py`. It imports no PennyLane, since it may have its own environment.
 
-Each line of input is a state to sample. A line of output precedes each call, so that a call that
-never ends still gives a bound, and the last line has the result.
+Its arguments are the peer and the detector. Each line of input is a state to sample. A line of
+output precedes each call, with the result to use if that call never ends, and one follows the last.
 """
 
 import json
@@ -68,27 +68,29 @@ def warm_up(call, most, budget):
 
 
 def run(prepare, most, budget):
-    spent, asked = 0, 0
+    largest, times, totals = 0, [], []  # of the largest calls that have finished
 
     def call(shots, seed):
-        nonlocal spent, asked
-        asked += shots
-        send(spent=spent, asked=asked)
+        nonlocal largest, times, totals
+        send(finished=False, run=[np.mean(times) / largest, totals, largest] if times else None)
         elapsed, samples = timed_call(prepare, shots, seed)
-        spent += elapsed
+        if shots > largest:
+            largest, times, totals = shots, [], []
+        if shots == largest:
+            times.append(elapsed)
+            totals = np.sum(samples, axis=1).tolist()
         return elapsed, samples
 
     shots = warm_up(call, most, budget)
-    send(run=[*time_shots(call, shots, budget), shots])
+    send(finished=True, run=[*time_shots(call, shots, budget), shots])
 
 
 def main():
-    prepare = the_walrus if sys.argv[1] == "The Walrus" else piquasso
-    for detector in ("pnr", "threshold"):  # compile now, while no deadline runs
-        prepare(2 * np.eye(8) + 0.1, np.zeros(8), detector, "", 100, 0)()
-    send(ready=True)
+    name, detector = sys.argv[1:]
+    prepare = the_walrus if name == "The Walrus" else piquasso
+    prepare(2 * np.eye(8) + 0.1, np.zeros(8), detector, "", 100, 0)()  # compile before any deadline
     for line in sys.stdin:
-        cov, mean, detector, mode, most, budget = json.loads(line)
+        cov, mean, mode, most, budget = json.loads(line)
         run(partial(prepare, np.array(cov), np.array(mean), detector, mode), most, budget)
 
 

@@ -2,8 +2,9 @@
 
 Each program warms up on the state, and then repeats whole calls for about `--seconds`. Its time is
 the mean, so that rare, costly shots count. A peer that is too slow for 1000 shots in that time gets
-the largest call that fits. A call that takes four times as long is stopped, and the time is then a
-lower bound. Each peer keeps its default cutoffs, and is shown in the quickest of its modes.
+the largest call that fits. A call that takes four times as long is stopped. The time is then that
+of the largest call that finished, marked "stalled", or a lower bound if none did. Each peer keeps
+its default cutoffs, and is shown in the quickest of its modes.
 
 All programs may use every core. Set OPENBLAS_NUM_THREADS=1, which holds for them all, and use an
 idle machine: threads of BLAS and other work both slow the peers' own threads.
@@ -89,6 +90,7 @@ class Run(NamedTuple):
     totals: list
     shots: int
     mode: str = ""
+    stalled: bool = False
 
     def __str__(self):
         units = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
@@ -96,6 +98,7 @@ class Run(NamedTuple):
         time = f"{'' if self.totals else 'over '}{self.seconds / size:.3g} {unit}"
         notes = [f"{self.shots} a call"] if self.totals and self.shots < SHOTS else []
         notes += [self.mode] if self.mode else []
+        notes += ["stalled"] if self.stalled else []
         return f"{time} ({', '.join(notes)})" if notes else time
 
 
@@ -121,12 +124,11 @@ def ours(base, transmission, detector, budget):
 
 
 class Peer:
-    """`peer_worker.py`, in a process that can be stopped."""
+    """`peer_worker.py` for one detector, in a process that can be stopped."""
 
-    def __init__(self, name, python, modes):
-        self.name, self.python, self.modes, self.process = name, python, modes, None
-        self.ready = False
-        self.cache = tempfile.TemporaryDirectory()
+    def __init__(self, name, python, detector, modes):
+        self.name, self.python, self.detector, self.modes = name, python, detector, modes
+        self.process, self.cache = None, tempfile.TemporaryDirectory()
 
     def start(self):
         env = dict(os.environ)
@@ -134,17 +136,10 @@ class Peer:
             proxy = next(Path(self.python).parents[1].rglob("libtbbmalloc_proxy*"))
             env |= {"LD_PRELOAD": str(proxy), "LD_LIBRARY_PATH": str(proxy.parent)}
             env["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(dir=self.cache.name)
-        command = [self.python, Path(__file__).with_name("peer_worker.py"), self.name]
+        worker = Path(__file__).with_name("peer_worker.py")
+        command = [self.python, worker, self.name, self.detector]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
         self.process = subprocess.Popen(command, env=env, **pipes)
-        self.ready = False
-
-    def wait(self):
-        """Return once the worker has compiled."""
-        if self.process is None:
-            self.start()
-        if not self.ready:
-            self.ready = self.read()
 
     def read(self):
         line = self.process.stdout.readline()
@@ -152,22 +147,24 @@ class Peer:
             raise RuntimeError(f"{self.name} ended with status {self.process.wait()}")
         return json.loads(line)
 
-    def time(self, light, detector, budget):
+    def time(self, light, budget):
         """The run of the quickest mode."""
-        modes = [mode for mode in self.modes if mode != "torontonian" or detector == "threshold"]
-        runs = [self.time_mode(light, detector, mode, budget) for mode in modes]
+        runs = [self.time_mode(light, mode, budget) for mode in self.modes]
         return min(runs, key=lambda run: run.seconds)
 
-    def time_mode(self, light, detector, mode, budget):
-        self.wait()
-        order = [light.covariance().tolist(), light.mean().tolist(), detector, mode, SHOTS, budget]
+    def time_mode(self, light, mode, budget):
+        if self.process is None:
+            self.start()
+        order = [light.covariance().tolist(), light.mean().tolist(), mode, SHOTS, budget]
         with open(os.dup(self.process.stdin.fileno()), "w") as pipe:
             print(json.dumps(order), file=pipe)
-        patience, report = 4 * budget, self.read()
-        while "run" not in report:
+        patience, report = 4 * budget, self.read()  # the first line comes once it has compiled
+        while not report["finished"]:
             if not select.select([self.process.stdout], [], [], patience)[0]:
                 self.stop()
-                return Run((report["spent"] + patience) / report["asked"], [], 0, mode)
+                if report["run"] is None:
+                    return Run(patience, [], 1, mode)
+                return Run(*report["run"], mode, stalled=True)
             report = self.read()
         return Run(*report["run"], mode)
 
@@ -206,7 +203,7 @@ def compare(name, base, transmission, detector, peers, budget):
     """Print the row of times, and return that of the second table."""
     light = base.lossy(transmission) if transmission else base
     own = ours(base, transmission, detector, budget)
-    others = [peer.time(light, detector, budget) for peer in peers]
+    others = [peer.time(light, budget) for peer in peers if peer.detector == detector]
     best = min(others, key=lambda run: run.seconds)
     lead = best.seconds / own.seconds
     digits = 0 if lead >= 10 else 2 if lead < 1 else 1
@@ -227,17 +224,15 @@ def main():
     args = parser.parse_args()
     print("Threads of BLAS:", os.environ.get("OPENBLAS_NUM_THREADS", "all, which slows the peers"))
     modes = ["", "dask"] if args.dask else [""]
-    peers = [
-        Peer("piquassoboost", args.boost, [""]),
-        Peer("piquasso", sys.executable, [*modes, "torontonian"]),
-        Peer("The Walrus", sys.executable, modes),
-    ]
+    peers = []
+    for detector, more in (("pnr", []), ("threshold", ["torontonian"])):
+        peers += [
+            Peer("piquassoboost", args.boost, detector, [""]),
+            Peer("piquasso", sys.executable, detector, modes + more),
+            Peer("The Walrus", sys.executable, detector, modes),
+        ]
+    header("State", "Ours", *(peer.name for peer in peers[:3]), "Lead")
     try:
-        for peer in peers:  # they compile side by side, before anything is timed
-            peer.start()
-        for peer in peers:
-            peer.wait()
-        header("State", "Ours", *(peer.name for peer in peers), "Lead")
         accuracy = [compare(*case, peers, args.seconds) for case in cases() if args.only in case[0]]
     finally:
         for peer in peers:
