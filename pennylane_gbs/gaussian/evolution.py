@@ -9,6 +9,7 @@ from autograd.tracer import getval
 from ..errors import warn
 from ..gates.base import Gate, no_inverse
 from ..gates.matrices import Discard
+from ..numerics.arithmetic.precision import PROMISED
 from ..numerics.matrices.congruence import Maps, apply_all, apply_one
 from ..types import Array
 from .filters import Filter
@@ -74,10 +75,10 @@ def evolved(light: Moments, gates: Sequence[Gate]) -> Moments:
                 light, run = _multiplied(_swept(light, run, stretches), gate, stretches), []
         light = _swept(light, run, stretches)
         light.with_parts([getval(part) for part in light.parts]).check()
-    if 1e-16 * max(stretches) ** 4 > 1e-6 * (1 + np.abs(getval(light.excess)).max()):
+    if 1e-16 * max(stretches) ** 4 > PROMISED * (1 + np.abs(getval(light.excess)).max()):
         warn(
             f"A gate stretches the light {max(stretches):.0f}-fold, and most of that is undone "
-            "later. Rounding may then spoil the result. Keep such squeezing below r = 5."
+            "later. Rounding then costs the result digits. Keep such squeezing below r = 3.4."
         )
     return light
 

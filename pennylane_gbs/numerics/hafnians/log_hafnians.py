@@ -75,7 +75,9 @@ def _log_batch(rows: Array, expansion: Expansion, entries: list[Tensor], support
         result = result + scatter(found, np.flatnonzero(quick), len(rows))
 
     open_rows = np.flatnonzero(possible & ~quick)
-    for bits in (192, 768, 3072):  # what is still noise after these is zero by interference
+    # Squeezed, displaced light cancels by under a bit for each photon. What is still noise after
+    # the last precision is zero by interference.
+    for bits in (192, 768, 3072 + 2 * int(rows.sum(axis=1).max())):
         if not len(open_rows):
             break
         function = partial(_log_modulus, only(open_rows))
