@@ -36,6 +36,9 @@ _MOST_PASSES = 2000
 SUCCESS_ERROR = 1e-8
 """The relative error that a success probability may have, if nothing is divided by it."""
 
+_BRIGHT = 50
+"""Light of more photons is weighted through its moments, and dimmer light through its matrix."""
+
 _ROUNDING = 4e-16
 """About the error of an entry of the covariance, relative to the largest."""
 
@@ -122,7 +125,7 @@ class Conditioned(Model):
             rows, chances = self._table(columns, reports)
             return np.minimum(rows, 1), chances
         # Clicks beside counts come by inclusion and exclusion, from each set of silent modes.
-        norm, own, tables = self._norm, self.selection.patterns, []
+        norm, own, tables = self._weighted_norm, self.selection.patterns, []
         for may_click in reports:
             log_factor, light, rates = self._weighted(self._silent(others[may_click == 0]))
             tables.append(anp.exp(log_factor) * self.selection.own_table(light, rates)[1])
@@ -221,7 +224,7 @@ class Conditioned(Model):
             silent, counted = np.searchsorted(columns, silent), np.searchsorted(columns, counted)
             return _from_table(*table, silent, counted) - in_vacuum
 
-        groups, norm, total = _alike(silent, counted), self._norm, 0.0
+        groups, norm, total = _alike(silent, counted), self._weighted_norm, 0.0
         _check_passes(len(groups))
         for (quiet, first), terms in groups.items():
             values = self._derivatives(np.array(quiet, dtype=int), first, len(counted) > 0)
@@ -230,6 +233,12 @@ class Conditioned(Model):
             )
             total = total + scatter(found, np.array(terms), silent.shape[1])
         return total / norm - in_vacuum
+
+    @cached_property
+    def _weighted_norm(self) -> Tensor:
+        """`J(1)`. It equals `_norm`, but its rounding cancels against that of the rest of `J`."""
+        self._norm  # noqa: B018
+        return self._derivatives(np.zeros(0, int), (), then_each=False)
 
     def _derivatives(self, silent: Array, first: tuple[int, ...], then_each: bool) -> Tensor:
         """Differentiate `J` in `log z` of each mode of `first`, and perhaps of every mode."""
@@ -253,9 +262,11 @@ class Conditioned(Model):
         log_factor = kernel.log_partition(steps)
         if rates is not None:
             log_factor, rates = log_factor + anp.dot(rates, weights - 1), rates * weights
-        # Each form is weighted directly, since a detour through the other costs digits.
-        if self.selection.is_total(light):
-            kernel = kernel.around(steps).scaled(root(light.tilt.detected * weights))
+        is_bright = light.detached.moments.mean_photons.sum() > _BRIGHT and not light.trains_a_zero
+        if is_bright or self.selection.is_total(light):
+            # Only the selected modes are kept, since bright others would cost them digits.
+            is_selected = 1 - self._silent(self.selection.modes)
+            kernel = kernel.around(steps).scaled(root(light.tilt.detected * weights * is_selected))
             return log_factor, Light(Moments(*kernel.joined())), rates
         fine = Light(light.source.fine_bargmann, light.filters)
         return log_factor, reduce(Light.weighted, factors, fine), rates

@@ -4,6 +4,7 @@ Each case is a circuit on two or three wires, which mpmath can follow. Its last 
 up to 97 more that are bright, and are mixed with it afterwards.
 """
 
+from contextlib import suppress
 from functools import reduce
 from itertools import product
 
@@ -13,22 +14,31 @@ import optics
 import pennylane as qml
 import precise
 import pytest
-from hypothesis import Phase, assume, given, settings
-from hypothesis import strategies as st
 from mpmath import mp
 from scipy.stats import unitary_group
 
 import pennylane_gbs as gbs
 
 
+class TooRare(Exception):
+    """The outcome that was drawn is below the limit, so the case is drawn again."""
+
+
+def assume(condition):
+    if not condition:
+        raise TooRare
+
+
 def whole_range(test):
     """Run the test with seeded generators, and with mpmath at its many digits."""
 
-    @settings(max_examples=8, phases=[Phase.generate])
-    @given(st.integers(0, 2**32))
+    @pytest.mark.parametrize("seed", range(8))
     def run(seed):
         with mp.workdps(precise.DIGITS):
-            test(np.random.default_rng(seed))
+            rng = np.random.default_rng(seed)
+            while True:
+                with suppress(TooRare):
+                    return test(rng)
 
     run.__name__ = test.__name__
     return run
