@@ -92,9 +92,9 @@ def _projected(
     chance: float,
 ) -> Tensor:
     """`Σ_t factors[t] · ⟨counts[t]| ρ |counts[t]⟩` on `modes`. All other modes are traced out."""
-    check_roots(light.filters)
     lit, size, tolerance = counts.any(axis=0), cutoff ** len(modes), Tolerance(chance)
     every = np.concatenate([modes, heralds[lit]]).astype(int)
+    check_roots(light.filters, every)
     form = FockForm.of(light, every, root(gather(light.tilt.detected, every)), heralds[~lit])
     own, counts = all_patterns(cutoff, len(modes)), counts[:, lit].astype(np.int32)
     if len(counts) * size ** (1 if form.is_pure else 2) > ENTRY_LIMIT // 4:
@@ -114,7 +114,7 @@ def _clicked(
     light: Light, modes: Array, cutoff: int, selection: Selection, rates: Tensor, chance: float
 ) -> Tensor:
     """A sum over the sets of heralds that are traced out, while the others see the vacuum."""
-    check_roots(light.filters)
+    check_roots(light.filters, np.concatenate([selection.modes, modes]))
     check_size(2.0 ** selection.patterns.sum(axis=1).max(), STATE_LIMIT, "Gaussian states")
     kept, traced = selection.patterns, selection.patterns_or_fewer
     check_size(len(traced), STATE_LIMIT, "Gaussian states")

@@ -80,7 +80,7 @@ def merged_into(source: Form, filters: Sequence[Filter]) -> Form:
     return source
 
 
-def check_roots(filters: Sequence[Filter]) -> None:
-    """Refuse filters whose square roots have no derivative."""
+def check_roots(filters: Sequence[Filter], modes: Array | slice = slice(None)) -> None:
+    """Refuse filters whose square roots have no derivative on these modes."""
     for values, is_loss in filters:
-        check_root(values, "transmission" if is_loss else "weight")
+        check_root(values[modes], "transmission" if is_loss else "weight")

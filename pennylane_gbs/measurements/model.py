@@ -77,6 +77,10 @@ class Model:
         return click_totals(self.light, [columns], self.dark_counts)
 
     def photon_totals(self, columns: Array, entries: int) -> Tensor:
+        if self.light.trains_a_zero:  # the moments have no derivative there
+            patterns = patterns_up_to(entries - 1, len(columns))
+            chances = self.count_probabilities(columns, patterns)
+            return scatter(chances, patterns.sum(axis=1), entries)
         rate = 0.0 if self.dark_counts is None else anp.sum(self.dark_counts[columns])
         return total_distribution(self.light.moments.marginal(columns), rate, entries)
 

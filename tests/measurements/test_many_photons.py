@@ -272,3 +272,19 @@ def test_strong_squeezing_that_is_undone_is_warned_of():
     assert photons(3.4) == pytest.approx(0, abs=1e-10)
     with pytest.warns(gbs.AccuracyWarning, match="undone later"):
         photons(4)
+
+
+@pytest.mark.parametrize(
+    ("gate", "of_totals", "of_other_wire"),
+    [("Loss", [0, -3 / 16, 3 / 32], [0, 0, 0]), ("WAW", [-1 / 4, 0, 1 / 4], [-1 / 4, 1 / 4, 0])],
+)
+def test_a_last_filter_can_be_trained_at_zero(gate, of_totals, of_other_wire):
+    def slope(measure, read=lambda x: x):
+        twins = ("WAW", ([1, 1], [[0, 0.5], [0.5, 0]]), [0, 1])
+        node = qnode(lambda x: [twins, (gate, (x,), [0])], measure, cutoff=3)
+        return qml.jacobian(lambda x: qml.math.real(read(node(x))))(systems.trainable([0.0]))[:, 0]
+
+    assert slope(lambda: qml.probs(op=gbs.Photons([0, 1]))) == pytest.approx(of_totals)
+    assert slope(lambda: qml.density_matrix([1]), qml.math.diag) == pytest.approx(of_other_wire)
+    with pytest.raises(ValueError, match="not for the state of their own wires"):
+        slope(lambda: qml.density_matrix([0]), qml.math.diag)
