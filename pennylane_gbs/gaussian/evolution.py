@@ -75,7 +75,9 @@ def evolved(light: Moments, gates: Sequence[Gate]) -> Moments:
                 light, run = _multiplied(_swept(light, run, stretches), gate, stretches), []
         light = _swept(light, run, stretches)
         light.with_parts([getval(part) for part in light.parts]).check()
-    if 1e-16 * max(stretches) ** 4 > PROMISED * (1 + np.abs(getval(light.excess)).max()):
+    # The rounding of the widest light is stretched again by the gate that undoes it.
+    undone = max(stretches) ** 2 / (1 + np.abs(getval(light.excess)).max())
+    if 1e-16 * undone**2 > PROMISED:
         warn(
             f"A gate stretches the light {max(stretches):.0f}-fold, and most of that is undone "
             "later. Rounding then costs the result digits. Keep such squeezing below r = 3.4."
