@@ -14,12 +14,13 @@ from .files.statistics import Statistics
 from .gates.lossy import Loss, ThermalLoss
 from .gates.matrices import GaussianTransform, Interferometer, Mesh
 from .gates.unitary import Beamsplitter, Displacement, Rotation, Squeezing, TwoModeSqueezing
-from .gaussian.counting import count_distribution
-from .gaussian.likelihood import log_prob
-from .gaussian.moments import fisher
 from .gaussian.state import GaussianState
+from .gaussian.statistics.counting import count_distribution
+from .gaussian.statistics.likelihood import log_prob
+from .gaussian.statistics.moments import fisher
 from .gradients.metric import metric_tensor
 from .gradients.transform import score_grad
+from .inputs.sizes import limits
 from .learning.costs import kl_cost, nll_cost
 from .learning.fitting import fit
 from .learning.generative import learn
@@ -34,7 +35,6 @@ from .ops.program import from_sf
 from .ops.selection import Postselect
 from .ops.weighting import WAW
 from .programs.strawberry import strawberryfields as _strawberryfields
-from .sizes import limits
 from .solvers.cliques import find_clique
 from .solvers.densest import densest_subgraph
 from .solvers.ising import solve_ising

@@ -6,11 +6,11 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .checks import as_array, as_positive, as_vector, as_weights, check_length, check_square
 from .errors import warn
+from .inputs.checks import as_array, as_positive, as_vector, as_weights, check_length, check_square
 from .numerics.wigner import wigner_function
 from .solvers.cliques import as_adjacency
-from .solvers.machine import Trained
+from .solvers.weighted_base import Trained
 
 __all__ = ["graph", "history", "validation", "weights", "wigner"]
 

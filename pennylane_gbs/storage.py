@@ -17,11 +17,11 @@ from .files.statistics import Statistics
 from .gates import lossy, matrices, unitary
 from .gates.base import Gate, GaussianGate
 from .gaussian.bases import fixed_light
-from .gaussian.counting import CountDistribution
 from .gaussian.filters import Filter
 from .gaussian.forms import Bargmann, Moments
 from .gaussian.light import Light
 from .gaussian.state import GaussianState
+from .gaussian.statistics.counting import CountDistribution
 from .learning.fitting import FitResult
 from .learning.generative import LearnResult
 from .solvers.cliques import CliqueResult

@@ -10,7 +10,7 @@ from examples import ROOT, run
 from thewalrus.csamples import rescale_adjacency_matrix_thermal
 
 import pennylane_gbs as gbs
-from pennylane_gbs.legacy_random import lend
+from pennylane_gbs.backends.legacy_random import lend
 
 apps = gbs.sf.apps
 

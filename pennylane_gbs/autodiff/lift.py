@@ -14,8 +14,8 @@ import numpy as np
 from autograd.extend import defvjp_argnum, primitive
 from autograd.tracer import isbox
 
-from ..frameworks import detach, framework_of, is_complex, is_live
 from ..types import Array, Tensor
+from .frameworks import detach, framework_of, is_complex, is_live
 from .tracing import plain
 
 

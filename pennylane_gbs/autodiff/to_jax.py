@@ -16,8 +16,8 @@ from jax.experimental import io_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..frameworks import detach, framework_of, is_live, shape_of
 from ..types import Array, Tensor
+from .frameworks import detach, framework_of, is_live, shape_of
 from .tracing import Function, linearise, pullback, unjoin
 
 _host = Primitive("pennylane_gbs")

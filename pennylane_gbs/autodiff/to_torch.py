@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..frameworks import detach, shape_of
 from ..types import Tensor
+from .frameworks import detach, shape_of
 from .tracing import Function, linearise, pullback, unjoin
 
 

@@ -13,8 +13,8 @@ from autograd.core import VJPNode, add_outgrads
 from autograd.extend import defvjp, defvjp_argnums, primitive, vspace
 from autograd.tracer import getval, isbox, new_box, toposort, trace_stack
 
-from ..frameworks import is_complex, shape_of
 from ..types import Array, Table, Tensor
+from .frameworks import is_complex, shape_of
 
 Function = Callable[..., Tensor]
 

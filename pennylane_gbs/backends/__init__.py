@@ -5,7 +5,7 @@ from .approximate import Approximate
 from .base import Backend
 from .local_engine import StrawberryFields
 from .recorded import Recorded
-from .remote import Remote
+from .remote.backend import Remote
 from .simulator import Simulator
 
 __all__ = [

@@ -4,14 +4,14 @@ import warnings
 
 import numpy as np
 
-from .. import legacy_random
-from ..checks import as_positive
 from ..errors import warn
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
-from ..gaussian.totals import total_distribution
+from ..gaussian.statistics.totals import total_distribution
+from ..inputs.checks import as_positive
 from ..programs.strawberry import strawberryfields
 from ..types import Array
+from . import legacy_random
 from .base import Backend
 
 _MODE_LIMIT, _SHOT_LIMIT = 5, 30

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import DETECTORS, counted, unwrapped
 from ..errors import warn
 from ..files.samples import as_samples
 from ..gaussian.state import GaussianState
+from ..inputs.checks import DETECTORS, counted, unwrapped
 from ..sampling.records import COUNT
 from ..types import Array
 from .base import Backend

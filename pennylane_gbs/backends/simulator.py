@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import DETECTORS, as_count, as_generator, as_positive, check_choice
 from ..gaussian.bases import fixed_light
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
+from ..inputs.checks import DETECTORS, as_count, as_generator, as_positive, check_choice
+from ..inputs.sizes import check_sample_entries
 from ..sampling.base import Limits, Sampler
 from ..sampling.choice import choose, is_plain_graph
 from ..sampling.records import Record
 from ..sampling.schedule import Job, Request, available_cores
-from ..sizes import check_sample_entries
 from ..types import Array
 from .base import Backend
 

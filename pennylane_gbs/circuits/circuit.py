@@ -7,15 +7,15 @@ import numpy as np
 from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 
-from ..checks import as_array
 from ..errors import warn
 from ..gaussian.light import Light
+from ..inputs.checks import as_array
+from ..inputs.wires import Columns, plain_label
 from ..measurements.base import Setting, Statistic
 from ..measurements.reading import kind_of
 from ..measurements.state import State
 from ..ops.parameters import Parameters
 from ..types import Tensor
-from ..wires import Columns, plain_label
 from .preparation import Gates, Preparation
 from .selections import selection_of
 from .steps import Differentiate, steps_of

@@ -10,7 +10,6 @@ from autograd.tracer import getval, isbox
 from pennylane.exceptions import DeviceError
 
 from ..autodiff.tracing import place
-from ..checks import as_rates
 from ..gates.arguments import Transmission
 from ..gates.base import Gate, inverted
 from ..gates.boundaries import check_boundaries
@@ -19,11 +18,12 @@ from ..gaussian.bases import side_by_side
 from ..gaussian.evolution import discarding, split_trailing, without_idle_resets
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
+from ..inputs.checks import as_rates
+from ..inputs.wires import Columns
 from ..ops.detectors import DarkCounts, check_dark_counts
 from ..ops.parameters import values_at
 from ..ops.weighting import WAW
 from ..types import Array, Tensor
-from ..wires import Columns
 from .steps import Step
 
 

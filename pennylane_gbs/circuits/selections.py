@@ -5,9 +5,9 @@ from typing import Any
 from pennylane.exceptions import DeviceError
 from pennylane.queuing import AnnotatedQueue
 
-from ..gaussian.selection import Selection
+from ..gaussian.statistics.selection import Selection
+from ..inputs.wires import Columns, plain_label
 from ..ops.selection import Postselect
-from ..wires import Columns, plain_label
 from .steps import does_nothing, is_selection
 
 

@@ -8,7 +8,6 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.exceptions import DeviceError
 
 from ..backends import Backend, Simulator
-from ..checks import DETECTORS, as_count, check_choice
 from ..circuits.circuit import Circuit
 from ..errors import warn
 from ..gradients.differences import FiniteDifferences, SimultaneousPerturbation
@@ -16,9 +15,10 @@ from ..gradients.options import ScoreOptions
 from ..gradients.parameter_shift import ParameterShift
 from ..gradients.shifting import Shifting
 from ..gradients.transform import score_grad
+from ..inputs.checks import DETECTORS, as_count, check_choice
+from ..inputs.wires import as_wires, plain_label
 from ..measurements.base import Statistic
-from ..sources.reused import source_for
-from ..wires import as_wires, plain_label
+from ..shots.reused import supply_for
 from .execution import execute, runs_later
 
 _SHIFTINGS: dict[str, type[Shifting]] = {
@@ -75,8 +75,8 @@ class WAWDevice(Device):
         wires = None if wires is None else as_wires(wires, "gbs.waw")
         self._cutoff = None if cutoff is None else as_count(cutoff, "cutoff")
         check_choice(detector, DETECTORS, "detector")
-        self.source = source_for(backend or Simulator(), detector, seed, reuse_samples)
-        super().__init__(wires=wires, shots=shots)  # it sets the tracker, which the source holds
+        self.supply = supply_for(backend or Simulator(), detector, seed, reuse_samples)
+        super().__init__(wires=wires, shots=shots)  # it sets the tracker, which the supply holds
 
     @property
     def name(self) -> str:
@@ -85,21 +85,21 @@ class WAWDevice(Device):
     @property
     def detector(self) -> str:
         """ "pnr" or "threshold"."""
-        return self.source.detector
+        return self.supply.detector
 
     @property
     def backend(self) -> Backend:
         """Where the samples come from."""
-        return self.source.backend
+        return self.supply.backend
 
     @property
     def tracker(self) -> Any:
         """The `qml.Tracker`. Its shots are those that the backend gave."""
-        return self.source.tally.tracker
+        return self.supply.tally.tracker
 
     @tracker.setter
     def tracker(self, tracker: Any) -> None:
-        self.source.tally.tracker = tracker
+        self.supply.tally.tracker = tracker
 
     def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
         method = "best" if execution_config is None else execution_config.gradient_method
@@ -136,21 +136,21 @@ class WAWDevice(Device):
                 f"{type(self.backend).__name__} only gives samples, but the circuit has no shots. "
                 "Set shots, or leave backend=None for the exact values of the ideal model."
             )
-        with self.source.attempt():
-            self.source.tally.report(batches=1)
+        with self.supply.attempt():
+            self.supply.tally.report(batches=1)
             pairs = zip(circuits, parsed, strict=True)
             return tuple(self._tracked(tape, circuit, gradient) for tape, circuit in pairs)
 
     def _tracked(self, tape: Any, circuit: Circuit, gradient: ScoreOptions | Shifting) -> Any:
         """Run a circuit, and make its entry in `qml.Tracker`."""
-        result, entry = execute(circuit, self.source, gradient), {}
+        result, entry = execute(circuit, self.supply, gradient), {}
         if self.tracker.active:
             entry = {"simulations": 1, "results": result, "resources": tape.specs["resources"]}
         if runs_later(circuit):  # then each run reports its own execution and shots
-            self.source.tally.report(**entry)
+            self.supply.tally.report(**entry)
         else:
             runs = len(circuit.parameters.batch()) or 1
-            self.source.tally.report(sampled=bool(circuit.shots), executions=runs, **entry)
+            self.supply.tally.report(sampled=bool(circuit.shots), executions=runs, **entry)
         return result
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval
 
+from ..autodiff.frameworks import is_staged
 from ..circuits.preparation import Gates
-from ..frameworks import is_staged
 from ..gaussian.bases import side_by_side
 from ..gaussian.light import Light
 from ..gradients.shifting import Point, Shifting
 from ..measurements.base import Statistic
-from ..measurements.conditioned import SUCCESS_ERROR, Conditioned
-from ..measurements.model import Model
+from ..measurements.exact.conditioned import SUCCESS_ERROR, Conditioned
+from ..measurements.exact.model import Model
 from ..numerics.arithmetic.precision import PROMISED
 from ..types import Array, Tensor
 from .jit import SEED_WORDS, packed_seed, unpacked_seed
@@ -35,13 +35,13 @@ class ExactRun(Run):
         parts = [*self.circuit.statistics, *([self.shifting] if self.shifting else [])]
         is_random = any(part.is_random for part in parts)
         if not (is_random and is_staged(self.tensors)):
-            seed = self.source.next_seed() if is_random else 0
+            seed = self.supply.next_seed() if is_random else 0
             return self.lifted(partial(self._statistics, seed), self.tensors, state)
 
         from ..autodiff import to_jax
 
         def fresh_seed(*_: Array) -> Array:
-            return packed_seed(self.source.next_seed())
+            return packed_seed(self.supply.next_seed())
 
         def statistics(*args: Tensor) -> Tensor:
             return self._statistics(unpacked_seed(getval(args[-1])), *args[:-1])

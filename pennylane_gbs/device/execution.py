@@ -6,12 +6,12 @@ from typing import Any
 import pennylane as qml
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.frameworks import is_staged
 from ..circuits.circuit import Circuit
-from ..frameworks import is_staged
 from ..gaussian.state import GaussianState
 from ..gradients.options import ScoreOptions
 from ..gradients.shifting import Shifting
-from ..sources.base import Source
+from ..shots.base import Supply
 from .exact import ExactRun
 from .jit import JitRun
 from .run import Run
@@ -19,7 +19,7 @@ from .sampled import SampledRun
 from .streamed import StreamedRun
 
 
-def execute(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting) -> Any:
+def execute(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting) -> Any:
     """Results by shot count, then by measurement, then along the broadcast axis."""
     batch = circuit.parameters.batch()
     if circuit.request is not None:
@@ -30,9 +30,9 @@ def execute(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting)
                 "On a tape, score_grad takes qml.expval, qml.var and qml.probs without "
                 "broadcasting. Drop the other measurements, or apply it to the QNode."
             )
-    kind = _way_to_run(circuit, source, gradient)
+    kind = _way_to_run(circuit, supply, gradient)
     runs = [
-        kind(circuit, source, gradient, tensors).results()
+        kind(circuit, supply, gradient, tensors).results()
         for tensors in batch or [circuit.parameters.tensors]
     ]
     bins = runs[0]
@@ -49,12 +49,12 @@ def runs_later(circuit: Circuit) -> bool:
     return bool(circuit.shots) and is_staged(circuit.parameters.tensors)
 
 
-def _way_to_run(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting) -> type[Run]:
+def _way_to_run(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting) -> type[Run]:
     if not circuit.shots:
         return ExactRun
     if runs_later(circuit):
         return JitRun
-    return StreamedRun if StreamedRun.suits(circuit, source, gradient) else SampledRun
+    return StreamedRun if StreamedRun.suits(circuit, supply, gradient) else SampledRun
 
 
 def _stack(results: Sequence[Any]) -> Any:

@@ -3,11 +3,11 @@
 import numpy as np
 from autograd.tracer import getval
 
+from ..autodiff.frameworks import detach, is_abstract
 from ..autodiff.lift import lift
-from ..frameworks import detach, is_abstract
+from ..inputs.sizes import check_sample_entries
 from ..measurements.samples import Sample
 from ..sampling.records import COUNT, ClickRecord, CountRecord, Record
-from ..sizes import check_sample_entries
 from ..types import Array, Tensor
 from .run import Results
 from .sampled import SampledRun
@@ -33,7 +33,7 @@ class JitRun(SampledRun):
         from ..autodiff import to_jax
 
         self._latest: dict[int, Record] = {}
-        entries = 0 if self.source.is_repeatable else 2 * self.rows * self.circuit.modes
+        entries = 0 if self.supply.is_repeatable else 2 * self.rows * self.circuit.modes
         check_sample_entries(self.rows, self.circuit.modes)
         tensors = [
             *self.tensors,
@@ -55,12 +55,12 @@ class JitRun(SampledRun):
 
     def _packed(self, *params: Array) -> Array:
         light = self.to_sample(params)
-        with self.source.attempt():
-            seed = self.source.next_seed()
+        with self.supply.attempt():
+            seed = self.supply.next_seed()
             record = self.draw(light, seed)
-        self.source.tally.report(sampled=True, executions=1)
+        self.supply.tally.report(sampled=True, executions=1)
         self._latest = {seed: record}
-        if self.source.is_repeatable:
+        if self.supply.is_repeatable:
             return packed_seed(seed)
         lost = record.tables.get("lost", 0 * record.detected)
         return np.hstack([packed_seed(seed), record.detected.ravel(), lost.ravel()])
@@ -69,9 +69,9 @@ class JitRun(SampledRun):
         """The shots and their seed, from the parameters and what `_packed` gave for them."""
         *params, packed = map(getval, args)
         seed = unpacked_seed(packed)
-        if self.source.is_repeatable:
-            with self.source.tally.redrawing():
+        if self.supply.is_repeatable:
+            with self.supply.tally.redrawing():
                 return self._latest.get(seed) or self.draw(self.to_sample(params), seed), seed
         detected, lost = packed[SEED_WORDS:].reshape(2, self.rows, -1).astype(COUNT)
-        counted = self.source.backend.resolves_photons(self.source.detector)
+        counted = self.supply.backend.resolves_photons(self.supply.detector)
         return (CountRecord(detected, lost) if counted else ClickRecord(detected)), seed

@@ -11,16 +11,16 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.frameworks import is_live
 from ..autodiff.lift import join_complex, lift
 from ..autodiff.tracing import derivative_order, unjoin, with_jacobian
 from ..circuits.circuit import Circuit
 from ..circuits.preparation import Gates
-from ..frameworks import is_live
 from ..gaussian.light import Light
 from ..gradients.options import ScoreOptions
 from ..gradients.shifting import Point, Shifting
 from ..measurements.base import Statistic
-from ..sources.base import Source
+from ..shots.base import Supply
 from ..types import Array, Tensor
 from .tape_jacobians import jacobian_cells
 
@@ -37,11 +37,11 @@ class Run(ABC):
     def __init__(
         self,
         circuit: Circuit,
-        source: Source,
+        supply: Supply,
         gradient: ScoreOptions | Shifting,
         tensors: list[Tensor],
     ) -> None:
-        self.circuit, self.source, self.tensors = circuit, source, tensors
+        self.circuit, self.supply, self.tensors = circuit, supply, tensors
         self.options = gradient if isinstance(gradient, ScoreOptions) else ScoreOptions()
         self.shifting = gradient if isinstance(gradient, Shifting) else None
         self._jacobians: dict[tuple, Array] = {}
@@ -97,8 +97,8 @@ class Run(ABC):
         if request not in self._jacobians:
             lights, matrix = shifting.plan(point)
             values = self.shifted_values(shifting, point, lights)
-            self.source.tally.report(batches=1)
-            self.source.tally.report(
+            self.supply.tally.report(batches=1)
+            self.supply.tally.report(
                 sampled=bool(self.circuit.shots), simulations=len(lights), executions=len(lights)
             )
             room = min(_MAX_JACOBIANS, _MAX_JACOBIAN_ENTRIES // max(point.size * size, 1))

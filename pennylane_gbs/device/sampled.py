@@ -9,22 +9,22 @@ import numpy as np
 from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.frameworks import detach, is_live
 from ..autodiff.lift import leading_framework
 from ..circuits.preparation import Gates
-from ..frameworks import detach, is_live
 from ..gaussian.light import Light
 from ..gradients.scores.base import Scoring
 from ..gradients.shifting import Point, Shifting
 from ..measurements.samples import NO_DERIVATIVE, Sample
-from ..measurements.shots import Shots, ShotWeights
+from ..measurements.weighted import Shots, ShotWeights
 from ..numerics.rows import dense
 from ..ops.expressions import Read
 from ..sampling.records import Record
 from ..sampling.schedule import Request
-from ..sources.base import shifted_seeds
+from ..shots.base import shifted_seeds
 from ..types import Array, Tensor
 from .detections import Detections
-from .keeping import check_kept
+from .postselection import check_kept
 from .run import Results, Run, as_vector
 
 
@@ -35,7 +35,7 @@ class SampledRun(Run):
         super().__init__(*args)
         circuit = self.circuit
         self.sizes, self.total = list(circuit.shots), circuit.shots.total_shots
-        self.rows = self.source.rows(self.total)
+        self.rows = self.supply.rows(self.total)
         edges = [0, *(edge * self.rows // self.total for edge in accumulate(self.sizes))]
         self.bins = [slice(start, stop) for start, stop in pairwise(edges)]
         if len(set(edges)) < len(edges):
@@ -48,14 +48,14 @@ class SampledRun(Run):
             to_jax.forbid_derivative(self.tensors, NO_DERIVATIVE)
 
     def light(self, params: Sequence[Tensor], gates: Gates | None = None) -> Light:
-        return self.source.light(self.circuit, params, gates)
+        return self.supply.light(self.circuit, params, gates)
 
     def checked_light(self, params: Sequence[Array], gates: Gates | None = None) -> Light:
-        return self.source.checked(self.light(params, gates))
+        return self.supply.checked(self.light(params, gates))
 
     def results(self) -> Results:
         params = [np.asarray(detach(tensor), dtype=float) for tensor in self.tensors]
-        light, seed = self.to_sample(params), self.source.next_seed()
+        light, seed = self.to_sample(params), self.supply.next_seed()
         record = self.draw(light, seed)
 
         def listed(index: int, measurement: Sample) -> Any:
@@ -70,16 +70,16 @@ class SampledRun(Run):
         """Check the circuit, and return the light to sample."""
         self.circuit.check_readout(params)
         light = self.light(params)
-        self.source.accept(self.circuit, params)
+        self.supply.accept(self.circuit, params)
         return self._narrowed(light)
 
     def _narrowed(self, light: Light) -> Light:
-        return self.source.to_sample(light, self.circuit.measured, self.total, bool(self._scored))
+        return self.supply.to_sample(light, self.circuit.measured, self.total, bool(self._scored))
 
     def scores_source(self, sampled: Light) -> bool:
         """Whether the gradient may involve the source of the light, and not only its filters."""
         narrowed = sampled.modes < self.circuit.modes
-        hidden = sampled.transmission is not None and not self.source.knows_lost_photons
+        hidden = sampled.transmission is not None and not self.supply.knows_lost_photons
         trains = self.circuit.preparation.may_train_source(self._scored)
         return trains or (bool(self._scored) and (narrowed or hidden))
 
@@ -92,16 +92,16 @@ class SampledRun(Run):
         return Request(self.total, circuit.detector, seed, for_source, selected=tuple(selected))
 
     def draw(self, light: Light, seed: int) -> Record:
-        return self.source.draw(light, self.request(light, seed))
+        return self.supply.draw(light, self.request(light, seed))
 
     def shifted_values(self, shifting: Shifting, point: Point, lights: list[Light]) -> list[Array]:
-        if not self.source.shares_noise(self.light(point.params), lights):
+        if not self.supply.shares_noise(self.light(point.params), lights):
             shifting.check_noise(self.rows)
         try:
-            with self.source.attempt():
+            with self.supply.attempt():
                 narrowed = [self._narrowed(light) for light in lights]
                 requests = map(self.request, narrowed, shifted_seeds(point.seed, len(lights)))
-                records = self.source.draw_shifted(narrowed, list(requests))
+                records = self.supply.draw_shifted(narrowed, list(requests))
                 pairs = zip(records, lights, strict=True)
                 return [self._values(record, point.seed, x, point.params) for record, x in pairs]
         except ValueError as error:
@@ -156,10 +156,10 @@ class SampledRun(Run):
             lambda x: as_sampled(self.light(x)),
             params,
             self.circuit.detector,
-            self.source.max_terms,
+            self.supply.max_terms,
         )
         dark_logs = detections.dark_logs(params)
-        weights = self.source.weigh(detections.record, scoring, self.options, dark_logs)
+        weights = self.supply.weigh(detections.record, scoring, self.options, dark_logs)
         return Shots(detections.reader(), weights, params)
 
     def listed(
@@ -171,7 +171,7 @@ class SampledRun(Run):
         def weights() -> ShotWeights:
             return self.weighted(detections, self.light(params), params).weights
 
-        rows = self.source.as_fresh(weights, self.sizes[index], seed + index)
+        rows = self.supply.as_fresh(weights, self.sizes[index], seed + index)
         detections = detections.rows(rows)
         if self.circuit.selection:
             kept = self._kept(detections.reader())

@@ -6,15 +6,15 @@ from itertools import accumulate, pairwise
 import autograd.numpy as anp
 import numpy as np
 
+from ..autodiff.frameworks import detach
 from ..autodiff.tracing import replayed
 from ..circuits.circuit import Circuit
-from ..frameworks import detach
 from ..gradients.options import ScoreOptions
 from ..gradients.shifting import Shifting
 from ..measurements.base import Average
 from ..sampling.schedule import Job
-from ..sources.base import Source
-from ..sources.fresh import Simulated
+from ..shots.base import Supply
+from ..shots.fresh import Simulated
 from ..types import Tensor
 from .detections import Detections
 from .run import Results, as_vector
@@ -25,14 +25,14 @@ STREAMING_ENTRIES = 2**23
 
 
 class StreamedRun(SampledRun):
-    source: Simulated
+    supply: Simulated
 
     @staticmethod
-    def suits(circuit: Circuit, source: Source, gradient: ScoreOptions | Shifting) -> bool:
+    def suits(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting) -> bool:
         return (
             circuit.shots.total_shots * circuit.modes > STREAMING_ENTRIES
             and all(isinstance(measurement, Average) for measurement in circuit.measurements)
-            and isinstance(source, Simulated)
+            and isinstance(supply, Simulated)
             and isinstance(gradient, ScoreOptions)
             and not circuit.preparation.detector_slots
             and not circuit.selection
@@ -42,8 +42,8 @@ class StreamedRun(SampledRun):
         light = self.to_sample([np.asarray(detach(x), dtype=float) for x in self.tensors])
         if self.total * light.modes <= STREAMING_ENTRIES:  # only a few modes are sampled
             return super().results()
-        job = self.source.backend.job_for(light, self.request(light, self.source.next_seed()))
-        self.source.tally.shots += self.total  # once, however often its spans are drawn
+        job = self.supply.backend.job_for(light, self.request(light, self.supply.next_seed()))
+        self.supply.tally.shots += self.total  # once, however often its spans are drawn
         return self.lifted(partial(self._merged, job), self.tensors, self.listed)
 
     def _merged(self, job: Job, *params: Tensor) -> Tensor:

@@ -5,10 +5,10 @@ from itertools import accumulate, pairwise
 import autograd.numpy as anp
 import numpy as np
 
+from ..autodiff.frameworks import shape_of
 from ..autodiff.lift import lift
 from ..autodiff.tracing import Function, jacobians, unjoin
 from ..circuits.circuit import Circuit
-from ..frameworks import shape_of
 from ..types import Tensor
 
 

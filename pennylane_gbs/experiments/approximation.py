@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..backends.approximate import Approximate
-from ..checks import DETECTORS, as_count, as_generator, check_choice
 from ..gaussian.bases import fixed_light
 from ..gaussian.light import Light
 from ..gaussian.splitting import Split
 from ..gaussian.state import GaussianState
+from ..inputs.checks import DETECTORS, as_count, as_generator, check_choice
 from ..numerics.hafnians import sieve
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
 from ..sampling.approximate_choice import Choice

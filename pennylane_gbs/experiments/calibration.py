@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_array, as_count, as_vector, unwrapped
 from ..errors import warn
 from ..files.statistics import as_statistics
 from ..gaussian.state import GaussianState
+from ..inputs.checks import as_array, as_count, as_vector, unwrapped
 from ..numerics.matrices.nearest import gain_by_printing
 from ..types import Array
-from .laboratory import Settings
+from .calibration_model import Settings
 from .least_squares import MOST_SQUEEZING, MomentFit
 from .validation import warn_of_clicks, within_chance
 

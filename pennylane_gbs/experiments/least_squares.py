@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from ..checks import as_rates
 from ..files.statistics import Statistics
 from ..gaussian.light import Light
+from ..inputs.checks import as_rates
 from ..types import Array
-from .laboratory import Laboratory
+from .calibration_model import CalibrationModel
 from .scatter import expected_moments, quadratic_variances
 
 MOST_SQUEEZING = 5.0
@@ -39,7 +39,7 @@ class MomentFit:
         # The variance of a click says no more than its mean.
         wanted = np.triu(~np.isnan(pairs), detector == "threshold")
         first, second = np.nonzero(np.column_stack([wanted, ~np.isnan(data.means)]))
-        self.lab = Laboratory(
+        self.lab = CalibrationModel(
             squeezing, transfer, detector, first, np.where(second < outputs, second, -1)
         )
         self.target = self.lab.picked(data.means, pairs)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_generator, as_positive
-from ..gaussian.clicks import TABLE_LIMIT
-from ..gaussian.counting import CountDistribution, count_distribution
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState
+from ..gaussian.statistics.clicks import TABLE_LIMIT
+from ..gaussian.statistics.counting import CountDistribution, count_distribution
+from ..inputs.checks import as_generator, as_positive
 from ..sampling.base import Limits
 from ..sampling.choice import choose, is_polynomial
 from ..sampling.schedule import Job, Request, available_cores

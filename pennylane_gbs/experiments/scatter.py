@@ -9,8 +9,8 @@ import numpy as np
 
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
-from ..gaussian.moments import outcome_covariance, outcome_means
-from ..gaussian.phase_space import PositiveP
+from ..gaussian.statistics.moments import outcome_covariance, outcome_means
+from ..gaussian.statistics.phase_space import PositiveP
 from ..types import Array
 
 

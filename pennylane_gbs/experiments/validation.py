@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import binom
 
-from ..checks import as_generator, as_rates, unwrapped
 from ..files.statistics import Statistics, as_statistics
 from ..gaussian.bases import fixed_light
-from ..gaussian.counting import CountDistribution
 from ..gaussian.light import Light
-from ..gaussian.support import warn_of_missing_doubles
+from ..gaussian.statistics.counting import CountDistribution
+from ..gaussian.statistics.support import warn_of_missing_doubles
+from ..inputs.checks import as_generator, as_rates, unwrapped
 from ..types import Array
 from .model_totals import model_totals
 from .scatter import expected_moments

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from ..checks import DETECTORS, as_count, as_tensor, check_choice, unwrapped
+from ..autodiff.frameworks import detach, framework_of, is_abstract
 from ..errors import warn
-from ..frameworks import detach, framework_of, is_abstract
-from ..labels import check_columns, escaped, labels_of
-from ..sizes import check_sample_entries
+from ..inputs.checks import DETECTORS, as_count, as_tensor, check_choice, unwrapped
+from ..inputs.labels import check_columns, escaped, labels_of
+from ..inputs.sizes import check_sample_entries
 from ..types import Array
 from .doubts import odd_column, odd_row, other_layout
 from .formats import content_of

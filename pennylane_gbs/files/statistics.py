@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import (
+from ..autodiff.frameworks import detach
+from ..inputs.checks import (
     DETECTORS,
     as_count,
     as_symmetric,
@@ -14,7 +15,6 @@ from ..checks import (
     flattened,
     real_tensor,
 )
-from ..frameworks import detach
 from ..types import Array
 from .samples import as_samples
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_array, flattened
-from ..frameworks import framework_of
+from ..autodiff.frameworks import framework_of
+from ..inputs.checks import as_array, flattened
 from ..types import Array
 from .samples import as_samples
 

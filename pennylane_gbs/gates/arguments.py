@@ -3,7 +3,7 @@
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ..checks import as_array, as_transmission, as_weights
+from ..inputs.checks import as_array, as_transmission, as_weights
 from ..types import Array, Tensor
 
 ShiftTerms = tuple[tuple[complex, int], ...]

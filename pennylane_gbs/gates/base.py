@@ -10,14 +10,14 @@ import numpy as np
 from autograd.tracer import getval, isbox
 from pennylane.operation import Operation
 
+from ..autodiff.frameworks import shape_of
 from ..autodiff.tracing import join
-from ..checks import check_length, real_tensor
 from ..errors import warn
-from ..frameworks import shape_of
-from ..identity import HashedByBytes
-from ..labels import escaped
+from ..inputs.checks import check_length, real_tensor
+from ..inputs.hashing import HashedByBytes
+from ..inputs.labels import escaped
+from ..inputs.wires import as_wires
 from ..types import Array, Tensor
-from ..wires import as_wires
 from .arguments import Argument
 from .boundaries import check_boundaries, check_distance, distance_to_boundary
 from .channels import Channel

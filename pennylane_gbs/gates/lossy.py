@@ -7,7 +7,7 @@ import numpy as np
 from autograd.tracer import getval, isbox
 
 from ..autodiff.tracing import root
-from ..checks import as_transmission
+from ..inputs.checks import as_transmission
 from ..types import Tensor
 from .arguments import ThermalPhotons, Transmission, Weight
 from .base import Layer

@@ -7,10 +7,11 @@ import numpy as np
 from autograd.tracer import getval, isbox
 from scipy.linalg import block_diag
 
+from ..autodiff.frameworks import shape_of
 from ..autodiff.tracing import derivative_order, with_value
-from ..checks import as_positive, as_tensor, is_single, real_tensor
 from ..errors import warn
-from ..frameworks import shape_of
+from ..inputs.checks import as_positive, as_tensor, is_single, real_tensor
+from ..inputs.wires import as_wires
 from ..numerics.matrices.mesh import layer_sizes, mesh_symplectic, passive_symplectic, upper_modes
 from ..numerics.matrices.nearest import (
     gain_by_printing,
@@ -22,7 +23,6 @@ from ..numerics.matrices.scaling import scale_for
 from ..numerics.matrices.takagi import takagi
 from ..numerics.matrices.uncertainty import check_covariance
 from ..types import Array, Tensor
-from ..wires import as_wires
 from .arguments import Argument
 from .base import Gate, GaussianGate, inverted, no_inverse, unbatched
 from .boundaries import check_distance

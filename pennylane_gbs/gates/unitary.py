@@ -5,8 +5,8 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from ..checks import as_tensor
-from ..frameworks import is_complex
+from ..autodiff.frameworks import is_complex
+from ..inputs.checks import as_tensor
 from ..numerics.matrices.mesh import passive_symplectic
 from ..types import Array, Tensor
 from .arguments import Angle, Gain, Linear

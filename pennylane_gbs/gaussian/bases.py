@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval
 
+from ..autodiff.frameworks import shape_of
 from ..autodiff.lift import as_real
-from ..checks import (
+from ..inputs.checks import (
     as_array,
     as_symmetric,
     as_tensor,
@@ -18,8 +19,7 @@ from ..checks import (
     flattened,
     real_tensor,
 )
-from ..frameworks import shape_of
-from ..labels import labels_of
+from ..inputs.labels import labels_of
 from ..types import Array, Tensor
 from .forms import Bargmann, Moments
 from .light import Light

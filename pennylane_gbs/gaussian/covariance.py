@@ -6,11 +6,11 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
+from ..autodiff.frameworks import is_live, shape_of
 from ..autodiff.lift import lift
 from ..autodiff.tracing import with_value
-from ..checks import as_array, as_positive, as_tensor, check_square, flattened, real_tensor
-from ..frameworks import is_live, shape_of
-from ..numerics.kernel import Sector
+from ..inputs.checks import as_array, as_positive, as_tensor, check_square, flattened, real_tensor
+from ..numerics.generating import Sector
 from ..numerics.matrices.uncertainty import ROUNDING, SINGLE_ROUNDING, check_covariance
 from ..types import Tensor
 from .forms import Bargmann, Form, Moments
@@ -38,8 +38,8 @@ def from_covariance(cov: Any, mean: Any, hbar: float) -> Form:
     cov = check_covariance(cov, hbar, single)
     precision = np.linalg.inv(cov + np.eye(size) / 2)
     loops = None if mean is None else precision @ as_array(mean, "mean", real=True) / hbar**0.5
-    kernel = Sector(np.eye(size) - precision, loops)
-    light = Bargmann.from_kernel(kernel, ROUNDING * np.abs(cov).max())
+    sector = Sector(np.eye(size) - precision, loops)
+    light = Bargmann.from_sector(sector, ROUNDING * np.abs(cov).max())
     if single and light.thermal is not None:
         uncertainty = SINGLE_ROUNDING * (np.abs(precision) @ np.abs(cov) @ np.abs(precision)).max()
         if np.abs(light.thermal).max() <= uncertainty:

@@ -49,8 +49,8 @@ def _mixed(cov: Array) -> tuple[Array, Array, Array, Array]:
     diagonal, symplectic = williamson(cov)
     # The symplectic matrix is a passive one, then the positive one of a pure state.
     husimi = (symplectic @ symplectic.T + np.eye(len(cov))) / 2
-    kernel = np.eye(len(cov)) - np.linalg.inv(husimi)
-    values, last = takagi(kernel[:modes, :modes] + 1j * kernel[:modes, modes:])
+    matrix = np.eye(len(cov)) - np.linalg.inv(husimi)
+    values, last = takagi(matrix[:modes, :modes] + 1j * matrix[:modes, modes:])
     stretch = np.arctanh(values)
     passive = np.block([[last.real, -last.imag], [last.imag, last.real]])
     rest = np.exp(np.concatenate([-stretch, stretch]))[:, None] * (passive.T @ symplectic)

@@ -14,10 +14,10 @@ from autograd.tracer import getval, isbox
 
 from ..autodiff.tracing import place, root, with_value
 from ..errors import LimitError
-from ..numerics.kernel import Kernel, Sector
+from ..inputs.sizes import PHOTON_LIMIT
+from ..numerics.generating import GeneratingFunction, Sector
 from ..numerics.matrices.triangular import invert_lower
 from ..numerics.matrices.uncertainty import ROUNDING
-from ..sizes import PHOTON_LIMIT
 from ..types import Array, Tensor
 
 _LAST_BITS = 1e-15
@@ -39,10 +39,10 @@ class Bargmann:
     loops: Tensor = None
 
     @classmethod
-    def from_kernel(
-        cls, kernel: Sector, rounding: Tensor = 0.0, loop_rounding: float | None = None
+    def from_sector(
+        cls, sector: Sector, rounding: Tensor = 0.0, loop_rounding: float | None = None
     ) -> "Bargmann":
-        """Build it from a kernel. Plain entries below `rounding` become 0, and empty parts None.
+        """Build it from `K` and `b`. Plain entries below `rounding` become 0, and empty parts None.
 
         `rounding` is one number, or one for each pair of modes if the loops have their own.
         """
@@ -55,7 +55,7 @@ class Bargmann:
                 return real + 1j * imag
             return real if real.any() else None
 
-        matrix, loops = kernel
+        matrix, loops = sector
         m, half = len(matrix) // 2, (matrix + anp.transpose(matrix)) / 4
         xx, xp, px, pp = half[:m, :m], half[:m, m:], half[m:, :m], half[m:, m:]
         pairs = combine(xx - pp, xp + px)
@@ -91,8 +91,8 @@ class Bargmann:
     fine_bargmann = bargmann
 
     @cached_property
-    def kernel(self) -> Kernel:
-        return Kernel.of(*self.parts)
+    def generating(self) -> GeneratingFunction:
+        return GeneratingFunction.of(*self.parts)
 
     def weighted(self, weights: Tensor) -> "Bargmann":
         roots = root(weights)
@@ -105,8 +105,8 @@ class Bargmann:
 
     def lossy(self, transmission: Tensor) -> "Bargmann":
         self.with_parts([getval(part) for part in self.parts]).check()
-        kernel = self.kernel.around(1 - transmission).scaled(root(transmission))
-        return Bargmann.from_kernel(kernel.joined())
+        generating = self.generating.around(1 - transmission).scaled(root(transmission))
+        return Bargmann.from_sector(generating.joined())
 
     def placed(self, modes: Array, total: int) -> "Bargmann":
         """This light on `modes`, among `total` modes of vacuum."""
@@ -157,7 +157,7 @@ class Bargmann:
                 means = means + np.abs(drives.conj() @ inverse) ** 2
         else:
             halves = []
-            for matrix, loops in self.kernel.sectors:
+            for matrix, loops in self.generating.sectors:
                 inverse = self.inverse_factor_of(matrix.copy())
                 husimi = inverse.T @ inverse
                 shifts = 0 if loops is None else husimi @ loops
@@ -173,8 +173,8 @@ class Bargmann:
         if self.thermal is None:
             cause = f"its largest singular value is {np.linalg.norm(self.pairs, 2):.6g}"
         else:
-            top = np.linalg.eigvalsh(self.kernel.joined().matrix)[-1]
-            cause = f"the largest eigenvalue of its kernel is {top:.6g}"
+            top = np.linalg.eigvalsh(self.generating.joined().matrix)[-1]
+            cause = f"the largest eigenvalue of its matrix K is {top:.6g}"
         return ValueError(
             f"The weighted state is not physical: {cause}, and must be below 1. Scale the base "
             "with gbs.rescale, lower the weights, or apply gbs.project."
@@ -216,13 +216,13 @@ class Moments:
         return np.zeros(len(self.excess)) if self.mean is None else self.mean
 
     @cached_property
-    def moment_kernel(self) -> Kernel:
-        """The kernel of `z - 1 -> E[Π z_k^n_k]`."""
+    def moment_generating(self) -> GeneratingFunction:
+        """The generating function `z - 1 -> E[Π z_k^n_k]`."""
         (excess, mean), m = self.parts, self.modes
         if isbox(excess) or excess[:m, m:].any():
-            return Kernel((Sector(excess, mean),))
+            return GeneratingFunction((Sector(excess, mean),))
         x, p = (None, None) if mean is None else (mean[:m], mean[m:])
-        return Kernel((Sector(excess[:m, :m], x), Sector(excess[m:, m:], p)))
+        return GeneratingFunction((Sector(excess[:m, :m], x), Sector(excess[m:, m:], p)))
 
     @cached_property
     def bargmann(self) -> Bargmann:
@@ -248,27 +248,27 @@ class Moments:
     @cached_property
     def _resolved(self) -> Sector:
         self.with_parts([getval(part) for part in self.parts]).check()
-        return self.moment_kernel.around(-np.ones(self.modes)).joined()
+        return self.moment_generating.around(-np.ones(self.modes)).joined()
 
     def _rounded(self, *rounding: Tensor) -> Bargmann:
         matrix, loops = self._resolved
-        numbers = Bargmann.from_kernel(Sector(getval(matrix), getval(loops)), *rounding)
+        numbers = Bargmann.from_sector(Sector(getval(matrix), getval(loops)), *rounding)
         parts = list(numbers.parts)
         if isbox(matrix) or isbox(loops):
-            for k, part in enumerate(Bargmann.from_kernel(Sector(matrix, loops)).parts):
+            for k, part in enumerate(Bargmann.from_sector(Sector(matrix, loops)).parts):
                 if isbox(part):
                     parts[k] = with_value(part, 0.0 if parts[k] is None else parts[k])
         return Bargmann(parts[0], None if self.pure else parts[1], parts[2])
 
     @property
-    def kernel(self) -> Kernel:
-        return self.bargmann.kernel
+    def generating(self) -> GeneratingFunction:
+        return self.bargmann.generating
 
     def weighted(self, weights: Tensor) -> Bargmann:
         return self.bargmann.weighted(weights)
 
     def lossy(self, transmission: Tensor) -> "Moments":
-        return Moments(*self.moment_kernel.scaled(root(transmission)).joined())
+        return Moments(*self.moment_generating.scaled(root(transmission)).joined())
 
     def placed(self, modes: Array, total: int) -> "Moments":
         """This light on `modes`, among `total` modes of vacuum."""
@@ -278,7 +278,7 @@ class Moments:
     def marginal(self, modes: Array) -> "Moments":
         """The light on these modes, in this order, with the others ignored."""
         pure = self.pure and len(modes) == self.modes
-        return Moments(*self.moment_kernel.on(modes).joined(), pure)
+        return Moments(*self.moment_generating.on(modes).joined(), pure)
 
     @property
     def mean_photons(self) -> Tensor:

@@ -10,10 +10,10 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.frameworks import detach, framework_of, is_abstract
 from ..autodiff.tracing import root
-from ..frameworks import detach, framework_of, is_abstract
 from ..gates.base import Gate
-from ..numerics.kernel import Kernel
+from ..numerics.generating import GeneratingFunction
 from ..types import Array, Tensor
 from .evolution import evolved, filter_of, split_trailing
 from .filters import Filter, Tilt, check_roots, merged_into, tilt_of
@@ -168,24 +168,24 @@ class Light:
         return any(isbox(values) and not getval(values).all() for values, _ in self.filters)
 
     @cached_property
-    def moment_kernel(self) -> Kernel:
-        """The kernel for which `E[Π z_k^n_k] = Z(tilt.detected · (z - 1))`."""
+    def moment_generating(self) -> GeneratingFunction:
+        """The `Z` for which `E[Π z_k^n_k] = Z(tilt.detected · (z - 1))`."""
         if self.is_unweighted and isinstance(self.source, Moments):
-            return self.source.moment_kernel
-        return self.source.kernel.around(self.tilt.weights)
+            return self.source.moment_generating
+        return self.source.generating.around(self.tilt.weights)
 
     @property
     def photons_per_weight(self) -> Tensor:
         """`⟨n_k⟩` divided by the weight of a photon that is detected in mode k."""
         total = sum(
             anp.diag(matrix) + (0 if loops is None else loops**2)
-            for matrix, loops in self.moment_kernel.sectors
+            for matrix, loops in self.moment_generating.sectors
         )
         return anp.sum(anp.reshape(total, (-1, self.modes)), axis=0) / 2
 
     @cached_property
     def log_partition(self) -> Tensor:
-        return self.source.kernel.log_partition(self.tilt.weights)
+        return self.source.generating.log_partition(self.tilt.weights)
 
     @cached_property
     def moments(self) -> Moments:
@@ -194,8 +194,8 @@ class Light:
             return self.source
         self.check()
         check_roots(self.filters)
-        kernel = self.moment_kernel.scaled(root(self.tilt.detected))
-        return Moments(*kernel.joined(), self.source.pure and self.tilt.lost is None)
+        generating = self.moment_generating.scaled(root(self.tilt.detected))
+        return Moments(*generating.joined(), self.source.pure and self.tilt.lost is None)
 
     # What samplers need, in plain numbers.
 

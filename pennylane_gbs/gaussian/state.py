@@ -7,8 +7,9 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.frameworks import is_live, shape_of
 from ..autodiff.lift import as_real, join_complex, lift, split_complex
-from ..checks import (
+from ..inputs.checks import (
     as_positive,
     as_symmetric,
     as_tensor,
@@ -21,7 +22,6 @@ from ..checks import (
     real_tensor,
     unwrapped,
 )
-from ..frameworks import is_live, shape_of
 from ..programs.optics import Optics
 from ..programs.reading import read_program
 from ..programs.writing import blackbird_text, program_of

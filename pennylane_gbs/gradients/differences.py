@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..checks import as_count, as_generator, as_positive, check_choice
 from ..errors import warn
 from ..gaussian.light import Light
+from ..inputs.checks import as_count, as_generator, as_positive, check_choice
 from ..types import Array
 from .shifting import Plan, Point, Shifting
 

@@ -12,7 +12,7 @@ from autograd.tracer import getval
 
 from ..autodiff.tracing import times
 from ..gaussian.light import Light
-from ..measurements.shots import CentredWeights, ShotWeights
+from ..measurements.weighted import CentredWeights, ShotWeights
 from ..types import Table, Tensor
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..autodiff.frameworks import detach, is_live
 from ..circuits.preparation import Preparation
 from ..circuits.steps import Step, is_selection, steps_of
-from ..frameworks import detach, is_live
-from ..gaussian.moments import fisher
 from ..gaussian.state import GaussianState
+from ..gaussian.statistics.moments import fisher
+from ..inputs.wires import Columns
 from ..ops.parameters import Parameters
 from ..ops.weighting import WAW
 from ..types import Tensor
-from ..wires import Columns
 from .transform import jacobians_in, trainable_arguments
 
 

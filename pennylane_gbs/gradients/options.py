@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ..checks import check_choice
 from ..errors import warn
-from ..gaussian.moments import click_means, photon_means
+from ..gaussian.statistics.moments import click_means, photon_means
+from ..inputs.checks import check_choice
 from ..numerics.rows import dense
 from ..sampling.records import ClickRecord, Record
 from ..types import Tensor

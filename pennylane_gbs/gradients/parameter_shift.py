@@ -11,10 +11,10 @@ from autograd.tracer import isbox
 from pennylane.exceptions import DeviceError
 from scipy.linalg import block_diag
 
+from ..autodiff.frameworks import is_complex
 from ..autodiff.tracing import jacobians, unjoin
 from ..circuits.circuit import Circuit
 from ..circuits.preparation import Gates
-from ..frameworks import is_complex
 from ..gates.base import Gate
 from ..types import Array, Tensor
 from .shift_rules import NoRule, moved, rule_for

@@ -7,8 +7,8 @@ from autograd.tracer import getval
 from ..autodiff.tracing import with_value
 from ..errors import warn
 from ..gaussian.light import Light
-from ..gaussian.likelihood import log_probabilities
-from ..measurements.shots import ReusedWeights
+from ..gaussian.statistics.likelihood import log_probabilities
+from ..measurements.weighted import ReusedWeights
 from ..sampling.records import CountRecord, Record
 from ..types import Array, Table, Tensor
 from .estimator import log_power

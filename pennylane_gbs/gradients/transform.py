@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..autodiff.frameworks import framework_of, shape_of
 from ..autodiff.tracing import jacobians, restrict
 from ..circuits.steps import Differentiate
-from ..frameworks import framework_of, shape_of
 from ..types import Tensor
 from .options import ScoreOptions
 

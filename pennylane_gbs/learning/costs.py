@@ -8,18 +8,18 @@ import numpy as np
 from autograd.tracer import getval
 from scipy.special import entr, rel_entr
 
+from ..autodiff.frameworks import is_live
 from ..autodiff.lift import lift
 from ..autodiff.tracing import derivative_order, with_value
-from ..checks import DETECTORS, as_symmetric, as_tensor, check_choice, counted
 from ..files.samples import as_samples, matched
 from ..files.targets import as_target
-from ..frameworks import is_live
 from ..gaussian.bases import weighted_base
 from ..gaussian.light import Light
-from ..gaussian.likelihood import log_probabilities
-from ..gaussian.moments import click_means
 from ..gaussian.state import GaussianState, light_of
-from ..gaussian.support import warn_of_missing_doubles
+from ..gaussian.statistics.likelihood import log_probabilities
+from ..gaussian.statistics.moments import click_means
+from ..gaussian.statistics.support import warn_of_missing_doubles
+from ..inputs.checks import DETECTORS, as_symmetric, as_tensor, check_choice, counted
 from ..numerics.rows import distinct_rows
 from ..types import Array, Tensor
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_count, check_length, counted
 from ..errors import warn
 from ..files.samples import as_samples, matched
 from ..files.statistics import Statistics, as_statistics
 from ..gaussian.bases import fixed_light
 from ..gaussian.state import GaussianState, light_of
-from ..gaussian.support import can_occur, warn_of_missing_doubles
+from ..gaussian.statistics.support import can_occur, warn_of_missing_doubles
+from ..inputs.checks import as_count, check_length, counted
 from ..training.parametrizations import as_features
 from ..types import Array
 from .newton import Problem, scaled_eigh

@@ -11,18 +11,18 @@ import numpy as np
 import pennylane as qml
 from scipy.spatial.distance import pdist
 
-from ..checks import as_array, as_count, as_generator, check_choice, unwrapped
 from ..device.device import WAWDevice
 from ..errors import LimitError, warn
 from ..files.samples import as_bits
 from ..gaussian.state import GaussianState, light_of
+from ..inputs.checks import as_array, as_count, as_generator, check_choice, unwrapped
+from ..inputs.sizes import check_modes
 from ..measurements.mmd import as_bandwidth, between, mmd
 from ..numerics.clicks.bits import Bits
 from ..ops.weighting import Prepare
 from ..sampling.base import Limits
 from ..sampling.choice import choose
-from ..sizes import check_modes
-from ..sources.base import watching
+from ..shots.base import watching
 from ..training.checkpoint import Checkpoint
 from ..training.loop import train
 from ..types import Array, Tensor
@@ -173,7 +173,7 @@ def learn(
         if len(saved.validation):
             return validate(*params) if len(held) else np.inf
         again = node(key)
-        again.device.source.used = int(saved.history.argmin())
+        again.device.supply.used = int(saved.history.argmin())
         return again(data, terms, MODELS[model], *params)
 
     about = {

@@ -11,9 +11,9 @@ from scipy.optimize import minimize
 from ..errors import warn
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
-from ..gaussian.moments import click_means
 from ..gaussian.state import GaussianState, light_of
-from ..numerics.kernel import block
+from ..gaussian.statistics.moments import click_means
+from ..numerics.generating import block
 from ..types import Array, Tensor
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..gaussian.light import Light
-from ..gaussian.moments import (
+from ..gaussian.statistics.moments import (
     click_means,
     outcome_covariance,
     photon_covariance,
@@ -62,8 +62,8 @@ class Problem:
         modes = self.base.modes
 
         def log_radius(logs: Array) -> tuple[float, Array]:
-            """The log of the largest eigenvalue of the weighted kernel, convex in `log w`."""
-            sectors = self.base.emitted.bargmann.kernel.scaled(
+            """The log of the largest eigenvalue of the weighted matrix `K`, convex in `log w`."""
+            sectors = self.base.emitted.bargmann.generating.scaled(
                 np.exp(np.clip(logs, -300, 300) / 2)
             ).sectors
             pairs = [np.linalg.eigh(sector.matrix) for sector in sectors]

@@ -10,14 +10,14 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
-from ..gaussian.selection import Selection
-from ..labels import escaped
+from ..gaussian.statistics.selection import Selection
+from ..inputs.labels import escaped
+from ..inputs.wires import Columns, as_wires
 from ..ops.binding import Binder
 from ..ops.parameters import Parameters
 from ..types import Array, Tensor
-from ..wires import Columns, as_wires
-from .model import Model
-from .shots import Shots
+from .exact.model import Model
+from .weighted import Shots
 
 
 class Setting(NamedTuple):

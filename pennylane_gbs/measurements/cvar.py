@@ -7,12 +7,12 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import getval
 
-from ..checks import as_positive
+from ..inputs.checks import as_positive
 from ..types import Tensor
 from .base import MeasurementRequest
+from .exact.model import Model
 from .expectation import OfObservable
-from .model import Model
-from .shots import Shots
+from .weighted import Shots
 
 
 def cvar(observable: Any, alpha: float) -> MeasurementRequest:

@@ -11,14 +11,14 @@ from pennylane.exceptions import DeviceError
 
 from ..autodiff.tracing import scatter
 from ..errors import LimitError, warn
-from ..gaussian.clicks import TABLE_LIMIT
-from ..gaussian.selection import PATTERN_LIMIT
+from ..gaussian.statistics.clicks import TABLE_LIMIT
+from ..gaussian.statistics.selection import PATTERN_LIMIT
 from ..numerics.arithmetic.precision import PROMISED
 from ..ops.polynomial import Polynomial, Terms, by_degree, multiply
 from ..types import Array, Tensor
 from .base import Average, Statistic
-from .model import Model
-from .shots import Shots
+from .exact.model import Model
+from .weighted import Shots
 
 
 class OfObservable(Statistic):

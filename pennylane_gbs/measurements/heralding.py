@@ -4,11 +4,11 @@ import autograd.numpy as anp
 import numpy as np
 from pennylane.exceptions import DeviceError
 
-from ..gaussian.density import RESULT_LIMIT, check_size
+from ..gaussian.statistics.density import RESULT_LIMIT, check_size
 from ..types import Tensor
 from .base import MeasurementRequest, Statistic
-from .model import Model
-from .shots import Shots
+from .exact.model import Model
+from .weighted import Shots
 
 _NO_SHOTS = "qml.density_matrix is not supported with shots, which show no phases. Use shots=None."
 

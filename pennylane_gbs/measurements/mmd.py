@@ -17,18 +17,18 @@ from pennylane.exceptions import DeviceError
 from scipy.stats import binom
 
 from ..autodiff.tracing import scatter
-from ..checks import as_count, as_vector
 from ..errors import LimitError, warn
 from ..files.samples import as_bits
 from ..files.targets import as_target
-from ..gaussian.phase_space import z_estimates
+from ..gaussian.statistics.phase_space import z_estimates
+from ..inputs.checks import as_count, as_vector
 from ..numerics.clicks.bits import Bits, WeightedBits, kernel_sums
 from ..numerics.clicks.z_strings import z_means
 from ..numerics.rows import dense
 from ..types import Array, Tensor
 from .base import MeasurementRequest, Statistic, check_pairs
-from .model import Model
-from .shots import Shots, ShotWeights
+from .exact.model import Model
+from .weighted import Shots, ShotWeights
 
 LONGEST = 14
 """The most modes in a string that is computed exactly. Longer ones are estimated."""

@@ -11,8 +11,8 @@ from ..autodiff.tracing import times
 from ..numerics.rows import dense
 from ..types import Array, Tensor
 from .base import Average, MeasurementRequest, Statistic, check_pairs
-from .model import Model
-from .shots import Shots
+from .exact.model import Model
+from .weighted import Shots
 
 
 def means(wires: Any = None) -> MeasurementRequest:

@@ -5,14 +5,14 @@ from pennylane.exceptions import DeviceError
 
 from ..autodiff.tracing import scatter
 from ..errors import LimitError
-from ..gaussian.distributions import all_patterns
-from ..gaussian.selection import PATTERN_LIMIT
+from ..gaussian.statistics.distributions import all_patterns
+from ..gaussian.statistics.selection import PATTERN_LIMIT
 from ..numerics.rows import dense
 from ..ops.observables import Clicks, Photons
 from ..types import Array, Tensor
 from .base import Average, Setting
-from .model import Model
-from .shots import Shots
+from .exact.model import Model
+from .weighted import Shots
 
 PROBS_LIMIT = 2**26
 

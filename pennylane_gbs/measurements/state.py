@@ -7,8 +7,8 @@ import autograd.numpy as anp
 import numpy as np
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.frameworks import detach, is_live
 from ..autodiff.lift import lift
-from ..frameworks import detach, is_live
 from ..gaussian.bases import side_by_side
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light

@@ -5,10 +5,10 @@ from typing import Any
 import pennylane as qml
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.frameworks import detach, is_abstract, is_complex
 from ..autodiff.lift import split_complex
-from ..frameworks import detach, is_abstract, is_complex
+from ..inputs.wires import Columns
 from ..types import Array, Tensor
-from ..wires import Columns
 from .expressions import ONE, ZERO, Expression, Product, Scaled, Sum, Total
 from .parameters import Parameters
 from .pennylane_gates import is_pennylanes

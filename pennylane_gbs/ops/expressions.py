@@ -13,9 +13,9 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.frameworks import detach, is_live
 from ..autodiff.tracing import gather
 from ..errors import LimitError
-from ..frameworks import detach, is_live
 from ..numerics.rows import dense, distinct_rows
 from ..types import Array, Table, Tensor
 from .polynomial import Polynomial, Terms, multiply

@@ -5,12 +5,12 @@ from typing import Any
 
 from pennylane.operation import Operator
 
-from ..checks import real_tensor
 from ..gates.base import check_per_wire, unbatched
-from ..identity import HashedByBytes, Opaque
-from ..labels import escaped
+from ..inputs.checks import real_tensor
+from ..inputs.hashing import HashedByBytes, Opaque
+from ..inputs.labels import escaped
+from ..inputs.wires import as_wires
 from ..types import Array
-from ..wires import as_wires
 from .binding import Binder
 from .expressions import Energy, Expression, Total, UserFunction
 

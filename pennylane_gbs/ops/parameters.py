@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..autodiff.frameworks import shape_of
 from ..autodiff.lift import join_complex, split_complex
-from ..frameworks import shape_of
 from ..types import Tensor
 
 Place = list[int]

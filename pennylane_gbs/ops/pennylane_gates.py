@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import check_choice
 from ..gates.base import Gate, GaussianGate
 from ..gates.matrices import Interferometer
 from ..gates.unitary import (
@@ -18,6 +17,7 @@ from ..gates.unitary import (
     Squeezing,
     TwoModeSqueezing,
 )
+from ..inputs.checks import check_choice
 from ..numerics.matrices.mesh import upper_modes
 from ..programs.meanings import MEANINGS, Site
 from ..types import Array, Tensor

@@ -6,15 +6,15 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from ..checks import as_tensor
-from ..frameworks import shape_of
+from ..autodiff.frameworks import shape_of
 from ..gates.base import Gate, GaussianGate, unbatched
-from ..identity import Opaque
-from ..labels import escaped
+from ..inputs.checks import as_tensor
+from ..inputs.hashing import Opaque
+from ..inputs.labels import escaped
+from ..inputs.wires import as_wires
 from ..programs.optics import Optics
 from ..programs.reading import read_program
 from ..types import Array, Tensor
-from ..wires import as_wires
 from .detectors import DarkCounts
 from .selection import Postselect
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from pennylane.operation import Operation
 
-from ..checks import as_count, as_vector, check_length
-from ..labels import escaped
-from ..wires import as_wires
+from ..inputs.checks import as_count, as_vector, check_length
+from ..inputs.labels import escaped
+from ..inputs.wires import as_wires
 
 
 class Postselect(Operation):

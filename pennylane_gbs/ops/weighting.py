@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.frameworks import shape_of
 from ..autodiff.tracing import with_value
-from ..checks import as_array, as_tensor, check_square, real_tensor
-from ..frameworks import shape_of
 from ..gates.base import Gate, GaussianGate, check_per_wire, unbatched
 from ..gates.lossy import Weights
 from ..gaussian.bases import of_matrix
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
-from ..identity import Opaque
-from ..labels import labels_of
+from ..inputs.checks import as_array, as_tensor, check_square, real_tensor
+from ..inputs.hashing import Opaque
+from ..inputs.labels import labels_of
+from ..inputs.wires import as_wires
 from ..types import Array, Tensor
-from ..wires import as_wires
 
 
 class WAW(GaussianGate):

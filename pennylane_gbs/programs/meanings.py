@@ -13,7 +13,6 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.tracing import with_value
-from ..checks import as_array, check_choice
 from ..errors import warn
 from ..gates.base import Gate, GaussianGate, TwoModeGate
 from ..gates.lossy import Loss, MeasuredSqueezing, Thermal, ThermalLoss, Vacuum
@@ -36,6 +35,7 @@ from ..gates.unitary import (
     SymmetricMachZehnder,
     TwoModeSqueezing,
 )
+from ..inputs.checks import as_array, check_choice
 from ..numerics.matrices.nearest import gain_by_printing
 from ..numerics.matrices.uncertainty import check_covariance
 from ..types import Array, Tensor

@@ -6,10 +6,10 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ..checks import as_array
-from ..frameworks import is_complex
+from ..autodiff.frameworks import is_complex
 from ..gates.base import Gate, inverted
-from ..sizes import check_modes
+from ..inputs.checks import as_array
+from ..inputs.sizes import check_modes
 from ..types import Tensor
 from .faults import at
 from .formulas import Values, names_in, parts_of, whole_array

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..sizes import check_modes
+from ..inputs.sizes import check_modes
 from .faults import Unsupported
 from .formulas import Formula, Values, call, parameter, whole, whole_array
 

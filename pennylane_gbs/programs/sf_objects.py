@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_array
-from ..frameworks import framework_of
+from ..autodiff.frameworks import framework_of
+from ..inputs.checks import as_array
 from .faults import at
 from .formulas import from_sympy, whole
 from .script import Multiplexing, Script, Statement, as_modes, current_hbar

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import as_array
-from ..sizes import check_modes
+from ..inputs.checks import as_array
+from ..inputs.sizes import check_modes
 from .faults import at, check_count
 from .formulas import whole
 from .meanings import MEANINGS, MEASUREMENTS

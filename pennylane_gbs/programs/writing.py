@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import DETECTORS, check_choice
 from ..gates.base import Gate
+from ..inputs.checks import DETECTORS, check_choice
 from .strawberry import strawberryfields
 
 

@@ -11,7 +11,7 @@ from itertools import chain
 from typing import Any
 
 from ..errors import warn
-from ..sizes import check_modes
+from ..inputs.sizes import check_modes
 from .definitions import Definition, written_out
 from .faults import Unsupported, in_text
 from .formulas import FUNCTIONS, Formula, Values, array_of, names_in, parameter, whole

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..gaussian.light import Light
-from ..gaussian.moments import click_means, outcome_covariance
-from ..numerics.filter_bias import TERMS, changes_in_shot
-from ..numerics.filtering import Workspace
+from ..gaussian.statistics.moments import click_means, outcome_covariance
+from ..numerics.moment_matching.bias import TERMS, changes_in_shot
+from ..numerics.moment_matching.filtering import Workspace
 from ..types import Array
 from .moment_matching import MomentMatching
 

@@ -87,8 +87,8 @@ class ChainRule:
         self.later, self.loops = np.triu(pairs, 1)[: self.modes].astype(complex), loops + 0j
 
         pure = Bargmann(pairs, None, self.loops)
-        kernel, drives = pure.kernel.joined()
-        self.spread = np.ascontiguousarray(pure.inverse_factor_of(kernel))
+        matrix, drives = pure.generating.joined()
+        self.spread = np.ascontiguousarray(pure.inverse_factor_of(matrix))
         self.centre = self.spread.T @ (self.spread @ drives)
 
     def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:

@@ -77,13 +77,13 @@ def _mixture(light: Form) -> tuple[Array, Array] | None:
     if (np.abs(pairs) > np.outer(roots, roots) + 1e-9).any():  # most light fails at a glance
         return None
     drives = 2**0.5 * np.concatenate([loops.real, loops.imag])
-    found = _resolved(light, light.kernel.joined().matrix, drives)
+    found = _resolved(light, light.generating.joined().matrix, drives)
     return found and (as_amplitudes(found[0]), as_amplitudes(found[1]))
 
 
-def _resolved(light: Form, kernel: Array, drives: Array) -> tuple[Array, Array] | None:
+def _resolved(light: Form, matrix: Array, drives: Array) -> tuple[Array, Array] | None:
     """For `K = F F†`, the excess covariance is `F (I - F†F)⁻¹ F†`."""
-    factor = _factor(kernel)
+    factor = _factor(matrix)
     if factor is None:
         return None
     if factor.size:

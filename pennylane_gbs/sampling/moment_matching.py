@@ -2,7 +2,7 @@
 
 Most photons of such light are classical noise, which is drawn exactly. The faint pure light that
 is left is counted mode by mode, and after each count is replaced by the Gaussian light of the same
-moments (`numerics.filtering`). That keeps every mean photon number exact.
+moments (`numerics.moment_matching`). That keeps every mean photon number exact.
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ import numpy as np
 
 from ..gaussian.light import Light
 from ..gaussian.splitting import Split
-from ..numerics.filtering import Workspace, add_product, filter_shots
-from ..numerics.matrices.tiles import padded
 from ..numerics.matrices.triangular import pivoted_cholesky
+from ..numerics.moment_matching.filtering import Workspace, add_product, filter_shots
+from ..numerics.moment_matching.tiles import padded
 from ..types import Array, Table
 from .base import Limits
 from .records import COUNT, CountRecord, Record

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..errors import LimitError
 from ..gaussian.light import Light
-from ..gaussian.moments import click_means
-from ..gaussian.totals import total_distribution
+from ..gaussian.statistics.moments import click_means
+from ..gaussian.statistics.totals import total_distribution
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
 from ..types import Array, Tensor
 

@@ -9,7 +9,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from ..checks import (
+from ..autodiff.frameworks import detach, framework_of
+from ..inputs.checks import (
     as_count,
     as_generator,
     as_symmetric,
@@ -18,14 +19,13 @@ from ..checks import (
     check_length,
     flattened,
 )
-from ..frameworks import detach, framework_of
-from ..labels import labels_of
+from ..inputs.labels import labels_of
+from ..inputs.sizes import check_modes
 from ..numerics.rows import distinct_rows
-from ..sizes import check_modes
 from ..types import Array
 from . import methods
 from .clique_record import CliqueRecord
-from .machine import Machine, Trained
+from .weighted_base import Trained, WeightedBase
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -107,23 +107,25 @@ def find_clique(
     values = [1] * len(labels) if weight is None else _vertex_weights(graph, labels, weight)
     steps, rng = as_count(steps, "steps"), as_generator(seed)
     restarts = methods.as_restarts(restarts, len(labels), polish)
-    machine = Machine(adjacency, base, device, rng.integers(2**63), shots, max_photons, progress)
+    sampler = WeightedBase(
+        adjacency, base, device, rng.integers(2**63), shots, max_photons, progress
+    )
     record = CliqueRecord(adjacency, np.array(values, float), size, rng, polish)
 
-    with machine.bar:
+    with sampler.bar:
         if size == 1 or not adjacency.any():  # a lone vertex is a clique that no shot can show
-            machine.base, clicks = 0 * adjacency, np.zeros((1, len(labels)), dtype=bool)
+            sampler.base, clicks = 0 * adjacency, np.zeros((1, len(labels)), dtype=bool)
             record.best = np.arange(len(labels)) == np.argmax(record.values)
         elif method == "paper":
-            clicks = _by_paper(machine, record, steps)
+            clicks = _by_paper(sampler, record, steps)
         else:
-            methods.search(machine, record, restarts, steps)
-            clicks = methods.concentrate(machine, record, record.best, steps)
+            methods.search(sampler, record, restarts, steps)
+            clicks = methods.concentrate(sampler, record, record.best, steps)
 
     nodes = [labels[k] for k in np.flatnonzero(record.best)]
     history, success = record.curves(size or len(nodes))
     return CliqueResult(
-        **machine.report(history, clicks, record.best),
+        **sampler.report(history, clicks, record.best),
         nodes=nodes,
         found=size in (None, len(nodes)),
         raw_size=record.raw_size,
@@ -166,11 +168,11 @@ def as_adjacency(graph: Any) -> tuple[Array, list]:
     return adjacency, labels or list(range(len(adjacency)))
 
 
-def _by_paper(machine: Machine, record: CliqueRecord, steps: int) -> Array:
+def _by_paper(sampler: WeightedBase, record: CliqueRecord, steps: int) -> Array:
     """One run at the asked size; otherwise one at each size, and again at the largest reached."""
 
     def run(size: int) -> Array:
-        return methods.follow_paper(machine, record, partial(record.energies, size), size, steps)
+        return methods.follow_paper(sampler, record, partial(record.energies, size), size, steps)
 
     size = record.limit
     while size is None:

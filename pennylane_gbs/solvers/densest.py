@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_count, as_generator
+from ..inputs.checks import as_count, as_generator
 from ..types import Array
 from . import methods
 from .cliques import as_adjacency
-from .machine import Machine, Trained
+from .weighted_base import Trained, WeightedBase
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,14 +72,16 @@ def densest_subgraph(
             f"size is {size}, but the graph has {len(labels)} vertices. Ask for fewer."
         )
     steps, restarts = as_count(steps, "steps"), methods.as_restarts(restarts, len(labels), polish)
-    machine = Machine(adjacency, base, device, as_generator(seed), shots, max_photons, progress)
+    sampler = WeightedBase(
+        adjacency, base, device, as_generator(seed), shots, max_photons, progress
+    )
     record, clicks = _Subgraphs(adjacency, size, polish), np.zeros((1, len(labels)), dtype=bool)
-    with machine.bar:
+    with sampler.bar:
         if size > 1 and adjacency.any():
-            methods.search(machine, record, restarts, steps)
-            clicks = methods.concentrate(machine, record, record.best, steps)
+            methods.search(sampler, record, restarts, steps)
+            clicks = methods.concentrate(sampler, record, record.best, steps)
     nodes = [labels[k] for k in np.flatnonzero(record.best)]
-    trained = machine.report(record.history, clicks, record.best)
+    trained = sampler.report(record.history, clicks, record.best)
     edges = int(record.edges(record.best))
     return SubgraphResult(**trained, nodes=nodes, edges=edges, raw_edges=record.raw)
 

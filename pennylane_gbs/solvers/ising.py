@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..checks import (
+from ..inputs.checks import (
     as_array,
     as_count,
     as_generator,
@@ -19,13 +19,13 @@ from ..checks import (
     check_length,
     check_square,
 )
-from ..labels import labels_of
+from ..inputs.labels import labels_of
+from ..inputs.sizes import check_modes
 from ..ops.observables import Ising
-from ..sizes import check_modes
 from ..types import Array
 from . import methods
-from .machine import Machine, Trained
 from .polish import Polisher
+from .weighted_base import Trained, WeightedBase
 
 _OF_SPINS = (
     "h is a tuple of dicts, or J is a dict. Those are dimod's fields and couplings, whose spins "
@@ -113,18 +113,18 @@ def solve_ising(
         raise ValueError("mean_clicks belongs to method='paper'. Drop it, or choose that method.")
     steps, rng = as_count(steps, "steps"), as_generator(seed)
     restarts = methods.as_restarts(restarts, len(h), polish)
-    machine = Machine(
+    sampler = WeightedBase(
         np.ones(J.shape), base, device, rng.integers(2**63), shots, max_photons, progress
     )
     record = _Energies(h, J, offset, Polisher(h, J, rng) if polish else None)
-    with machine.bar:
+    with sampler.bar:
         if method == "paper":
             mean = len(h) / 2 if mean_clicks is None else as_positive(mean_clicks, "mean_clicks")
-            clicks = methods.follow_paper(machine, record, record.of, mean, steps)
+            clicks = methods.follow_paper(sampler, record, record.of, mean, steps)
         else:
-            methods.search(machine, record, restarts, steps)
-            clicks = methods.concentrate(machine, record, record.best, steps)
-    trained = machine.report(record.history, clicks, record.best)
+            methods.search(sampler, record, restarts, steps)
+            clicks = methods.concentrate(sampler, record, record.best, steps)
+    trained = sampler.report(record.history, clicks, record.best)
     state = 2 * record.best - 1 if spins else record.best.astype(int)
     return IsingResult(
         **trained, state=state, energy=record.lowest, raw_energy=record.raw, wires=wires

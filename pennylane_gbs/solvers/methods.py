@@ -11,10 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..checks import as_count
+from ..inputs.checks import as_count
 from ..training.parametrizations import normalised
 from ..types import Array
-from .machine import Machine
+from .weighted_base import WeightedBase
 
 ELITE = 0.05
 """The fraction of shots that a step moves toward."""
@@ -69,27 +69,27 @@ def elite_by_count(clicks: Array, merits: Array, wanted: int) -> tuple[Array, Ar
     return clicks, clicks[(scores >= np.quantile(scores, 1 - ELITE)) & (lead > 1e-9)]
 
 
-def search(machine: Machine, objective: Objective, restarts: int, steps: int) -> None:
+def search(sampler: WeightedBase, objective: Objective, restarts: int, steps: int) -> None:
     """Short runs from fresh weights. Each ends when it has settled on one set of modes.
 
     A run on a part of the modes is quicker, and counts as that part of a restart.
     """
     run, spent = 0, 0.0
     while spent < restarts:
-        machine.begin_run()
+        sampler.begin_run()
         # Reused shots seldom fall within a small part of the modes, so they get no such start.
-        logs, settled = objective.start(0 if machine.reuses_shots else run), 0
+        logs, settled = objective.start(0 if sampler.reuses_shots else run), 0
         allowed = np.isfinite(logs)
-        run, spent = run + 1, spent + (allowed.sum() + _OVERHEAD) / (machine.modes + _OVERHEAD)
+        run, spent = run + 1, spent + (allowed.sum() + _OVERHEAD) / (sampler.modes + _OVERHEAD)
         for _ in range(steps):
             wanted = max(objective.clicks_wanted, 1)
-            machine.aim(np.exp(logs) * allowed, _PHOTONS_A_CLICK * wanted, "photons")
-            compared, best = objective.observe(machine.clicks(), searching=True)
+            sampler.aim(np.exp(logs) * allowed, _PHOTONS_A_CLICK * wanted, "photons")
+            compared, best = objective.observe(sampler.clicks(), searching=True)
             if objective.solved:
                 return
             if not len(best):
                 break
-            rates, smoothing = compared.mean(axis=0), 0.1 * wanted / machine.modes
+            rates, smoothing = compared.mean(axis=0), 0.1 * wanted / sampler.modes
             moves = _RATE * np.log((best.mean(axis=0) + smoothing) / (rates + smoothing))
             logs = np.maximum(logs + moves - (logs + moves).max(), _LOWEST_LOG)
             settled += (best == best[0]).all() or rates.sum() ** 2 < (wanted + 1) * (rates @ rates)
@@ -97,13 +97,13 @@ def search(machine: Machine, objective: Objective, restarts: int, steps: int) ->
                 break
 
 
-def concentrate(machine: Machine, objective: Objective, answer: Array, steps: int) -> Array:
+def concentrate(sampler: WeightedBase, objective: Objective, answer: Array, steps: int) -> Array:
     """Train toward one outcome with the whole photon budget. Returns the last step's clicks."""
-    machine.end_search()
-    logs, clean = np.zeros(machine.modes), 0
+    sampler.end_search()
+    logs, clean = np.zeros(sampler.modes), 0
     for _ in range(steps):
-        machine.aim(np.exp(logs), machine.max_photons if answer.any() else 1e-4, "photons")
-        clicks = machine.clicks()
+        sampler.aim(np.exp(logs), sampler.max_photons if answer.any() else 1e-4, "photons")
+        clicks = sampler.clicks()
         objective.observe(clicks, searching=False)
         rates = clicks.mean(axis=0)
         clean += not rates[~answer].any()
@@ -115,7 +115,7 @@ def concentrate(machine: Machine, objective: Objective, answer: Array, steps: in
 
 
 def follow_paper(
-    machine: Machine,
+    sampler: WeightedBase,
     objective: Objective,
     energies: Callable[[Array], Array],
     mean_clicks: float,
@@ -125,11 +125,11 @@ def follow_paper(
 
     The paper gives no step size, and this one suits energies of the size of its clique cost.
     """
-    machine.begin_run()
-    weights, velocity = np.full(machine.modes, 1 / machine.modes), np.zeros(machine.modes)
+    sampler.begin_run()
+    weights, velocity = np.full(sampler.modes, 1 / sampler.modes), np.zeros(sampler.modes)
     for _ in range(steps):
-        machine.aim(np.maximum(weights, _FLOOR), mean_clicks, "clicks")
-        clicks, gradient = machine.clicks_and_gradient(energies)
+        sampler.aim(np.maximum(weights, _FLOOR), mean_clicks, "clicks")
+        clicks, gradient = sampler.clicks_and_gradient(energies)
         objective.observe(clicks, searching=True)
         velocity = 0.9 * velocity + PAPER_STEPSIZE * gradient
         weights = normalised(weights - velocity)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import as_transmission, check_length, flattened, unwrapped
 from ..gaussian.state import GaussianState, light_of_program
+from ..inputs.checks import as_transmission, check_length, flattened, unwrapped
 from ..programs.optics import Optics
 from ..programs.script import Script, Statement
 from ..programs.strawberry import strawberryfields

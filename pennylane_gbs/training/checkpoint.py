@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..files import archive
-from ..sources.base import Source, watching
+from ..shots.base import Supply, watching
 from ..types import Array
 
 Position = tuple[int, int, dict]
@@ -82,26 +82,26 @@ class Streams:
 
     def __init__(self, positions: Sequence[Position] = (), users: list[str] | None = None) -> None:
         self._waiting = list(zip(positions, users or ["cost"] * len(positions), strict=True))
-        self._found: weakref.WeakKeyDictionary[Source, str] = weakref.WeakKeyDictionary()
+        self._found: weakref.WeakKeyDictionary[Supply, str] = weakref.WeakKeyDictionary()
         self._has_new = False
 
     def used_by(self, user: str) -> AbstractContextManager:
         """Around the call of one of the user's functions."""
         return watching(partial(self._notice, user))
 
-    def _notice(self, user: str, source: Source) -> None:
+    def _notice(self, user: str, supply: Supply) -> None:
         """Recognise a seeded device by its key, and any other by when it is first used."""
-        if source in self._found:
+        if supply in self._found:
             return
-        self._found[source], self._has_new = user, True
-        fits = [(position[0] == source.key, own == user) for position, own in self._waiting]
+        self._found[supply], self._has_new = user, True
+        fits = [(position[0] == supply.key, own == user) for position, own in self._waiting]
         if fits and any(max(fits)):
-            source.position, self._found[source] = self._waiting.pop(fits.index(max(fits)))
+            supply.position, self._found[supply] = self._waiting.pop(fits.index(max(fits)))
 
     def saved(self) -> tuple[list[Position], list[str]]:
         """The positions and their users. A device that was made for one call is left out."""
         if self._has_new:
             gc.collect()
             self._has_new = False
-        pairs = [(source.position, user) for source, user in self._found.items()] + self._waiting
+        pairs = [(supply.position, user) for supply, user in self._found.items()] + self._waiting
         return [position for position, _ in pairs], [user for _, user in pairs]

@@ -13,10 +13,10 @@ import numpy as np
 import pennylane as qml
 from tqdm import tqdm
 
-from .. import legacy_random
-from ..checks import as_array, as_count, as_generator, as_tensor, counted
-from ..frameworks import is_complex
+from ..autodiff.frameworks import is_complex
+from ..backends import legacy_random
 from ..gradients.metric import metric_tensor
+from ..inputs.checks import as_array, as_count, as_generator, as_tensor, counted
 from ..types import Array
 from .checkpoint import Checkpoint, Streams, settings_of
 from .optimizers import check_arguments, check_optimizer, one_number, reports_cost_at_start, step

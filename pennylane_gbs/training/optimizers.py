@@ -8,8 +8,8 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import getval
 
+from ..autodiff.frameworks import is_complex
 from ..autodiff.lift import split_complex
-from ..frameworks import is_complex
 from .parametrizations import SubgradientOptimizer
 
 _FOR_QUBITS = ("Adaptive", "QNSPSA", "RiemannianGradient", "Rotoselect", "ShotAdaptive")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..checks import (
+from ..autodiff.frameworks import shape_of
+from ..inputs.checks import (
     as_array,
     as_positive,
     as_symmetric,
@@ -16,7 +17,6 @@ from ..checks import (
     flattened,
     real_tensor,
 )
-from ..frameworks import shape_of
 from ..numerics.matrices.scaling import mean_asked, project, scale_for
 from ..types import Array, Tensor
 

@@ -14,7 +14,8 @@ import xcc
 from systems import draw
 
 import pennylane_gbs as gbs
-from pennylane_gbs.backends import Remote, RemoteError, outgoing
+from pennylane_gbs.backends import Remote, RemoteError
+from pennylane_gbs.backends.remote import outgoing
 from pennylane_gbs.files import archive
 from pennylane_gbs.gaussian.equivalence import counting_distance
 from pennylane_gbs.gaussian.state import light_of

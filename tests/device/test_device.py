@@ -263,7 +263,7 @@ def test_seeds_as_on_default_qubit():
     import jax
 
     def key(seed):
-        return qml.device("gbs.waw", seed=seed).source.key
+        return qml.device("gbs.waw", seed=seed).supply.key
 
     assert key(jax.random.key(3)) == key(jax.random.PRNGKey(3)) != key(jax.random.key(4))
     before, keys = np.random.get_state(), []  # noqa: NPY002

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import kstest, nbinom, poisson, unitary_group
 
 import pennylane_gbs as gbs
-from pennylane_gbs.gaussian import counting
+from pennylane_gbs.gaussian.statistics import counting
 
 
 def laboratory(squeezing, transfer, thermalisation=0.0, coherence=1.0):

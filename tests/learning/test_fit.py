@@ -11,7 +11,7 @@ from systems import WEIGHTS, differences, draw, system
 
 import pennylane_gbs as gbs
 from pennylane_gbs.gaussian.bases import fixed_light
-from pennylane_gbs.gaussian.support import can_occur
+from pennylane_gbs.gaussian.statistics.support import can_occur
 
 GRAPH = nx.to_numpy_array(nx.gnp_random_graph(8, 0.7, seed=3))
 TRUTH = np.linspace(0.5, 1, 8)

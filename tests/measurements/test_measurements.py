@@ -14,8 +14,8 @@ from scipy.stats import poisson
 from systems import FRAMEWORKS, assert_unbiased, derivative, differences
 
 import pennylane_gbs as gbs
-from pennylane_gbs.gaussian import phase_space
 from pennylane_gbs.gaussian.state import light_of
+from pennylane_gbs.gaussian.statistics import phase_space
 
 ALL, POINT, CUTOFF = range(3), np.array([0.45, 0.3, 0.5, 0.8, 0.2]), 22
 DATA = (np.random.default_rng(0).random((40, 3)) < [0.7, 0.2, 0.5]).astype(int)

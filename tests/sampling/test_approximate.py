@@ -17,8 +17,8 @@ import pennylane_gbs as gbs
 from pennylane_gbs.experiments.approximation import AlwaysApproximate as Approximate
 from pennylane_gbs.gaussian.splitting import Split
 from pennylane_gbs.gaussian.state import light_of
-from pennylane_gbs.numerics import filtering
-from pennylane_gbs.numerics.matrices.tiles import padded
+from pennylane_gbs.numerics.moment_matching import filtering
+from pennylane_gbs.numerics.moment_matching.tiles import padded
 from pennylane_gbs.sampling.base import Limits
 from pennylane_gbs.sampling.moment_matching import MomentMatching
 

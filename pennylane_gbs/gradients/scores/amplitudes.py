@@ -32,7 +32,7 @@ def of_amplitudes(record: Amplitudes, scoring: Scoring) -> Tensor:
 
 def _log_emitted(record: Amplitudes, light: Light) -> Tensor:
     """`log P` of the emitted photons of each shot, normalised."""
-    excess, mean = light.moment_kernel.scaled(root(light.tilt.weights)).joined()
+    excess, mean = light.moment_generating.scaled(root(light.tilt.weights)).joined()
     points = 2**0.5 * np.hstack([record.amplitudes.real, record.amplitudes.imag])
     intensities = np.tile(np.abs(record.amplitudes) ** 2, 2)
     inverse = np.divide(1, intensities, np.zeros(points.shape), where=intensities > 0)

@@ -4,7 +4,7 @@ import numpy as np
 from autograd.tracer import getval
 
 from ...gaussian.light import Light
-from ...gaussian.likelihood import log_probabilities
+from ...gaussian.statistics.likelihood import log_probabilities
 from ...numerics.clicks import torontonian
 from ...numerics.rows import dense
 from ...sampling.records import ClickRecord, Record

@@ -10,8 +10,8 @@ from autograd.tracer import getval
 from ...autodiff.tracing import times
 from ...gaussian.forms import Bargmann
 from ...gaussian.light import Light
+from ...numerics.generating import block
 from ...numerics.hafnians import log_gradients
-from ...numerics.kernel import block
 from ...types import Array, Tensor
 from .clicks import check_possible
 

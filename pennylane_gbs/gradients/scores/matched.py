@@ -17,8 +17,8 @@ from ...autodiff.tracing import accelerated, root
 from ...gaussian.filters import Filter
 from ...gaussian.forms import Moments
 from ...gaussian.light import Light
-from ...numerics.filtering import Workspace, add_gradients
-from ...numerics.matrices.tiles import padded
+from ...numerics.moment_matching.filtering import Workspace, add_gradients
+from ...numerics.moment_matching.tiles import padded
 from ...sampling.moment_matching import Matched, filter_order
 from ...types import Array, Tensor
 from ..estimator import log_power
@@ -40,7 +40,7 @@ def of_matched(record: Matched, scoring: Scoring) -> Tensor:
     fixed = [Filter(getval(values), False) for values, _ in light.filters[last:]]
     moving = [Filter(x * (getval(x) > 0), is_loss) for x, is_loss in light.filters[:last]]
     seen = Light(light.source, (*moving, *fixed))  # a weight of 0 is a constant, as ever with shots
-    moments = Moments(*seen.moment_kernel.scaled(root(seen.tilt.detected)).joined())
+    moments = Moments(*seen.moment_generating.scaled(root(seen.tilt.detected)).joined())
     sweep = accelerated(_refuse, partial(_swept, record, scoring.threads))
     logs = sweep(moments.excess, moments.displacement)
     if not any(isbox(values) for values, _ in light.filters[last:]):

@@ -8,9 +8,9 @@ import gmpy2
 import numpy as np
 from autograd.extend import defvjp, defvjp_argnums, primitive
 
+from ...autodiff.frameworks import is_complex
 from ...autodiff.tracing import Function, pullback, unjoin
 from ...errors import LimitError, warn
-from ...frameworks import is_complex
 from ...types import Array, Tensor
 
 DOUBLE_BITS = 53

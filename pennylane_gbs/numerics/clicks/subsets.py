@@ -11,21 +11,21 @@ from autograd.extend import defvjp, primitive
 from ...autodiff.tracing import crop, gather, submatrix
 from ...types import Array, Tensor
 from ..arithmetic import precision
-from ..kernel import Kernel, Sector, eliminate
+from ..generating import GeneratingFunction, Sector, eliminate
 
 
-def subset_table(kernel: Kernel, weights: Tensor) -> Tensor:
+def subset_table(generating: GeneratingFunction, weights: Tensor) -> Tensor:
     """`Z(weights on S, zero elsewhere)` for every subset S. Differentiable, in any precision."""
     determinants: Tensor = 1
     exponents: Tensor = 0
-    rows, width = kernel.rows(np.arange(kernel.modes)), kernel.width
-    for matrix, loops in kernel.sectors:
+    rows, width = generating.rows(np.arange(generating.modes)), generating.width
+    for matrix, loops in generating.sectors:
         sector = Sector(
             anp.expand_dims(submatrix(matrix, rows), 2),
             None if loops is None else anp.expand_dims(gather(loops, rows), 1),
         )
         determinant, exponent = np.ones(1, dtype=int), np.zeros(1, dtype=int)
-        for mode in range(kernel.modes):
+        for mode in range(generating.modes):
             kept, factor, extra = sector, 1, 0
             for _ in range(width):
                 kept, shift, term = eliminate(kept, weights[mode : mode + 1])

@@ -1,6 +1,6 @@
 """The table of `subsets` and its gradient, compiled, in double-double arithmetic.
 
-The kernel comes bordered, as `[[K, b], [bᵀ, 0]]` with the two rows of each mode side by side, or
+The matrix comes bordered, as `[[K, b], [bᵀ, 0]]` with the two rows of each mode side by side, or
 without the border if `b` is zero. Subsets are visited depth first; only one path is in memory.
 """
 

@@ -16,7 +16,7 @@ from ...autodiff.tracing import Function, accelerated, gather, linearise, scatte
 from ...errors import LimitError
 from ...types import Array, Tensor
 from ..arithmetic import precision
-from ..kernel import Kernel, Sector, block
+from ..generating import GeneratingFunction, Sector, block
 from ..rows import has_source
 from .subsets import moebius, subset_table
 from .subsets_compiled import click_weights, click_weights_gradient
@@ -30,7 +30,7 @@ CANCELLING_BITS = 128
 
 
 class _Group(NamedTuple):
-    """Rows that are read from one table: its rows of the kernel, and their places in it."""
+    """Rows that are read from one table: its rows of the matrix, and their places in it."""
 
     places: Array
     rows: Array
@@ -39,9 +39,9 @@ class _Group(NamedTuple):
     largest: Array
 
 
-def bordered(kernel: Kernel) -> Tensor:
+def bordered(generating: GeneratingFunction) -> Tensor:
     """`[[K, b], [bᵀ, 0]]` with the x and p of each mode side by side; no border if `b` is zero."""
-    matrix, loops = kernel.joined()
+    matrix, loops = generating.joined()
     order = np.arange(len(matrix)).reshape(2, -1).T.ravel()
     if loops is None:
         return submatrix(matrix, order)
@@ -55,14 +55,14 @@ def _index(modes: Array, size: int) -> Array:
 
 
 def partitions_of(matrix: Tensor, weights: Tensor, split: bool = False) -> Tensor:
-    """`subset_table` of a bordered kernel, for any precision and any order of derivative.
+    """`subset_table` of a bordered matrix, for any precision and any order of derivative.
 
     With `split`, x and p are known to decouple, which saves most of the work.
     """
     orders = np.arange(2 * len(weights)).reshape(-1, 2).T.reshape(1 + split, -1)
     matrix = (matrix + anp.transpose(matrix)) / 2
     sectors = [Sector(submatrix(matrix, rows), _border(matrix, rows)) for rows in orders]
-    return subset_table(Kernel(tuple(sectors)), weights)
+    return subset_table(GeneratingFunction(tuple(sectors)), weights)
 
 
 def _weights(patterns: Array, matrix: Tensor, split: bool = False) -> Tensor:
@@ -147,7 +147,7 @@ def _in_many_bits(matrix: Tensor, patterns: Array, split: bool) -> Tensor:
 
 
 def _tables(clicks: Array, rows: Array, size: int, limit: int) -> list[tuple[Array, Array, Array]]:
-    """(rows, places in the kernel, patterns): one table for all rows, or one each if cheaper."""
+    """(rows, places in the matrix, patterns): one table for all rows, or one each if cheaper."""
     union = np.flatnonzero(clicks[rows].any(axis=0))
     shared = 0 < len(union) <= limit and 2 ** len(union) < _terms(clicks[rows]) + 200 * len(rows)
     tables = []
@@ -194,7 +194,7 @@ def cancels(chance: float, terms: int) -> bool:
 
 
 def torontonians(clicks: Array, matrix: Tensor, remedy: str) -> Tensor:
-    """`P(row) / P(vacuum)` for distinct rows, from a bordered kernel, exact beside their sum."""
+    """`P(row) / P(vacuum)` for distinct rows, from a bordered matrix, exact beside their sum."""
     _check_limits(clicks, remedy)
     tables = _tables(clicks, np.arange(len(clicks)), len(matrix), CLICK_LIMIT)
     return _read_from(tables, len(clicks), slice(None), matrix)
@@ -236,9 +236,9 @@ def _read_from(tables: list[tuple], size: int, kept: Array | slice, matrix: Tens
     return accelerated(plain, quick)(matrix)
 
 
-def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
+def log_torontonians(clicks: Array, generating: GeneratingFunction, remedy: str) -> Tensor:
     """`log(P(row) / P(vacuum))` for distinct rows of clicks; -inf where a row cannot occur."""
-    matrix = bordered(kernel)
+    matrix = bordered(generating)
     numbers, counts = getval(matrix), clicks.sum(axis=1)
     possible = _possible(clicks, numbers)
     rows = np.flatnonzero(possible & (counts > 0))
@@ -256,6 +256,6 @@ def log_torontonians(clicks: Array, kernel: Kernel, remedy: str) -> Tensor:
     _check_precise(counts[unsettled].max(initial=0))
     rows = np.array(unsettled, dtype=int)
     for members, index, patterns in _tables(clicks, rows, len(numbers), PRECISE_CLICK_LIMIT):
-        found = _in_many_bits(submatrix(matrix, index), patterns, kernel.width == 1)
+        found = _in_many_bits(submatrix(matrix, index), patterns, generating.width == 1)
         logs = logs + scatter(found, members, len(clicks))
     return logs

@@ -17,7 +17,7 @@ import numpy as np
 from ...autodiff.tracing import accelerated, gather
 from ...types import Array, Tensor
 from ..compiled import compiled, vectorised
-from ..kernel import Sector, eliminate
+from ..generating import Sector, eliminate
 
 _LEAVES = 2**14
 """Subsets in one batch, whose arrays then stay in the cache."""

@@ -14,9 +14,9 @@ from scipy.special import gammaln
 from ...autodiff.lift import join_complex
 from ...types import Array, Tensor
 from ..arithmetic.precision import bits_for, precisely
+from ..generating import LoopMatrix
 from ..hafnians import expansion
 from ..hafnians.expansion import TERM_LIMIT
-from ..kernel import LoopMatrix
 from .box import Box, entries_of
 from .table import ENTRY_LIMIT, table_of
 from .tolerance import OTHER_START, Tolerance

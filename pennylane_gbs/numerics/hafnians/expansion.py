@@ -15,7 +15,7 @@ from autograd.tracer import getval, isbox
 
 from ...autodiff.tracing import gather, scatter
 from ...types import Array, Tensor
-from ..kernel import LoopMatrix
+from ..generating import LoopMatrix
 
 TERM_LIMIT = 20_000_000
 

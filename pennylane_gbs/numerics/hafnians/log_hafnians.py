@@ -11,7 +11,7 @@ from ...autodiff.tracing import scatter
 from ...errors import LimitError
 from ...types import Array, Tensor
 from ..arithmetic import precision
-from ..kernel import LoopMatrix
+from ..generating import LoopMatrix
 from .expansion import (
     TERM_LIMIT,
     Expansion,

@@ -12,7 +12,7 @@ import numpy as np
 from ...autodiff.tracing import Function, accelerated
 from ...types import Array, Tensor
 from ..compiled import vectorised
-from ..kernel import block
+from ..generating import block
 
 
 def layer_sizes(modes: int, beamsplitters: int) -> list[int]:

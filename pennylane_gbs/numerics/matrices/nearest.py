@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...checks import is_single
-from ...printed import print_error
+from ...inputs.checks import is_single
+from ...inputs.printed import print_error
 from ...types import Array
 
 

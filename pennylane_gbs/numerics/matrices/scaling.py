@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from ...checks import as_array, as_positive, as_symmetric, check_square
-from ...sizes import PHOTON_LIMIT
+from ...inputs.checks import as_array, as_positive, as_symmetric, check_square
+from ...inputs.sizes import PHOTON_LIMIT
 from ...types import Array
 
 

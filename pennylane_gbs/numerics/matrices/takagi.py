@@ -3,13 +3,13 @@
 import numpy as np
 
 from ...types import Array
-from ..kernel import Kernel
+from ..generating import GeneratingFunction
 
 
 def takagi(matrix: Array) -> tuple[Array, Array]:
     """`matrix = U diag(values) Uᵀ` with `U` unitary and falling values, however degenerate."""
     modes = len(matrix)
-    values, vectors = np.linalg.eigh(Kernel.of(matrix.astype(complex)).joined().matrix)
+    values, vectors = np.linalg.eigh(GeneratingFunction.of(matrix.astype(complex)).joined().matrix)
     values, vectors = values[::-1][:modes], vectors[:, ::-1][:, :modes]
     # Eigenvectors near zero may be multiples of one another by i; any orthonormal ones will do.
     unitary, triangle = np.linalg.qr(vectors[:modes] + 1j * vectors[modes:])

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import as_array, as_symmetric
-from ...printed import print_error
+from ...inputs.checks import as_array, as_symmetric
+from ...inputs.printed import print_error
 from ...types import Array
 from .takagi import takagi
 

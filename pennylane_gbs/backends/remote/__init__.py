@@ -1,0 +1,1 @@
+"""`Remote` and all that serves it alone. Start at `backend.py`."""

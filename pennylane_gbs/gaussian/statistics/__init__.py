@@ -1,0 +1,1 @@
+"""Moments, probabilities and density matrices of Gaussian light."""

@@ -1,0 +1,139 @@
+"""Probabilities of click patterns, differentiable. The first mode is the leading digit.
+
+A pattern's probability is a signed sum over subsets of the modes, which can be written in two ways.
+Weights against the vacuum (Torontonians) are compiled in 31 digits, which rare patterns need, but
+overflow in bright light. The probabilities that a subset is silent never do. Those are summed in
+doubles, or in MPFR where that would cancel.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+
+from ...autodiff.tracing import crop, gather, root, scatter, with_value
+from ...errors import LimitError
+from ...numerics.arithmetic.precision import precisely
+from ...numerics.clicks.subsets import moebius
+from ...numerics.clicks.torontonian import (
+    CANCELLING_BITS,
+    all_torontonians,
+    bordered,
+    cancels,
+    partitions_of,
+    torontonians,
+)
+from ...types import Array, Tensor
+from ..light import Light
+from .detection import detected
+from .distributions import all_patterns
+from .likelihood import log_probabilities
+
+TABLE_LIMIT = 20
+"""Most modes in a table of clicks."""
+
+_DIM = -300.0
+"""The log of the smallest vacuum probability against which Torontonians keep their digits."""
+
+_NONE = np.zeros(0, int)
+
+
+def click_totals(light: Light, groups: Sequence[Array], dark_counts: Tensor = None) -> Tensor:
+    """The joint distribution of the clicks in disjoint groups, flattened."""
+    modes = np.concatenate(groups)
+    if len(modes) > TABLE_LIMIT:
+        raise LimitError(
+            f"The exact distribution of clicks on {len(modes)} wires is past the limit of "
+            f"{TABLE_LIMIT}. Set shots, or use gbs.count_distribution, which estimates it at any "
+            "size."
+        )
+    index = np.zeros(1, dtype=int)
+    for group in groups:
+        index = np.add.outer(index * (len(group) + 1), all_patterns(2, len(group)).sum(axis=1))
+    return scatter(click_distribution(light, modes, dark_counts), index.ravel(), index.max() + 1)
+
+
+def click_patterns(
+    light: Light, modes: Array, rows: Array, dark_counts: Tensor, remedy: str
+) -> Tensor:
+    """The probabilities of distinct rows on any number of modes, exact beside their sum."""
+    lit = rows.any(axis=0)
+    if lit.sum() <= 16 or dark_counts is not None:
+        _check_wires(lit.sum())
+        kept = rows[:, lit] @ 2 ** np.arange(lit.sum())[::-1]
+        return gather(click_distribution(light, modes[lit], dark_counts, modes[~lit], kept), kept)
+    generating, weights, log_vacuum = detected(light, modes)
+    if getval(log_vacuum) < _DIM or light.trains_a_zero:
+        return anp.exp(log_probabilities(light.marginal(modes), rows, "threshold", remedy))
+    return torontonians(rows, bordered(generating.scaled(root(weights))), remedy) * anp.exp(
+        log_vacuum
+    )
+
+
+def click_distribution(
+    light: Light,
+    modes: Array,
+    dark_counts: Tensor = None,
+    silent: Array = _NONE,
+    kept: Array | slice = slice(None),
+) -> Tensor:
+    """The probability of every click pattern on `modes`, with so many mean dark counts.
+
+    The detectors on the modes `silent` must not click. The errors are small beside the total
+    probability of the patterns `kept`.
+    """
+    _check_wires(len(modes))
+    backwards = modes[::-1]  # in a table of subsets, the first mode is the lowest bit
+    generating, weights, log_vacuum = detected(light, np.concatenate([backwards, silent]))
+
+    def with_dark_counts(table: Tensor) -> Tensor:
+        if dark_counts is None:
+            return table
+        for column, mode in enumerate(modes):
+            halves = anp.reshape(table, (2**column, 2, -1))
+            off, on, rate = halves[:, 0], halves[:, 1], dark_counts[mode]
+            table = anp.stack([off * anp.exp(-rate), on - off * anp.expm1(-rate)], axis=1)
+        return anp.ravel(table) * anp.exp(-anp.sum(gather(dark_counts, silent)))
+
+    is_dim = getval(log_vacuum) > _DIM
+    if is_dim:
+        matrix = bordered(generating.scaled(root(weights)).on(np.arange(len(modes))))
+        table = with_dark_counts(all_torontonians(matrix, kept) * anp.exp(log_vacuum))
+        if not light.trains_a_zero:
+            return with_value(table, np.maximum(getval(table), 0))
+    else:
+        table = with_dark_counts(_from_silences(light, backwards, silent, precise=False))
+    numbers = getval(table)
+    is_rare = cancels(numbers[kept].sum(), len(numbers))
+    if is_dim or is_rare:
+        table = with_dark_counts(_from_silences(light, backwards, silent, precise=is_rare))
+    return with_value(table, np.maximum(numbers if is_dim else getval(table), 0))
+
+
+def _from_silences(light: Light, modes: Array, silent: Array, precise: bool) -> Tensor:
+    """The table by inclusion and exclusion, from the probability that each subset is silent."""
+    every, count = np.concatenate([modes, silent]), len(modes)
+    generating, steps = light.moment_generating.on(every), -gather(light.tilt.detected, every)
+    factor = 1.0
+    if len(silent):
+        silencing = steps * (np.arange(len(every)) >= count)
+        factor = anp.exp(generating.log_partition(silencing))
+        generating = generating.around(silencing).on(np.arange(count))
+    if not count:
+        return factor * np.ones(1)
+
+    def table(matrix: Tensor, steps: Tensor) -> Tensor:
+        return moebius(crop(partitions_of(matrix, steps), np.s_[::-1,]))
+
+    function = partial(precisely, table, CANCELLING_BITS) if precise else table
+    return factor * function(bordered(generating), steps[:count])
+
+
+def _check_wires(wires: int) -> None:
+    if wires > TABLE_LIMIT:
+        raise LimitError(
+            f"The exact distribution of {wires} detectors has 2^{wires} entries; the limit is "
+            f"{TABLE_LIMIT} wires. Measure or post-select fewer wires, or set shots."
+        )

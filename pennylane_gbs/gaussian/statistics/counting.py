@@ -1,0 +1,159 @@
+"""`count_distribution`: the totals in groups of detectors, at any brightness."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import LimitError, warn
+from ...inputs.checks import DETECTORS, as_generator, as_positive, as_rates, check_choice
+from ...numerics.compiled import vectorised
+from ...types import Array
+from ..bases import fixed_light
+from ..forms import Moments
+from .clicks import TABLE_LIMIT, click_totals
+from .phase_space import PositiveP
+from .totals import joint_distribution, total_distribution
+
+_BATCH = 128
+_FEWEST_BATCHES, _MOST_BATCHES = 64, 8192
+_ENTRY_LIMIT = 2**22
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CountDistribution:
+    """The outcome of `count_distribution`.
+
+    Attributes:
+        probs: The probability of each total, with one axis per group.
+        stderr: Its standard error, which is 0 where it is exact.
+    """
+
+    probs: Array
+    stderr: Array
+
+    def __repr__(self) -> str:
+        error = f"standard errors up to {self.stderr.max():.1g}" if self.stderr.any() else "exact"
+        return f"<CountDistribution: shape {self.probs.shape}, {error}>"
+
+
+def count_distribution(
+    state: Any,
+    groups: Any = None,
+    *,
+    detector: str = "pnr",
+    dark_counts: Any = 0,
+    seed: Any = None,
+    rtol: float = 0.005,
+) -> CountDistribution:
+    r"""The joint distribution of totals :math:`\sum_{k \in G} x_k` in groups :math:`G` of modes.
+
+    Photon totals are exact to about 1e-15, and are listed until the remaining probability is below
+    that. Click totals are exact on up to 20 modes. Beyond that they are unbiased estimates in phase
+    space (Drummond et al., 2022), whose far tails can be slightly negative and have less certain
+    errors.
+
+    Args:
+        state: A `GaussianState`, or the matrix of one.
+        groups: Lists of modes that do not overlap. By default, one group of all.
+        detector: "pnr" for counts, "threshold" for clicks.
+        dark_counts: The mean dark counts of each detector: one number, or shape (modes,).
+        seed: Fixes the random draws of an estimate.
+        rtol: An estimate goes on until no standard error exceeds this fraction of the peak,
+            or for a million draws; for up to 100 times as many if it is below 0.002.
+
+    >>> pair = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]])
+    >>> gbs.count_distribution(pair).probs[:5].round(4)
+    array([0.75  , 0.    , 0.1875, 0.    , 0.0469])
+    """
+    light = fixed_light(state, "state").check()
+    rates, sets = as_rates(dark_counts, light.modes), _as_groups(groups, light.modes)
+    rng, rtol = as_generator(seed), as_positive(rtol, "rtol")
+    if check_choice(detector, DETECTORS, "detector") == "pnr":
+        if len(sets) == 1:
+            probs = total_distribution(light.moments.marginal(sets[0]), rates[sets[0]].sum())
+        else:
+            probs = joint_distribution(light.moments, rates, sets)
+    elif sum(map(len, sets)) <= TABLE_LIMIT:
+        probs = click_totals(light, sets, rates).reshape([len(group) + 1 for group in sets])
+    else:
+        return _estimated(light.moments, rates, sets, rng, rtol)
+    return CountDistribution(probs, np.zeros(probs.shape))
+
+
+def _as_groups(groups: Any, modes: int) -> list[Array]:
+    if groups is None:
+        return [np.arange(modes)]
+    try:
+        sets = [np.array(list(group)) for group in groups]
+    except (TypeError, ValueError):
+        sets = []
+    if not sets or any(group.ndim != 1 or group.dtype.kind not in "iu" for group in sets):
+        raise ValueError(
+            "groups must be a list of non-empty lists of modes, such as [[0, 1], [2, 3]], but got "
+            f"{groups!r:.60}."
+        )
+    every = np.concatenate(sets)
+    if every.min() < 0 or every.max() >= modes or len(set(every.tolist())) < len(every):
+        raise ValueError(
+            f"groups repeats a mode, or has one outside 0 to {modes - 1}. Name each at most once."
+        )
+    return sets
+
+
+def _estimated(
+    light: Moments, rates: Array, groups: Sequence[Array], rng: np.random.Generator, rtol: float
+) -> CountDistribution:
+    """Estimate click totals in phase space. The scatter between batches gives the errors."""
+    shape = [len(group) + 1 for group in groups]
+    if math.prod(shape) > _ENTRY_LIMIT or math.prod(shape[:-1]) * _BATCH > 4 * _ENTRY_LIMIT:
+        raise LimitError(
+            f"The distribution of these groups has the shape {tuple(shape)}, past the limit of "
+            f"{_ENTRY_LIMIT:.0e} entries. Use fewer or smaller groups."
+        )
+    modes, edges = np.concatenate(groups), np.cumsum([len(group) for group in groups])[:-1]
+    source = PositiveP(*light.marginal(modes).parts)
+    powers = np.zeros((2, math.prod(shape)))
+    for batches in range(1, int(_MOST_BATCHES * np.clip((0.002 / rtol) ** 2, 1, 100)) + 1):
+        silent = np.exp(-source.intensities(rng, _BATCH) - rates[modes, None])
+        *first, last = (_coins(x.real.copy(), x.imag.copy()) for x in np.split(silent, edges))
+        joint = np.ones((1, _BATCH))
+        for table in first:
+            joint = (joint[:, None] * table).reshape(-1, _BATCH)
+        estimate = (joint @ last.T).real.ravel() / _BATCH
+        powers += estimate, estimate**2
+        probs = powers[0] / batches
+        stderr = np.sqrt(np.maximum(powers[1] / batches - probs**2, 0) / max(batches - 1, 1))
+        if batches >= _FEWEST_BATCHES and stderr.max() <= rtol * min(probs.max(), 1):
+            break
+    if stderr.max() > max(rtol, 0.005) * min(probs.max(), 1) or probs.min() < -0.02 * probs.max():
+        warn(
+            f"After {batches * _BATCH:,} draws the distribution of the clicks has standard errors "
+            f"of {stderr.max():.1g}, and those are uncertain too. Phase space is noisy for strong "
+            "squeezing with little loss; use qml.probs(op=gbs.Clicks(...)) with shots."
+        )
+    return CountDistribution(probs.reshape(shape), stderr.reshape(shape))
+
+
+@vectorised
+def _coins(real: Array, imag: Array) -> Array:
+    """The distribution of the number of clicks, for each column of complex chances of no click."""
+    modes, draws = real.shape
+    table = np.zeros((2, modes + 2, draws))  # row 0 stays empty
+    table[0, 1] = 1
+    for mode in range(modes):
+        a, b = real[mode], imag[mode]
+        for row in range(mode + 2, 0, -1):
+            x, y, left_x, left_y = (
+                table[0, row],
+                table[1, row],
+                table[0, row - 1],
+                table[1, row - 1],
+            )
+            for n in range(draws):
+                u, v = x[n] - left_x[n], y[n] - left_y[n]
+                x[n] = left_x[n] + a[n] * u - b[n] * v
+                y[n] = left_y[n] + a[n] * v + b[n] * u
+    return table[0, 1:] + 1j * table[1, 1:]

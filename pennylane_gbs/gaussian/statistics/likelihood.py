@@ -1,0 +1,73 @@
+"""The log-probability of observed outcomes."""
+
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+from scipy.special import gammaln
+
+from ...autodiff.lift import lift
+from ...autodiff.tracing import gather
+from ...files.samples import as_samples, matched
+from ...numerics.clicks.torontonian import log_torontonians
+from ...numerics.hafnians.log_hafnians import log_hafnians
+from ...numerics.rows import distinct_rows
+from ...types import Array, Tensor
+from ..bases import weighted_base
+from ..light import Light
+from .detection import amplitudes, detected
+
+
+def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Tensor:
+    """The log-probability of each row of `samples` in the state `W A W`.
+
+    Each distinct row of counts takes one hafnian, and each row of clicks `2^clicks` determinants.
+    The logarithm is good to 1e-8 however weak the light, and is -inf for an outcome that cannot
+    occur.
+
+    Args:
+        samples: Photon counts or clicks, shape (rows, modes).
+        weights: Non-negative weights, shape (modes,).
+        base: A symmetric matrix or a `GaussianState`.
+        detector: "pnr" for counts, "threshold" for clicks.
+
+    Returns:
+        Shape (rows,), differentiable in `weights` and in `base`.
+
+    >>> np.exp(gbs.log_prob([[0, 0], [1, 1], [1, 0]], [1, 1], [[0, 0.5], [0.5, 0]])).round(4)
+    array([0.75  , 0.1875, 0.    ])
+    """
+    samples, base = matched(samples, base)
+    tensors, build, modes = weighted_base(weights, base)
+    rows = as_samples(samples, modes, detector)
+    remedy = "Drop the largest rows, or use gbs.fit, which needs no probabilities."
+    return lift(
+        lambda *values: log_probabilities(build(*values), rows, detector, remedy),
+        tensors,
+        (len(rows),),
+    )
+
+
+def log_probabilities(light: Light, outcomes: Array, detector: str, remedy: str) -> Tensor:
+    """`log P(row)` for checked rows. `remedy` ends the error for rows that are too costly."""
+    rows, inverse = distinct_rows(outcomes)
+    generating, weights, log_vacuum = detected(light)
+    lit = getval(weights) > 0
+    safe = anp.where(lit, weights, 1.0)
+    unlit: Tensor = rows[:, ~lit].any(axis=1)
+    rows = rows * ~unlit[:, None]
+
+    if detector == "threshold":
+        distinct, again = distinct_rows(rows)
+        logs = gather(log_torontonians(distinct, generating.scaled(anp.sqrt(safe)), remedy), again)
+    else:
+        pure_form = amplitudes(light)
+        if pure_form is None:
+            logs = log_hafnians(np.tile(rows, 2), generating.doubled(), remedy)
+        else:
+            logs = 2 * log_hafnians(rows, pure_form, remedy)
+        logs = logs + anp.dot(rows.astype(float), anp.log(safe)) - gammaln(rows + 1).sum(axis=1)
+
+    impossible = unlit | np.isinf(getval(logs))
+    return gather(anp.where(impossible, -np.inf, logs + log_vacuum), inverse)

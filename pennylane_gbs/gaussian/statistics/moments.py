@@ -1,0 +1,158 @@
+"""Moments of photon counts and clicks, in closed form and differentiable."""
+
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd import elementwise_grad
+from autograd.tracer import getval
+
+from ...autodiff.lift import lift
+from ...autodiff.tracing import gather, scatter, submatrix
+from ...numerics.generating import Sector, eliminate
+from ...types import Array, Tensor
+from ..bases import weighted_base
+from ..light import Light
+
+
+def _bunching(light: Light) -> Tensor:
+    """The covariance of the counts beyond shot noise, divided by the weights of both modes."""
+    total = sum(
+        matrix * (matrix / 2 if loops is None else matrix / 2 + anp.outer(loops, loops))
+        for matrix, loops in light.moment_generating.sectors
+    )
+    width, modes = light.moment_generating.width, light.modes
+    return anp.sum(anp.reshape(total, (width, modes, width, modes)), axis=(0, 2))
+
+
+def photon_means(light: Light) -> Tensor:
+    """`⟨n_k⟩` at the detectors."""
+    return light.tilt.detected * light.photons_per_weight
+
+
+def photon_covariance(light: Light) -> Tensor:
+    """`Cov(n_j, n_k)` at the detectors."""
+    return anp.diag(photon_means(light)) + anp.outer(
+        light.tilt.detected, light.tilt.detected
+    ) * _bunching(light)
+
+
+def log_generating(
+    light: Light, modes: Array, factors: Tensor, dark_counts: Tensor = None
+) -> Tensor:
+    """`log E[Π_a factors[a] ^ n[modes[a]]]` for each column of `modes`, repeats allowed.
+
+    Here and below, `dark_counts` is their mean number on each mode, or None.
+    """
+    steps, total = [], 0.0
+    for a in range(len(modes)):
+        step = factors[a] - 1
+        for b in range(a):
+            repeated = modes[a] == modes[b]
+            step = step * (1 + repeated * (factors[b] - 1)) if repeated.any() else step
+        steps += [gather(light.tilt.detected, modes[a]) * step] * light.moment_generating.width
+        if dark_counts is not None:
+            total = total + gather(dark_counts, modes[a]) * step
+
+    rows = light.moment_generating.rows(modes)
+    for matrix, loops in light.moment_generating.sectors:
+        entries = gather(anp.ravel(matrix), rows[:, None] * len(matrix) + rows)
+        sector = Sector(entries, None if loops is None else gather(loops, rows))
+        for step in steps:
+            sector, shift, exponent = eliminate(sector, step)
+            total = total + exponent - anp.log1p(shift) / 2
+    return total
+
+
+def click_means(light: Light, dark_counts: Tensor = None) -> Tensor:
+    """The probability that each detector clicks."""
+    return -anp.expm1(log_generating(light, np.arange(light.modes)[None], [0.0], dark_counts))
+
+
+def outcome_means(light: Light, detector: str, dark_counts: Tensor = None) -> Tensor:
+    """The mean of what each detector reports."""
+    if detector == "threshold":
+        return click_means(light, dark_counts)
+    return photon_means(light) if dark_counts is None else photon_means(light) + dark_counts
+
+
+def outcome_covariance(
+    light: Light, modes: Array, detector: str, dark_counts: Tensor = None
+) -> Tensor:
+    """The covariance of what the detectors on these modes report."""
+    if detector == "pnr":
+        matrix = photon_covariance(light)
+        return submatrix(matrix if dark_counts is None else matrix + anp.diag(dark_counts), modes)
+    size, (first, second) = len(modes), np.triu_indices(len(modes), 1)
+    alone = log_generating(light, modes[None], [0.0], dark_counts)
+    apart = gather(alone, first) + gather(alone, second)
+    together = log_generating(light, modes[np.stack([first, second])], [0.0, 0.0], dark_counts)
+    larger = anp.where(getval(together) > getval(apart), together, apart)  # against overflow
+    pairs = anp.exp(larger) * (anp.expm1(together - larger) - anp.expm1(apart - larger))
+    upper = anp.reshape(scatter(pairs, first * size + second, size**2), (size, size))
+    return upper + anp.transpose(upper) - anp.diag(anp.exp(alone) * anp.expm1(alone))
+
+
+def product_moments(
+    light: Light, silent: Array, counted: Array, dark_counts: Tensor = None
+) -> Tensor:
+    """`E[Π_a [n[silent[a]] = 0] · Π_b n[counted[b]]]` for each column, minus its value in vacuum.
+
+    Leaving out the vacuum's part keeps the digits of weak light.
+    """
+    if len(counted) == 0:
+        return anp.expm1(log_generating(light, silent, [0.0] * len(silent), dark_counts))
+    if len(silent) == 0 and len(counted) <= 2:
+        means = outcome_means(light, "pnr", dark_counts)
+        if len(counted) == 1:
+            return gather(means, counted[0])
+        second = outcome_covariance(light, np.arange(light.modes), "pnr", dark_counts)
+        second = second + anp.outer(means, means)
+        return gather(anp.ravel(second), counted[0] * light.modes + counted[1])
+
+    def generating(*factors: Tensor) -> Tensor:
+        modes = np.concatenate([silent, counted])
+        return anp.exp(
+            log_generating(light, modes, [0.0] * len(silent) + list(factors), dark_counts)
+        )
+
+    derivative = generating
+    for position in range(len(counted)):
+        derivative = elementwise_grad(derivative, position)
+    return derivative(*np.ones(counted.shape))
+
+
+def fisher(weights: Any, base: Any) -> Tensor:
+    r"""The Fisher matrix of the photon counts with respect to the weights.
+
+    .. math:: F_{jk} = \mathrm{Cov}(n_j, n_k) / w_j w_k
+
+    A quarter of it is the Fubini-Study metric of a pure state; `gbs.metric_tensor` expresses that
+    in a QNode's own arguments.
+
+    Args:
+        weights: Positive weights, shape (modes,).
+        base: A symmetric matrix or a `GaussianState`.
+
+    Returns:
+        Shape (modes, modes), differentiable.
+
+    >>> gbs.fisher([1.0, 1.0], [[0, 0.5], [0.5, 0]]).round(3)
+    array([[0.444, 0.444],
+           [0.444, 0.444]])
+    """
+    tensors, build, modes = weighted_base(weights, base)
+
+    def information(*values: Tensor) -> Tensor:
+        light, weights = build(*values), values[0]
+        if not getval(weights).all():
+            raise ValueError(
+                f"weights[{getval(weights).argmin()}] is 0, where the Fisher matrix is "
+                "infinite. Use positive weights, such as exp(-theta)."
+            )
+        own = Light(light.source, light.filters[:-1]).tilt.detected  # of the base alone
+        return anp.diag(own * light.photons_per_weight / weights) + anp.outer(own, own) * _bunching(
+            light
+        )
+
+    return lift(information, tensors, (modes, modes))

@@ -1,0 +1,84 @@
+"""Unbiased estimates for any Gaussian light, by its positive-P representation.
+
+Draw quadratures with the normally ordered covariance, which makes them imaginary where the light is
+squeezed. Given these, the modes are independent, with the complex intensities `(x² + p²) / 2` in
+the formulas of coherent light (Drummond and Gardiner, 1980; Drummond et al., 2022). The draws are
+not shots: only their averages mean anything.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...numerics.clicks.z_strings import Local, assembled, rows_of
+from ...types import Array, Tensor
+
+_DRAWS_A_STRING = 64
+
+
+class PositiveP:
+    """Draws from the positive-P distribution of plain moments."""
+
+    def __init__(self, excess: Array, mean: Array | None) -> None:
+        values, vectors = np.linalg.eigh(excess)
+        sizes, kept = np.sqrt(np.abs(values)), np.abs(values) > 1e-14 * np.abs(values).max()
+        self._real = (vectors * sizes)[:, kept & (values > 0)]
+        self._imag = (vectors * sizes)[:, kept & (values < 0)]
+        self._mean = 0.0 if mean is None else mean[:, None]
+
+    def quadratures(self, rng: np.random.Generator, draws: int) -> Array:
+        """Shape (2 modes, draws)."""
+        real, imag = (
+            f @ rng.standard_normal((f.shape[1], draws)) for f in (self._real, self._imag)
+        )
+        return self._mean + real + 1j * imag
+
+    def intensities(self, rng: np.random.Generator, draws: int) -> Array:
+        """Shape (modes, draws)."""
+        x, p = np.split(self.quadratures(rng, draws), 2)
+        return (x * x + p * p) / 2
+
+
+def z_estimates(
+    excess: Tensor,
+    mean: Tensor,
+    dark_counts: Tensor,
+    groups: Sequence[Array],
+    rng: np.random.Generator,
+) -> Tensor:
+    """As `z_means`, for strings of any length. Values and first derivatives are unbiased."""
+
+    def local(excess: Array, mean: Array, dark_counts: Array, strings: Array) -> Local:
+        found = [
+            _string(PositiveP(excess[np.ix_(rows, rows)], mean[rows]), dark_counts[modes], rng)
+            for modes, rows in zip(strings.T, rows_of(strings, len(dark_counts)).T, strict=True)
+        ]
+        values, by_excess, by_mean, by_dark = (np.stack(x, -1) for x in zip(*found, strict=True))
+        return values, by_excess, by_mean, by_dark
+
+    def refuse(*_: Any) -> None:
+        raise ValueError(
+            "gbs.mmd drew Z strings that are too long to be computed exactly, and their estimates "
+            "have no second derivative. Widen the bandwidth, or set shots."
+        )
+
+    return assembled(local, refuse, groups)(excess, mean, dark_counts)
+
+
+def _string(light: PositiveP, dark_counts: Array, rng: np.random.Generator) -> Local:
+    """By Price's theorem, the derivative in the covariance is half the mean Hessian."""
+    points = light.quadratures(rng, _DRAWS_A_STRING)
+    twice_silent = 2 * np.exp(-(points[::2] ** 2 + points[1::2] ** 2) / 2 - dark_counts[:, None])
+    factors = np.where(twice_silent == 1, 1e-100, twice_silent - 1)
+    ratios = np.repeat(twice_silent / factors, 2, axis=0)
+    values, gradients = factors.prod(axis=0) / _DRAWS_A_STRING, -ratios * points
+    same_mode = np.kron(np.eye(len(dark_counts)), np.ones((2, 2))) > 0
+    within = -(gradients * values) @ points.T - np.diag(ratios @ values)
+    hessian = np.where(same_mode, within, (gradients * values) @ gradients.T)
+    return (
+        values.sum().real,
+        hessian.real / 2,
+        (gradients @ values).real,
+        -(ratios[::2] @ values).real,
+    )

@@ -1,0 +1,49 @@
+"""Which outcomes a base can produce at all, judged from its pattern of zeros in polynomial time."""
+
+import numpy as np
+
+from ...errors import warn
+from ...numerics.rows import distinct_rows, has_source
+from ...types import Array
+from ..light import Light
+from .moments import click_means, photon_means
+
+_MATCHED_PHOTONS = 128
+
+
+def can_occur(rows: Array, light: Light, detector: str) -> Array:
+    """False for rows of probability 0 at any weights. Zeros by interference are not seen."""
+    base = light.emitted.bargmann
+    driven = np.zeros(base.modes, dtype=bool) if base.loops is None else base.loops != 0
+    possible = has_source(rows > 0, base.coupled, driven)
+    if detector == "threshold" or not base.is_matrix:
+        return possible
+    totals = rows.sum(axis=1)
+    possible &= totals % 2 == 0
+    for total in np.unique(totals[possible & (totals > 0) & (totals <= _MATCHED_PHOTONS)]):
+        chosen = np.flatnonzero(possible & (totals == total))
+        for part in np.array_split(chosen, 1 + len(chosen) * total**2 // 2**22):
+            distinct, inverse = distinct_rows(rows[part])
+            possible[part] = _can_be_paired(distinct, base.coupled)[inverse]
+    return possible
+
+
+def _can_be_paired(rows: Array, coupled: Array) -> Array:
+    """Tutte: a generic skew matrix on the photons is invertible exactly if they can be paired."""
+    lit = np.flatnonzero(rows)
+    photons = np.repeat(lit % rows.shape[1], rows.flat[lit]).reshape(len(rows), -1)
+    size, rng = photons.shape[1], np.random.default_rng(0)
+    generic = np.triu(rng.uniform(1, 2, (size, size)) * rng.choice([-1, 1], (size, size)), 1)
+    tutte = coupled[photons[:, :, None], photons[:, None, :]] * (generic - generic.T)
+    solution = np.linalg.solve(tutte + 1e-13 * np.eye(size), rng.normal(size=(size, 1)))
+    return np.abs(solution).max(axis=(1, 2)) < 1e9
+
+
+def warn_of_missing_doubles(light: Light, shots: int) -> None:
+    """Warn if the model expects counts of 2 or more, although all are 0 or 1."""
+    expected = shots * (photon_means(light) - click_means(light)).sum()
+    if expected > 20:
+        warn(
+            f"The samples are all 0 or 1, but the model expects {expected:.0f} photons to share a "
+            "detector. They look like clicks: pass detector='threshold'."
+        )

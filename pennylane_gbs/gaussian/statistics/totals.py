@@ -1,0 +1,195 @@
+"""The exact distribution of the total photon number, in one or several groups of modes.
+
+With `w = 1 / (1 - z)`, the generating function of a total is
+
+    G(z) = det((E + w) / w)^(-1/2) · exp(-b·(E + w)⁻¹ b / 2)
+
+for the excess covariance `E` and the mean `b`. On the unit circle `Re w = 1/2`, so that `E + w`
+has its eigenvalues in the right half-plane, and their principal roots give the right branch. A
+Fourier transform then yields the probabilities, to about 1e-15 each. The circle gets so many points
+that less than 1e-17 lies beyond them.
+
+One rare total needs a relative accuracy instead. It is read off a circle of another radius `ρ`,
+which is the distribution of the light weighted by `ρ`. That radius makes the total a typical one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval, isbox
+from scipy.optimize import brentq
+
+from ...autodiff.tracing import accelerated
+from ...errors import LimitError
+from ...types import Array, Tensor
+from ..forms import Moments
+
+_WORK_LIMIT = 2e11
+_ENTRY_LIMIT = 1e8
+_LOG_RADII = (-40.0, 20.0)
+
+
+def total_distribution(light: Moments, dark_counts: Tensor, entries: int | None = None) -> Tensor:
+    """The differentiable distribution of all photons and dark counts. By default, all of it."""
+    axes = _Axes.of(light, getval(dark_counts))
+    reach = axes.reach()
+    return _on_circle(light, dark_counts, axes, 1.0, reach, np.arange(entries or reach))
+
+
+def total_probability(light: Moments, dark_counts: Tensor, total: int) -> Tensor:
+    """The probability of one total, good to its own last digits."""
+    axes = _Axes.of(light, getval(dark_counts))
+    radius = axes.radius_for(total)
+    # A derivative adds photons to light that may have none, so there are a few more points.
+    reach = max(axes.weighted(radius).reach(log_tail=-50), total) + 8
+    return _on_circle(light, dark_counts, axes, radius, reach, np.array([total]))[0]
+
+
+class _Axes(NamedTuple):
+    """The eigenvalues and eigenvectors of `E`, the mean along them, and the mean dark counts."""
+
+    values: Array
+    vectors: Array | None
+    drives: Array
+    dark_counts: float
+
+    @classmethod
+    def of(cls, light: Moments, dark_counts: float) -> "_Axes":
+        if light.mean is None and not isbox(light.excess):
+            values = np.linalg.eigvalsh(light.excess)
+            return cls(values, None, np.zeros(len(values)), dark_counts)
+        values, vectors = np.linalg.eigh(getval(light.excess))
+        return cls(values, vectors, getval(light.displacement) @ vectors, dark_counts)
+
+    def weighted(self, weight: float) -> "_Axes":
+        gaps = 1 - (weight - 1) * self.values
+        values, drives = weight * self.values / gaps, weight**0.5 * self.drives / gaps
+        return _Axes(values, self.vectors, drives, weight * self.dark_counts)
+
+    def radius_for(self, total: int) -> float:
+        """The weight under which the mean is this total, or comes as near to it as it can."""
+
+        def excess(log_weight: float) -> float:
+            values, _, drives, dark_counts = self.weighted(np.exp(log_weight))
+            return (values + drives**2).sum() / 2 + dark_counts - max(total, 0.1)
+
+        low, high = _LOG_RADII
+        if self.values.max() > 0:  # stay inside the pole, where the light becomes unphysical
+            high = min(high, np.log1p((1 - 1e-9) / self.values.max()))
+        return np.exp(high if excess(high) <= 0 else brentq(excess, low, high, xtol=1e-14))
+
+    def reach(self, log_tail: float = -39.2) -> int:
+        """A total beyond which the tail is so small, by Chernoff's bound `G(z) / zⁿ`."""
+        values, _, drives, dark_counts = self
+        steps = np.geomspace(1e-6, 0.97, 80) / max(np.abs(values).max(), 1e-4)  # z - 1
+        gaps = 1 - np.outer(steps, values)
+        logs = (steps[:, None] * drives**2 / gaps - np.log(gaps)).sum(axis=1) / 2
+        return int(((logs + dark_counts * steps - log_tail) / np.log1p(steps)).min()) + 1
+
+
+def _on_circle(
+    light: Moments, dark_counts: Tensor, axes: _Axes, radius: float, reach: int, totals: Array
+) -> Tensor:
+    """The probabilities of these totals, from `G` at about `reach` points of a circle."""
+    values, vectors, drives, rate = axes
+    size = max(reach, totals[-1] + 1)
+    size += size % 2
+    _check(size * len(values), 0)
+
+    poles = _poles(size, radius)[: size // 2]  # the other half are their conjugates
+    resolved = 1 / (values + poles[:, None])
+    logs = -(_log1p(values / poles[:, None]).sum(axis=1) + resolved @ drives**2) / 2 - rate / poles
+    generating = np.exp(logs - logs.real.max())
+    turns = np.exp(logs.real.max() - totals * (np.log(radius) + 1j * np.pi / size)) * 2 / size
+
+    def quick(*_: Array) -> tuple[Array, Callable]:
+        def backward(cotangent: Array) -> list[Array | None]:
+            spread = np.zeros(size, complex)
+            spread[totals] = cotangent * turns
+            weights = np.fft.fft(spread)[: size // 2] * generating
+            by_dark = -(weights @ (1 / poles)).real
+            if vectors is None:
+                return [None, None, by_dark]
+            pulled = resolved * drives
+            inner = ((pulled.T * weights) @ pulled - np.diag(weights @ resolved)).real / 2
+            return [vectors @ inner @ vectors.T, -vectors @ (weights @ pulled).real, by_dark]
+
+        return np.maximum((np.fft.fft(generating, size)[totals] * turns).real, 0), backward
+
+    def plain(excess: Tensor, mean: Tensor, rate: Tensor) -> Tensor:
+        _check(size * max(len(values) ** 2, len(totals)), 0)
+        shifted = (excess + anp.transpose(excess)) / 2 + poles[:, None, None] * np.eye(len(values))
+        scales = np.exp(np.log(values + poles[:, None]).mean(axis=1))[:, None, None]
+        roots = anp.linalg.det(shifted / scales) ** -0.5  # 1 in value, so on the principal branch
+        exponents = -anp.sum(anp.linalg.inv(shifted) * anp.outer(mean, mean), axis=(1, 2)) / 2
+        exponents = exponents - rate / poles
+        moved = generating * roots * anp.exp(exponents - getval(exponents))
+        waves = np.exp(-2j * np.pi * (np.outer(totals, np.arange(size // 2)) % size) / size)
+        return anp.real(turns * anp.dot(waves, moved))
+
+    return accelerated(plain, quick)(light.excess, light.displacement, dark_counts)
+
+
+def _log1p(values: Array) -> Array:
+    """`log(1 + values)` for complex numbers, with all its digits both near 0 and near -1."""
+    is_small = np.abs(values) < 0.5
+    small, large = values * is_small, 1 + values * ~is_small
+    moduli = np.log1p(2 * small.real + np.abs(small) ** 2) / 2 + np.log(np.abs(large))
+    return moduli + 1j * np.angle(1 + values)
+
+
+def joint_distribution(light: Moments, dark_counts: Array, groups: Sequence[Array]) -> Array:
+    """The distribution of the totals in disjoint groups, one axis per group. In plain numbers."""
+    sizes = [_Axes.of(light.marginal(group), dark_counts[group].sum()).reach() for group in groups]
+    rows = np.concatenate([np.concatenate([group, group + light.modes]) for group in groups])
+    _check(math.prod(sizes), 100 * math.prod(sizes[:-1]) * (len(rows) ** 3 / 8 + 1e4))
+
+    mean = light.displacement[rows]
+    axes = [
+        (2 * len(g), _poles(size), dark_counts[g].sum())
+        for g, size in zip(groups, sizes, strict=True)
+    ]
+    table = np.fft.fftn(np.exp(_log_generating(light.excess[np.ix_(rows, rows)], mean, axes)))
+    for size, counts in zip(sizes, np.indices(sizes, sparse=True), strict=True):
+        table *= np.exp(-1j * np.pi * counts / size) / size
+    return np.maximum(table.real, 0)
+
+
+def _log_generating(excess: Array, mean: Array, axes: list[tuple[int, Array, float]]) -> Array:
+    """The first group is eliminated at each of its points, which leaves a problem of this form."""
+    (width, poles, dark_counts), rest = axes[0], axes[1:]
+    block, own = excess[:width, :width], mean[:width]
+
+    def log_det(matrix: Array) -> Array:
+        return np.log(np.linalg.eigvals(matrix) + poles[:, None]).sum(axis=1)
+
+    whole = log_det(block)
+    logs = (width * np.log(poles) - whole) / 2 - dark_counts / poles
+    if own.any():  # by the matrix determinant lemma
+        logs -= np.expm1(log_det(block + np.outer(own, own)) - whole) / 2
+    if not rest:
+        return logs
+    tables = []
+    for pole, log in zip(poles, logs, strict=True):
+        gain = np.linalg.solve(block + pole * np.eye(width), excess[:width, width:]).T
+        left = excess[width:, width:] - gain @ excess[:width, width:]
+        tables.append(log + _log_generating(left, mean[width:] - gain @ own, rest))
+    return np.array(tables)
+
+
+def _poles(size: int, radius: float = 1.0) -> Array:
+    """`1 / (1 - z)` at even steps around a circle, which straddle the positive axis."""
+    angles = 2 * np.pi * (np.arange(size) + 0.5) / size
+    return -1 / np.expm1(np.log(radius) + 1j * angles)
+
+
+def _check(entries: float, work: float) -> None:
+    if entries > _ENTRY_LIMIT or work > _WORK_LIMIT:
+        raise LimitError(
+            f"This distribution of photon totals needs {entries:.1e} numbers and {work:.1e} "
+            f"steps, past the limits of {_ENTRY_LIMIT:.0e} and {_WORK_LIMIT:.0e}. Use fewer groups "
+            "or dimmer light."
+        )

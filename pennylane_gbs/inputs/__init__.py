@@ -1,0 +1,1 @@
+"""Checks of what users pass in: arrays, labels, wires and sizes."""

@@ -1,0 +1,1 @@
+"""The exact distribution that measurements read without shots."""
