@@ -65,11 +65,11 @@ class Circuit(NamedTuple):
 class AsForOneCall(gbs.backends.Approximate):
     """It chooses as for a call of `CALL` shots, and tells whether any mode is approximated."""
 
-    def new_sampler(self, light, request):
-        choice = super().new_sampler(light, request._replace(shots=CALL))
-        groups = getattr(choice.sampler, "groups", [(None, choice.sampler)])
+    def new_samplers(self, light, request):
+        (chosen,) = super().new_samplers(light, request._replace(shots=CALL))
+        groups = getattr(chosen, "groups", [(None, chosen)])
         self.is_exact = not any(isinstance(sampler, MomentMatching) for _, sampler in groups)
-        return choice
+        return [chosen]
 
 
 def squared_norm(errors, axis, margin):

@@ -29,9 +29,15 @@ def leading_framework(tensors: Sequence[Tensor]) -> str | None:
 
 
 def lift(
-    function: Callable[..., Tensor], tensors: Sequence[Tensor], shape: tuple[int, ...]
+    function: Callable[..., Tensor],
+    tensors: Sequence[Tensor],
+    shape: tuple[int, ...],
+    ranks: Sequence[int] | None = None,
 ) -> Tensor:
-    """`function(*tensors)`, a real array of this shape, in the framework of the real `tensors`."""
+    """`function(*tensors)`, a real array of this shape, in the framework of the real `tensors`.
+
+    Given the `ranks` of its arguments, the function takes a batch, and so serves `jax.vmap` at once.
+    """
     framework = leading_framework(tensors)
     if framework == "torch":
         from . import to_torch
@@ -40,7 +46,7 @@ def lift(
     if framework == "jax":
         from . import to_jax
 
-        return to_jax.call(function, tensors, shape)
+        return to_jax.call(function, tensors, shape, ranks)
     return plain(function(*(plain(x if isbox(x) else detach(x)) for x in tensors)))
 
 

@@ -5,35 +5,32 @@ the whole Jacobian. A primitive with a JVP and a transpose rule has neither draw
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import autograd.numpy as anp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from autograd.tracer import getval
+from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..types import Array, Tensor
-from .frameworks import detach, framework_of, is_live, shape_of
+from .frameworks import framework_of, is_live, shape_of
+from .mapping import OfTraced, Pullback, mapped
 from .tracing import Function, linearise, pullback, unjoin
 
 _host = Primitive("pennylane_gbs")
 
 
-def call(function: Function, args: Sequence[Tensor], shape: tuple[int, ...]) -> Tensor:
+def call(
+    function: Function, args: Sequence[Tensor], shape: tuple[int, ...], ranks: Sequence[int] | None
+) -> Tensor:
     """`function(*args)`. Arguments that jax does not trace stay on the host, in full precision."""
-    traced = [k for k, x in enumerate(args) if is_live(x)]
-    fixed = [None if k in traced else np.array(detach(x), dtype=float) for k, x in enumerate(args)]
-
-    def of_traced(*values: Tensor) -> Tensor:
-        given = dict(zip(traced, values, strict=True))
-        return function(*(given.get(k, x) for k, x in enumerate(fixed)))
-
     dtype = jnp.result_type(float, *(x for x in args if framework_of(x) == "jax"))
-    return _bind(of_traced, [args[k] for k in traced], shape, dtype)
+    return _bind(OfTraced.of(function, args, ranks), list(filter(is_live, args)), shape, dtype)
 
 
 def _bind(
@@ -54,7 +51,7 @@ def _staged(*args: Tensor, **params: Any) -> Tensor:
 
 def _jvp(primals: Sequence[Tensor], tangents: Sequence[Tensor], **params: Any) -> tuple:
     live = [k for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)]
-    pulled, shape, count = pullback(params["function"], live), params["shape"], len(primals)
+    pulled, shape, count = Pullback(params["function"], live), params["shape"], len(primals)
 
     def pushed(*args: Tensor) -> Tensor:
         # The pullback is linear in the cotangent, so its own pullback is the JVP.
@@ -83,15 +80,7 @@ def _batch(args: Sequence[Tensor], axes: Sequence[int | None], **params: Any) ->
     moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(args, axes, strict=True)]
     size = next(len(x) for x, a in zip(moved, axes, strict=True) if a is not None)
 
-    def mapped(function: Function, batched: Sequence[bool]) -> Function:
-        return lambda *values: anp.stack(
-            [
-                function(*(x[k] if b else x for x, b in zip(values, batched, strict=True)))
-                for k in range(size)
-            ]
-        )
-
-    function = mapped(params["function"], [a is not None for a in axes])
+    function = mapped(params["function"], size, [axis is not None for axis in axes])
     transpose = None
     if params["transpose"] is not None:
         count = params["transpose"][1]
@@ -113,20 +102,29 @@ batching.primitive_batchers[_host] = _batch
 
 
 def at_run_time(
-    function: Callable[..., Array], args: Sequence[Tensor], shape: tuple[int, ...]
+    function: Callable[..., Array], args: Sequence[Tensor], shape: tuple, ranks: Sequence[int]
 ) -> Tensor:
-    """Call a function with side effects on every run of the compiled program, not once."""
+    """Call a function with side effects on every run of the compiled program, not once.
+
+    Under `jax.vmap` it is called once, with a batch.
+    """
+    stopped = [jax.lax.stop_gradient(x) for x in args if is_live(x)]
+    return _callback(OfTraced.of(function, args, ranks), shape)(*stopped)
+
+
+def _callback(function: Function, shape: tuple) -> Function:
     dtype = jnp.result_type(float)
-    traced = [k for k, x in enumerate(args) if is_live(x)]
-    fixed = [None if k in traced else np.array(detach(x)) for k, x in enumerate(args)]
 
-    def run(*values: Tensor) -> Array:
-        given = dict(zip(traced, values, strict=True))
-        full = (np.asarray(getval(given.get(k, x)), dtype=float) for k, x in enumerate(fixed))
-        return np.asarray(function(*full), dtype=dtype)
+    @custom_vmap
+    def callback(*values: Tensor) -> Tensor:
+        run = partial(_run, function=function, shape=shape, dtype=dtype)
+        return io_callback(run, jax.ShapeDtypeStruct(shape, dtype), *values)
 
-    stopped = [jax.lax.stop_gradient(args[k]) for k in traced]
-    return io_callback(run, jax.ShapeDtypeStruct(shape, dtype), *stopped)
+    @callback.def_vmap
+    def _(size: int, is_mapped: Sequence[bool], *values: Tensor) -> tuple[Tensor, bool]:
+        return _callback(mapped(function, size, is_mapped), (size, *shape))(*values), True
+
+    return callback
 
 
 def forbid_derivative(args: Sequence[Tensor], message: str) -> None:

@@ -4,7 +4,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
 import autograd.numpy as anp
@@ -28,24 +27,52 @@ def plain(value: Tensor) -> Array:
 defvjp(plain, lambda ans, value: plain)
 
 
+def like(cotangent: Tensor, value: Tensor) -> Tensor:
+    """The cotangent of a value that was broadcast, or was made complex."""
+    shape, own = shape_of(value), shape_of(cotangent)
+    if shape != own:
+        extra = len(own) - len(shape)
+        spread = [extra + k for k, size in enumerate(shape) if size != own[extra + k]]
+        cotangent = anp.sum(cotangent, axis=(*range(extra), *spread))
+        cotangent = anp.reshape(cotangent, shape) if spread else cotangent
+    return anp.real(cotangent) if is_complex(cotangent) and not is_complex(value) else cotangent
+
+
 @primitive
 def gather(values: Array, index: Array) -> Array:
-    """`values[index]` for a vector. Its derivative is far quicker than that of indexing."""
-    return values[index]
+    """`values[..., index]`. Its derivative is far quicker than that of indexing."""
+    return values[index] if values.ndim == 1 else values.take(index, axis=-1)
 
 
 @primitive
 def scatter(values: Array, index: Array, size: int) -> Array:
-    """The vector whose entry k is the sum of `values[index == k]`."""
-    if values.dtype != object:
-        return np.bincount(index.ravel(), values.ravel(), size).astype(float, copy=False)
-    total = np.zeros(size, dtype=object)
-    np.add.at(total, index, values)
-    return total
+    """The vector whose entry k is the sum of `values[..., index == k]`."""
+    batch = values.shape[: values.ndim - index.ndim]
+    places, members = index.ravel(), math.prod(batch)
+    if batch:
+        places = np.add.outer(size * np.arange(members), places).ravel()
+    if values.dtype.kind in "cO":
+        total = np.zeros(members * size, values.dtype)
+        np.add.at(total, places, values.ravel())
+    else:
+        total = np.bincount(places, values.ravel(), members * size).astype(float, copy=False)
+    return total.reshape(*batch, size)
 
 
-defvjp(gather, lambda ans, values, index: lambda g: scatter(g, index, len(values)))
+@primitive
+def submatrix(matrix: Array, index: Array) -> Array:
+    """The rows and columns `index` of a square matrix."""
+    return matrix.take(index, axis=-2).take(index, axis=-1)
+
+
+def _submatrix_vjp(ans: Array, matrix: Tensor, index: Array) -> Function:
+    size = matrix.shape[-1]
+    return lambda g: anp.reshape(scatter(g, index[:, None] * size + index, size**2), matrix.shape)
+
+
+defvjp(gather, lambda ans, values, index: lambda g: scatter(g, index, values.shape[-1]))
 defvjp(scatter, lambda ans, values, index, size: lambda g: gather(g, index))
+defvjp(submatrix, _submatrix_vjp)
 
 
 @primitive
@@ -56,11 +83,22 @@ def crop(values: Array, window: tuple) -> Array:
 
 @primitive
 def times(table: Table, vector: Array) -> Array:
-    """`table @ vector`, for a fixed table that may be sparse."""
-    return table @ vector
+    """`table @ vector`, for a fixed table that may be sparse. Either may be a batch."""
+    if vector.ndim == 1:
+        return table @ vector
+    return (table @ vector.T).T if table.ndim == 2 else (table @ vector[..., None])[..., 0]
 
 
-defvjp(times, None, lambda ans, table, vector: lambda g: times(table.T, g))
+def by_column(table: Table) -> Table:
+    """The transpose of a table that may be sparse, or may be a batch."""
+    return table.T if table.ndim == 2 else table.mT
+
+
+def _times_vjp(ans: Array, table: Table, vector: Tensor) -> Function:
+    return lambda g: like(times(by_column(table), g), vector)
+
+
+defvjp(times, None, _times_vjp)
 
 
 @primitive
@@ -75,33 +113,10 @@ defvjp(crop, lambda ans, values, window: lambda g: place(g, window, values.shape
 defvjp(place, lambda ans, values, index, shape: lambda g: crop(g, index))
 
 
-@primitive
-def join(sizes: Sequence[int], *parts: Tensor) -> Array:
-    """One vector of many parts, each repeated to its size if it is a single number.
-
-    The derivative of `concatenate` takes a time that is quadratic in the number of parts.
-    """
-    joined, start = np.empty(sum(sizes)), 0
-    for size, part in zip(sizes, parts, strict=True):
-        joined[start : start + size] = part
-        start += size
-    return joined
-
-
-def _join_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) -> Function:
-    edges = [0, *accumulate(args[0])]
-
-    def share(cotangent: Tensor, argnum: int) -> Tensor:
-        start, stop, shape = edges[argnum - 1], edges[argnum], shape_of(args[argnum])
-        if shape == (stop - start,):
-            return cotangent[start:stop]
-        total = cotangent[start] if stop == start + 1 else anp.sum(cotangent[start:stop])
-        return anp.reshape(total, shape) if shape else total
-
-    return lambda cotangent: [share(cotangent, argnum) for argnum in argnums]
-
-
-defvjp_argnums(join, _join_vjp)
+def embedded(values: Tensor, rows: Array, size: int, rank: int) -> Tensor:
+    """Zeros of this size on each of the last `rank` axes, with `values` on these rows of each."""
+    shape = (*values.shape[: values.ndim - rank], *[size] * rank)
+    return place(values, (..., *np.ix_(*[rows] * rank)), shape)
 
 
 def root(values: Tensor) -> Tensor:
@@ -117,14 +132,28 @@ def real_and_imaginary(values: Tensor) -> tuple[Tensor, Tensor | None]:
     return (anp.real(values), anp.imag(values)) if is_complex(values) else (values, None)
 
 
-def submatrix(matrix: Tensor, index: Array) -> Tensor:
-    """The rows and columns `index` of a square matrix."""
-    return gather(anp.ravel(matrix), index[:, None] * len(matrix) + index)
-
-
 def with_value(expression: Tensor, value: Tensor) -> Tensor:
     """Something that equals `value` and has the derivatives of `expression`."""
+    if isbox(expression) and not isbox(value):
+        return _standing_for(expression, value)
     return value + (expression - getval(expression))
+
+
+@primitive
+def _standing_for(expression: Array, value: Array) -> Array:
+    return value + (expression - expression)
+
+
+defvjp(_standing_for, lambda ans, expression, value: lambda g: like(g, expression))
+
+
+@primitive
+def exp_of_change(logs: Array) -> Array:
+    """`exp(logs)`, divided by its present value. It equals 1, and has the derivative of `logs`."""
+    return 1 + (logs - logs)
+
+
+defvjp(exp_of_change, lambda ans, logs: lambda g: g * ans)
 
 
 def derivative_order(*tensors: Tensor) -> int:
@@ -193,11 +222,15 @@ def jacobians(function: Function, args: Sequence[Tensor], live: Sequence[int]) -
 
 
 def unjoin(vector: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
-    """Cut a vector of any framework into arrays of these shapes."""
-    parts, start = [], 0
+    """Cut a vector of any framework, or a batch of them, into arrays of these shapes."""
+    parts, start, batch = [], 0, tuple(vector.shape[:-1])
     for shape in shapes:
         size = math.prod(shape)
-        parts.append(vector[start : start + size].reshape(shape) if shape else vector[start])
+        if shape:
+            part = vector if len(shapes) == 1 else vector[..., start : start + size]
+            parts.append(part if shape == (size,) else part.reshape(batch + shape))
+        else:
+            parts.append(vector[:, start] if batch else vector[start])
         start += size
     return parts
 
@@ -243,7 +276,8 @@ def accelerated(function: Function, quick: Callable[..., tuple[Array, Function]]
     """`function`, with its value and its first derivative taken from compiled code.
 
     `quick(*args)` gives the same value, and the function from a cotangent to the gradients in all
-    arguments. Only higher derivatives go through `function` itself.
+    arguments. The gradient of an argument that a batch shares may have a row for each member. Only
+    higher derivatives go through `function` itself.
     """
 
     def call(*args: Tensor) -> Tensor:
@@ -272,7 +306,7 @@ def _known_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) ->
         if isbox(cotangent) or any(map(isbox, values)):
             return linearise(known.function, values, live)[0](cotangent)
         gradients = known.backward(cotangent)
-        return [gradients[k] for k in live]
+        return [like(gradients[k], values[k]) for k in live]
 
     return vjp
 

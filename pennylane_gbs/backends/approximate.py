@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from ..errors import warn
+import numpy as np
+
+from ..autodiff.batches import agreed, members_of
 from ..gaussian.light import Light
-from ..sampling.approximate_choice import Choice, choose_approximately
-from ..sampling.base import Limits
-from ..sampling.choice import is_polynomial
-from ..sampling.schedule import Job, Request
+from ..sampling.approximate_choice import choose_approximately
+from ..sampling.base import Limits, Purpose, Request, Sampler
+from ..sampling.choice import each_alone, is_polynomial
 from .simulator import Simulator
 
 _SPARE_TERMS = 1000
@@ -41,29 +42,30 @@ class Approximate(Simulator):
     50.0
     """
 
-    knows_lost_photons = False
-
     def __init__(
         self, threads: int | None = None, executor: Any = None, progress: bool = True
     ) -> None:
         max_terms = _SPARE_TERMS * Limits.max_terms
         super().__init__(max_terms=max_terms, threads=threads, executor=executor, progress=progress)
 
+    def gains_from_all_modes(self, light: Light, request: Request) -> bool:
+        """Only if they are sampled exactly. Otherwise a marginal is quicker and more accurate."""
+        members = members_of(light.check())
+        return agreed(np.array([is_polynomial(member.simplified) for member in members]))
+
+    def samplers_for(self, light: Light, request: Request) -> list[Sampler]:
+        """The approximation does not count lost photons, so a loss is scored as a gate is."""
+        if request.purpose is Purpose.FILTERS and light.transmission is not None:
+            request = request._replace(purpose=Purpose.SOURCE)
+        return super().samplers_for(light, request)
+
     def sampler_key(self, request: Request) -> tuple:
-        return request._replace(seed=0)
+        is_alike = request.purpose is Purpose.FILTERS
+        return request._replace(purpose=Purpose.VALUES) if is_alike else request
 
-    def new_sampler(self, light: Light, request: Request) -> Choice:
-        return choose_approximately(light.check(), request, self.sampler_limits)
-
-    def job_for(self, light: Light, request: Request) -> Job:
-        job = super().job_for(light, request)
-        for doubt in getattr(job.sampler, "doubts", ()):
-            warn(doubt)
-        return job
-
-    def prefers_whole(self, light: Light, scored: bool) -> bool:
-        """Only if it is sampled exactly. Otherwise a marginal is quicker and more accurate."""
-        return is_polynomial(light.check())
+    def new_samplers(self, light: Light, request: Request) -> list[Sampler]:
+        limits = self.sampler_limits
+        return each_alone(light.check(), lambda own: choose_approximately(own, request, limits))
 
     def __repr__(self) -> str:
         return "<Approximate>"

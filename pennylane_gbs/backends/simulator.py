@@ -1,19 +1,22 @@
 """The built-in exact simulator."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..autodiff.batches import apart
+from ..errors import LimitError, warn
 from ..gaussian.bases import fixed_light
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
 from ..inputs.checks import DETECTORS, as_count, as_generator, as_positive, check_choice
 from ..inputs.sizes import check_sample_entries
-from ..sampling.base import Limits, Sampler
+from ..sampling.base import Limits, Purpose, Request, Sampler
 from ..sampling.choice import choose, is_plain_graph
 from ..sampling.records import Record
-from ..sampling.schedule import Job, Request, available_cores
+from ..sampling.schedule import Job, available_cores
 from ..types import Array
 from .base import Backend
 
@@ -42,7 +45,6 @@ class Simulator(Backend):
     """
 
     detectors = DETECTORS
-    knows_lost_photons = True
 
     def __init__(
         self,
@@ -71,51 +73,73 @@ class Simulator(Backend):
             )
         self._threads = None if threads is None else as_count(threads, "threads")
         self._executor, self._progress = executor, progress
-        self._last: tuple[Light, tuple, Sampler] | None = None
+        self._last: tuple[Light, tuple, list[Sampler]] | None = None
 
     def sample(
         self, state: GaussianState, shots: int, *, detector: str = "pnr", seed: int | None = None
     ) -> Array:
         check_choice(detector, DETECTORS, "detector")
         seed = int(as_generator(seed).integers(2**63))
-        request = Request(as_count(shots, "shots"), detector, seed)
+        request = Request(as_count(shots, "shots"), detector)
         given = isinstance(state, GaussianState)
         light = light_of(state).detached if given else fixed_light(state, "state")
-        return self.simulate(light, request).outcomes(detector).astype(np.int64)
+        return self.simulate(light, request, seed).outcomes(detector).astype(np.int64)
 
     @property
     def follows_model(self) -> bool:
         """A subclass with its own `sample`, say with dark counts, is like any other machine."""
         return type(self).sample is Simulator.sample
 
-    def simulate(self, light: Light, request: Request) -> Record:
-        """All the shots, with all that the sampler knows of them."""
+    def simulate(self, light: Light, request: Request, seed: int) -> Record:
+        """All the shots of all modes, with all that the sampler knows of them."""
         check_sample_entries(request.shots, light.modes)
-        return self.job_for(light, request).draw(0, request.shots).dense()
+        job = self.job_for(self.samplers_for(light, request), [seed], request)
+        return job.draw(0, request.shots)[0].dense()
 
-    def job_for(self, light: Light, request: Request) -> Job:
-        """A job whose shots can be drawn in parts."""
-        sampler = self.sampler_for(light, request)
-        return Job(sampler, request, self.thread_count, self._executor, self._progress)
+    def modes_and_samplers(
+        self, light: Light, measured: Array, request: Request
+    ) -> tuple[Array, list[Sampler]]:
+        """Which modes to sample, and by what: all modes, or only those that are `measured`."""
+        every = np.arange(light.modes)
+        if not 0 < len(measured) < light.modes:
+            return every, self.samplers_for(light, request)
+        if self.gains_from_all_modes(light, request):
+            try:
+                return every, self.samplers_for(light, request)
+            except LimitError:
+                apart(light.batch)
+        if request.purpose is Purpose.FILTERS:  # in a marginal, they are merged into the source
+            request = request._replace(purpose=Purpose.SOURCE)
+        selected = tuple(np.searchsorted(measured, request.selected).tolist())
+        marginal = light.marginal(measured)
+        return measured, self.samplers_for(marginal, request._replace(selected=selected))
 
-    def sampler_for(self, light: Light, request: Request) -> Sampler:
-        """The sampler for a request. The last one is reused if that would be the same."""
+    def gains_from_all_modes(self, light: Light, request: Request) -> bool:
+        """Unmeasured modes lower the noise and the cost of a gradient, and keep a graph a graph."""
+        return request.purpose is not Purpose.VALUES or is_plain_graph(light)
+
+    def samplers_for(self, light: Light, request: Request) -> list[Sampler]:
+        """One for each member of the light. The last set-up is reused if it would be the same."""
         last, key = self._last, self.sampler_key(request)
         if last is None or last[1] != key or not _same_light(last[0], light):
-            last = self._last = light, key, self.new_sampler(light, request)
+            last = self._last = light, key, self.new_samplers(light, request)
+        if request.purpose is Purpose.SOURCE:
+            return [sampler.with_history() for sampler in last[2]]
         return last[2]
 
     def sampler_key(self, request: Request) -> tuple:
-        """All that `new_sampler` reads of a request."""
-        return request.shots, request.detector, request.wants_counts
+        """All that `new_samplers` reads of a request."""
+        return request.shots, request.detector, request.purpose is Purpose.REWEIGHTING
 
-    def new_sampler(self, light: Light, request: Request) -> Sampler:
-        limits = self.sampler_limits
-        return choose(light, request.detector, request.shots, limits, request.wants_counts)
+    def new_samplers(self, light: Light, request: Request) -> list[Sampler]:
+        return choose(light, request, self.sampler_limits)
 
-    def prefers_whole(self, light: Light, scored: bool) -> bool:
-        """Whether to sample all modes, if that is possible, although only some are measured."""
-        return scored or is_plain_graph(light)
+    def job_for(self, samplers: Sequence[Sampler], seeds: Sequence[int], request: Request) -> Job:
+        """A job whose shots can be drawn in parts. The members may share one sampler."""
+        for doubt in dict.fromkeys(doubt for sampler in samplers for doubt in sampler.doubts):
+            warn(doubt)
+        samplers = list(samplers) * (len(seeds) // len(samplers))
+        return Job(samplers, seeds, request, self.thread_count, self._executor, self._progress)
 
     @property
     def thread_count(self) -> int:
@@ -135,7 +159,7 @@ class Simulator(Backend):
 
 def _same_light(first: Light, second: Light) -> bool:
     """Compare the arrays directly, which is quicker than hashing them."""
-    if type(first.emitted) is not type(second.emitted):
+    if type(first.emitted) is not type(second.emitted) or first.batch != second.batch:
         return False
     arrays = ([*light.emitted.parts, light.transmission] for light in (first, second))
     return all(a is b or np.array_equal(a, b) for a, b in zip(*arrays, strict=True))

@@ -1,5 +1,6 @@
 """Read a tape into what the device needs: parameters, light and measurements."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,6 +29,7 @@ class Circuit:
         request: The tape's request for Jacobians, if it has one.
         gate_slots: The parameters that the light depends on.
         measured: The modes that some measurement or post-selection reads.
+        entries: About how many numbers the light and the results of one member take.
     """
 
     def __init__(self, tape: Any, wires: Any, detector: str, cutoff: int | None) -> None:
@@ -63,6 +65,7 @@ class Circuit:
             measured[measurement.columns] = True
         measured[self.selection.modes if self.selection else []] = True
         self.measured = np.flatnonzero(measured[: self.modes])
+        self.entries = (2 * self.modes) ** 2 + sum(math.prod(x.shape) for x in self.statistics)
         if wires is None:
             self._warn_of_unlit(list(columns.index))
 

@@ -9,9 +9,9 @@ import numpy as np
 from autograd.tracer import getval, isbox
 from pennylane.exceptions import DeviceError
 
-from ..autodiff.tracing import place
+from ..autodiff.tracing import embedded
 from ..gates.arguments import Transmission
-from ..gates.base import Gate, inverted
+from ..gates.base import Gate
 from ..gates.boundaries import check_boundaries
 from ..gates.matrices import warn_if_pure
 from ..gaussian.bases import side_by_side
@@ -105,11 +105,12 @@ class Preparation:
         """The mean dark counts on each mode, or None if no gate adds any."""
         total = None
         for step, own in self._detectors:
-            rates = values_at(step.places, params)[0] * np.ones(len(own))
-            as_rates(getval(rates), len(own), "DarkCounts: rate")
+            rates = step.as_columns(values_at(step.places, params))[0] * np.ones(len(own))
+            for member in np.atleast_2d(getval(rates)):
+                as_rates(member, len(own), "DarkCounts: rate")
             if self._shots:
                 check_dark_counts(rates, self._shots)
-            total = place(rates, (own,), (modes,)) + (0.0 if total is None else total)
+            total = embedded(rates, own, modes, 1) + (0.0 if total is None else total)
         return total
 
     def may_train_source(self, live: Collection[int]) -> bool:
@@ -120,11 +121,8 @@ class Preparation:
     def gates(self, params: Sequence[Tensor], scored: bool = True) -> Gates:
         """The gates. If derivatives are `scored` from shots, gates at a boundary are refused."""
         gates: list[Gate] = []
-        for (op, places, inverse), modes in self._steps:
-            own = op.gates(values_at(places, params), modes)
-            if inverse and op.ancillas:
-                raise ValueError("A program that discards light has no adjoint.")
-            gates += inverted(own) if inverse else own
+        for step, modes in self._steps:
+            gates += step.gates(params, modes)
         gates = without_idle_resets(gates) + discarding(self.modes, self._total)
         if self._shots and scored:
             gates = [gate.kind.seen_by_shots(gate, self._shots) for gate in gates]

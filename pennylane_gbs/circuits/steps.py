@@ -1,18 +1,21 @@
 """The operators of a tape, with their arrays taken out as parameters."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import pennylane as qml
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Operation
 
-from ..gates.base import GaussianGate
+from ..autodiff.batches import Arrays, members_of
+from ..autodiff.stacks import column
+from ..gates.base import Gate, GaussianGate, batch_of_gates, inverted
 from ..ops.observables import Observable
-from ..ops.parameters import Parameters, Place
+from ..ops.parameters import Parameters, Place, values_at
 from ..ops.pennylane_gates import TRANSLATIONS, PennyLaneGate, is_pennylanes
 from ..ops.selection import Postselect
 from ..ops.weighting import WAW
+from ..types import Array, Tensor
 
 
 class Step(NamedTuple):
@@ -20,7 +23,25 @@ class Step(NamedTuple):
 
     op: Any
     places: list[Place]
+    ranks: tuple[int, ...]
     inverse: bool
+
+    def gates(self, params: Sequence[Tensor], modes: Array) -> list[Gate]:
+        """What it does at these parameters. A batch of numbers is passed on as a column."""
+        op, values = self.op, Arrays(values_at(self.places, params), self.ranks)
+        if not values.batch:
+            gates = op.gates(values, modes)
+        elif op.takes_batch:
+            gates = op.gates(self.as_columns(values), modes)
+        else:
+            gates = batch_of_gates([op.gates(own, modes) for own in members_of(values)])
+        if self.inverse and op.ancillas:
+            raise ValueError("A program that discards light has no adjoint.")
+        return inverted(gates) if self.inverse else gates
+
+    def as_columns(self, values: Sequence[Tensor]) -> list[Tensor]:
+        pairs = zip(values, self.ranks, strict=True)
+        return [column(x) if x.ndim and not rank else x for x, rank in pairs]
 
     @property
     def has_base(self) -> bool:
@@ -68,8 +89,9 @@ def _as_step(op: Any, parameters: Parameters) -> Step | None:
         if not is_pennylanes(op, *TRANSLATIONS):
             return None
         op = PennyLaneGate(op)
-    ranks = zip(op.data, op.ndim_params, strict=True)
-    return Step(op, [parameters.add(array, op.name, ndim) for array, ndim in ranks], inverse)
+    ranks = tuple(op.ndim_params)
+    places = [parameters.add(x, op.name, rank) for x, rank in zip(op.data, ranks, strict=True)]
+    return Step(op, places, ranks, inverse)
 
 
 def _is_observable(op: Any) -> bool:

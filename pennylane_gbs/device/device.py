@@ -1,5 +1,6 @@
 """The device `gbs.waw`."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -138,20 +139,22 @@ class WAWDevice(Device):
             )
         with self.supply.attempt():
             self.supply.tally.report(batches=1)
-            pairs = zip(circuits, parsed, strict=True)
-            return tuple(self._tracked(tape, circuit, gradient) for tape, circuit in pairs)
+            results = []
+            for tape, circuit in zip(circuits, parsed, strict=True):
+                results.append(execute(circuit, self.supply, gradient))
+                self._track(tape, circuit, results[-1])
+            return tuple(results)
 
-    def _tracked(self, tape: Any, circuit: Circuit, gradient: ScoreOptions | Shifting) -> Any:
-        """Run a circuit, and make its entry in `qml.Tracker`."""
-        result, entry = execute(circuit, self.supply, gradient), {}
+    def _track(self, tape: Any, circuit: Circuit, result: Any) -> None:
+        """Make a circuit's entry in `qml.Tracker`."""
+        entry = {}
         if self.tracker.active:
             entry = {"simulations": 1, "results": result, "resources": tape.specs["resources"]}
         if runs_later(circuit):  # then each run reports its own execution and shots
             self.supply.tally.report(**entry)
         else:
-            runs = len(circuit.parameters.batch()) or 1
+            runs = math.prod(circuit.parameters.batch)
             self.supply.tally.report(sampled=bool(circuit.shots), executions=runs, **entry)
-        return result
 
 
 def _check_honoured(config: Any, circuits: list[Circuit]) -> None:

@@ -1,77 +1,103 @@
-"""Run a circuit under `jax.jit`. Shots are drawn at run time, and travel as one array."""
+"""Run a circuit under `jax.jit` or `jax.vmap`. Its seeds and shots are drawn when jax runs it."""
+
+from typing import Any
 
 import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.frameworks import detach, is_abstract
 from ..autodiff.lift import lift
+from ..circuits.members import Members
 from ..inputs.sizes import check_sample_entries
-from ..measurements.samples import Sample
-from ..sampling.records import COUNT, ClickRecord, CountRecord, Record
+from ..sampling.records import COUNT, CountRecord
 from ..types import Array, Tensor
-from .run import Results
-from .sampled import SampledRun
+from .run import Run
+from .sampled import Drawn, SampledRun
+from .shifted import statistics
 
-SEED_WORDS = 4
+_SEED_WORDS, _WORD_BITS = 4, 16
+"""A seed travels as integers that are small enough for single precision."""
 
-
-def packed_seed(seed: int) -> Array:
-    """The seed, as integers that are small enough for single precision."""
-    return np.array([seed >> 16 * place & 0xFFFF for place in range(SEED_WORDS)])
-
-
-def unpacked_seed(packed: Array) -> int:
-    return sum(int(word) << 16 * place for place, word in enumerate(packed[:SEED_WORDS]))
+_SHIFTS = np.arange(_SEED_WORDS, dtype=np.uint64) * _WORD_BITS
 
 
-class JitRun(SampledRun):
-    """A run under jit. Simulated shots are passed on as their seed, and a machine's in full."""
+class Staged:
+    """One more array goes through jax with the parameters. It has a row for each member.
 
-    def results(self) -> Results:
-        import jax
+    Attributes:
+        seeds: That array. Simulated shots are passed on as their seed, and a machine's in full.
+    """
 
+    def __init__(self, run: Run) -> None:
         from ..autodiff import to_jax
 
-        self._latest: dict[int, Record] = {}
-        entries = 0 if self.supply.is_repeatable else 2 * self.rows * self.circuit.modes
-        check_sample_entries(self.rows, self.circuit.modes)
-        tensors = [
-            *self.tensors,
-            to_jax.at_run_time(self._packed, self.tensors, (SEED_WORDS + entries,)),
-        ]
+        self.run, self.parameters = run, run.circuit.parameters
+        self._latest: dict[int, Drawn] = {}
+        entries = 0
+        if isinstance(run, SampledRun):
+            check_sample_entries(run.rows, run.circuit.modes)
+            entries = 0 if run.supply.is_repeatable else 2 * run.rows * run.circuit.modes
+        shape = (*self.parameters.batch, _SEED_WORDS + entries)
+        tensors, ranks = self.parameters.tensors, self.parameters.ranks
+        self.seeds = to_jax.at_run_time(self._packed, tensors, shape, ranks)
 
-        def statistics(*args: Tensor) -> Tensor:
-            return self.statistics(*self._unpacked(*args), *args[:-1])
+    def statistics(self, *args: Tensor) -> Tensor:
+        with self.run.supply.tally.redrawing():
+            return statistics(*self._unpacked(*args))
 
-        def listed(index: int, measurement: Sample) -> Tensor:
-            def values(*args: Array) -> Array:
-                return self.listed(*self._unpacked(*args), index, measurement, args[:-1])
+    def other_result(self, index: int, measurement: Any) -> Tensor:
+        import jax
 
-            shape = measurement.traced_shape(self.sizes[index])
-            fixed = [jax.lax.stop_gradient(x) if is_abstract(x) else detach(x) for x in tensors]
-            return lift(values, fixed, shape).astype(measurement.process.numeric_type)
+        if not isinstance(self.run, SampledRun):
+            return self.run.other_result(None, index, measurement)
 
-        return self.lifted(statistics, tensors, listed)
+        def listed(*args: Array) -> Array:
+            run, members = self._unpacked(*args)
+            with run.supply.tally.redrawing():
+                tables = run.listed(members, index, measurement)
+            return np.array(tables) if members.batch else tables[0]
+
+        shape = (*self.parameters.batch, *measurement.traced_shape(self.run.sizes[index]))
+        tensors = [*self.parameters.tensors, self.seeds]
+        fixed = [jax.lax.stop_gradient(x) if is_abstract(x) else detach(x) for x in tensors]
+        found = lift(listed, fixed, shape, [*self.parameters.ranks, 1])
+        return found.astype(measurement.process.numeric_type)
 
     def _packed(self, *params: Array) -> Array:
-        light = self.to_sample(params)
-        with self.supply.attempt():
-            seed = self.supply.next_seed()
-            record = self.draw(light, seed)
-        self.supply.tally.report(sampled=True, executions=1)
-        self._latest = {seed: record}
-        if self.supply.is_repeatable:
-            return packed_seed(seed)
-        lost = record.tables.get("lost", 0 * record.detected)
-        return np.hstack([packed_seed(seed), record.detected.ravel(), lost.ravel()])
+        """Draw the seeds, and any shots. This happens once for each run of the caller."""
+        run, supply, values = self.run, self.run.supply, self.parameters.at(params)
+        with supply.attempt():
+            members = Members.at(values, supply.next_seeds(values.batch))
+            words = members.seeds[..., None] >> _SHIFTS & 2**_WORD_BITS - 1
+            if not isinstance(run, SampledRun):
+                return words
+            run = run.knowing({})
+            run.prepare(members)
+            run.take_shots(members)
+        supply.tally.report(sampled=True, executions=members.seeds.size)
+        self._latest = run.drawn
+        if supply.is_repeatable:
+            return words
+        records = [run.drawn[seed].record for seed in members.seed_list]
+        tables = [(x.detected, x.tables.get("lost", 0 * x.detected)) for x in records]
+        return np.concatenate([words, np.reshape(tables, (*values.batch, -1))], axis=-1)
 
-    def _unpacked(self, *args: Tensor) -> tuple[Record, int]:
-        """The shots and their seed, from the parameters and what `_packed` gave for them."""
-        *params, packed = map(getval, args)
-        seed = unpacked_seed(packed)
-        if self.supply.is_repeatable:
-            with self.supply.tally.redrawing():
-                return self._latest.get(seed) or self.draw(self.to_sample(params), seed), seed
-        detected, lost = packed[SEED_WORDS:].reshape(2, self.rows, -1).astype(COUNT)
-        counted = self.supply.backend.resolves_photons(self.supply.detector)
-        return (CountRecord(detected, lost) if counted else ClickRecord(detected)), seed
+    def _unpacked(self, *args: Tensor) -> tuple[Any, Members]:
+        """The run and its members, from the parameters and what `_packed` gave for them."""
+        run, packed = self.run, getval(args[-1])
+        seeds = (packed[..., :_SEED_WORDS].astype(np.uint64) << _SHIFTS).sum(axis=-1)
+        members = Members.at(self.parameters.at(args[:-1]), seeds)
+        if not isinstance(run, SampledRun):
+            return run, members
+        if run.supply.is_repeatable:
+            return run.knowing(self._latest), members
+        plan, drawn = run.machine_plan(), {}
+        tables = packed[..., _SEED_WORDS:].reshape(-1, 2, run.rows, run.circuit.modes)
+        for seed, (detected, lost) in zip(
+            seeds.ravel().tolist(), tables.astype(COUNT), strict=True
+        ):
+            is_counted = plan.record is CountRecord
+            drawn[seed] = Drawn(
+                plan, CountRecord(detected, lost) if is_counted else plan.record(detected)
+            )
+        return run.knowing(drawn), members

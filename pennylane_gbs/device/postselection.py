@@ -10,12 +10,39 @@ from ..circuits.circuit import Circuit
 from ..errors import warn
 from ..gaussian.bases import side_by_side
 from ..gaussian.statistics.selection import RAREST, cannot_occur
+from ..measurements.weighted import Outcomes, Shots
 from ..types import Array, Tensor
 
 _FEW, _ENOUGH = 10, 100
 
+_ONE_SHOT = 1.1
+"""An effective number of shots up to this is a single shot, whose weights cannot be centred."""
 
-def check_kept(circuit: Circuit, params: Sequence[Tensor], kept: float, shots: int) -> None:
+_ROUNDING = 1e-9
+
+
+def kept_shots(circuit: Circuit, shots: Shots) -> Shots:
+    """Those of one member, with weights that add up to 1."""
+    kept = _is_kept(circuit, shots.read)
+    rows, weights = np.flatnonzero(kept), getval(shots.weights.each)[kept]
+    effective = weights.sum() ** 2 / (weights @ weights) + _ROUNDING if weights.any() else 0
+    _check_kept(circuit, shots.params, effective, len(kept))
+    own = shots.weights.of_kept(rows) if effective > _ONE_SHOT else shots.weights
+    return Shots(shots.read.rows(rows), own, shots.params, shots.weights.mean(kept.astype(float)))
+
+
+def kept_rows(circuit: Circuit, outcomes: Outcomes, params: Sequence[Array]) -> Array:
+    kept = _is_kept(circuit, outcomes)
+    _check_kept(circuit, params, kept.sum(), len(kept))
+    return np.flatnonzero(kept)
+
+
+def _is_kept(circuit: Circuit, outcomes: Outcomes) -> Array:
+    assert circuit.selection is not None
+    return circuit.selection.holds(outcomes(circuit.selection.modes))
+
+
+def _check_kept(circuit: Circuit, params: Sequence[Tensor], kept: float, shots: int) -> None:
     """Warn or refuse if too few shots are kept. For reweighted shots, `kept` is effective."""
     if kept >= _FEW:
         return

@@ -6,18 +6,19 @@ from itertools import accumulate, pairwise
 import autograd.numpy as anp
 import numpy as np
 
-from ..autodiff.frameworks import detach
+from ..autodiff.batches import Arrays, apart
 from ..autodiff.tracing import replayed
 from ..circuits.circuit import Circuit
+from ..circuits.members import Members
 from ..gradients.options import ScoreOptions
 from ..gradients.shifting import Shifting
 from ..measurements.base import Average
-from ..sampling.schedule import Job
+from ..sampling.records import CountRecord
 from ..shots.base import Supply
-from ..shots.fresh import Simulated
+from ..shots.plan import Plan
+from ..shots.simulated import Simulated
 from ..types import Tensor
 from .detections import Detections
-from .run import Results, as_vector
 from .sampled import SampledRun
 
 STREAMING_ENTRIES = 2**23
@@ -38,33 +39,39 @@ class StreamedRun(SampledRun):
             and not circuit.selection
         )
 
-    def results(self) -> Results:
-        light = self.to_sample([np.asarray(detach(x), dtype=float) for x in self.tensors])
-        if self.total * light.modes <= STREAMING_ENTRIES:  # only a few modes are sampled
-            return super().results()
-        job = self.supply.backend.job_for(light, self.request(light, self.supply.next_seed()))
-        self.supply.tally.shots += self.total  # once, however often its spans are drawn
-        return self.lifted(partial(self._merged, job), self.tensors, self.listed)
-
-    def _merged(self, job: Job, *params: Tensor) -> Tensor:
-        statistics, results = self.circuit.statistics, []
+    def values(self, members: Members) -> Tensor:
+        apart(members.batch)
+        circuit, statistics, results = self.circuit, self.circuit.statistics, []
+        circuit.check_readout(members.params)
+        plan = self.plan(self.light(members.detached))
+        if self.rows * len(plan.modes) <= STREAMING_ENTRIES:  # only a few modes are sampled
+            return super().values(members)
+        job = self.supply.backend.job_for(plan.samplers, members.seed_list, plan.request)
+        with self.counting_once(members.seed_list):
+            self.supply.tally.shots += self.rows
 
         def summary(span: tuple[int, int], *values: Tensor) -> Tensor:
-            detections = Detections.of(self.circuit, job.draw(*span), job.request.seed, values)
-            shots = self.weighted(detections, self.light(values), values)
-            return as_vector(statistic.summary(shots) for statistic in statistics)
+            member = members._replace(params=Arrays(values, members.params.ranks))
+            detections = Detections.of(circuit, plan.modes, job.draw(*span)[0], member)
+            shots = self.weighted(plan, detections, self.light(member), member)
+            return _end_to_end([statistic.summary(shots) for statistic in statistics])
 
         edges = list(pairwise([0, *accumulate(each.summary_size for each in statistics)]))
         for rows in self.bins:
-            spans = job.spans(rows.start, rows.stop, STREAMING_ENTRIES // self._width(job))
-            summaries = anp.stack([replayed(partial(summary, span), *params) for span in spans])
+            spans = job.spans(rows.start, rows.stop, STREAMING_ENTRIES // self._width(plan))
+            summaries = anp.stack([replayed(partial(summary, x), *members.params) for x in spans])
             fractions = np.diff(spans).ravel() / (rows.stop - rows.start)
             for statistic, (start, stop) in zip(statistics, edges, strict=True):
                 results.append(statistic.merge(summaries[:, start:stop], fractions))
-        return as_vector(results)
+        return _end_to_end(results)
 
-    def _width(self, job: Job) -> int:
+    def _width(self, plan: Plan) -> int:
         """How many numbers one shot takes in memory. Sparse shots take few."""
-        if job.request.for_source or self.options.click_score != "auto" or self.circuit.idle:
-            return self.circuit.modes
-        return max(32, job.sampler.entries, *(each.widest for each in self.circuit.statistics))
+        circuit, is_plain = self.circuit, plan.record is CountRecord
+        if not is_plain or self.options.click_score != "auto" or circuit.idle:
+            return max(circuit.modes, plan.samplers[0].entries)
+        return max(32, plan.samplers[0].entries, *(each.widest for each in circuit.statistics))
+
+
+def _end_to_end(values: list[Tensor]) -> Tensor:
+    return anp.concatenate([anp.ravel(value) for value in values])

@@ -14,11 +14,9 @@ from ..gaussian.state import GaussianState
 from ..inputs.checks import DETECTORS, as_count, as_generator, check_choice
 from ..numerics.hafnians import sieve
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
-from ..sampling.approximate_choice import Choice
-from ..sampling.base import Limits
-from ..sampling.choice import is_polynomial
+from ..sampling.base import Limits, Request, Sampler
+from ..sampling.choice import choose, each_alone, is_polynomial
 from ..sampling.moment_matching import MomentMatching
-from ..sampling.schedule import Request
 from ..sampling.work import sieve_seconds
 from ..types import Array
 from .validation import Validation, validate
@@ -113,10 +111,13 @@ def approximation_error(
 class AlwaysApproximate(Approximate):
     """The approximation itself, without the exact shots and the warnings that guard it."""
 
-    def new_sampler(self, light: Light, request: Request) -> Choice:
-        if is_polynomial(light.check()):
-            return super().new_sampler(light, request)
-        return Choice(MomentMatching(light, self.sampler_limits), doubts=[])
+    def new_samplers(self, light: Light, request: Request) -> list[Sampler]:
+        def set_up(member: Light) -> Sampler:
+            if is_polynomial(member):
+                return choose(member, request, self.sampler_limits)[0]
+            return MomentMatching(member, self.sampler_limits)
+
+        return each_alone(light.check(), set_up)
 
 
 def _bound(

@@ -113,7 +113,9 @@ class Weight(Argument):
     boundaries = ()
 
     def check(self, values: Array, gate: str) -> None:
-        as_weights(values, len(values))
+        if not 0 <= values.min() <= values.max() < np.inf:
+            for weights in np.atleast_2d(values):
+                as_weights(weights, len(weights))
 
 
 def check_root(values: Tensor, name: str) -> None:

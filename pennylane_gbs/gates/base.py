@@ -6,12 +6,14 @@ from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
+import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 from pennylane.operation import Operation
 
+from ..autodiff.batches import Index, Shape, apart, batch_of, chosen, members_of
 from ..autodiff.frameworks import shape_of
-from ..autodiff.tracing import join
+from ..autodiff.stacks import join
 from ..errors import warn
 from ..inputs.checks import check_length, real_tensor
 from ..inputs.hashing import HashedByBytes
@@ -22,7 +24,16 @@ from .arguments import Argument
 from .boundaries import check_boundaries, check_distance, distance_to_boundary
 from .channels import Channel
 
-_RULES = ("unitary", "passive", "only_phases", "is_filter", "is_weights", "resets", "sf_name")
+_RULES = (
+    "unitary",
+    "passive",
+    "only_phases",
+    "is_filter",
+    "is_weights",
+    "resets",
+    "sf_name",
+    "broadcasts",
+)
 
 
 class Gate(NamedTuple):
@@ -31,6 +42,7 @@ class Gate(NamedTuple):
     Attributes:
         kind: The class that defines it, such as `Squeezing`.
         params: Its arguments in order. One that is a number may have an entry for each row.
+            A batch is a leading axis, in which a number is a vector of length 1.
         modes: Shape (uses, modes of one use).
         inverse: Whether each use is undone instead.
     """
@@ -40,12 +52,42 @@ class Gate(NamedTuple):
     modes: Array
     inverse: bool = False
 
+    @property
+    def batch(self) -> Shape:
+        return batch_of(self.params, self._ranks)
+
+    def of(self, members: Index) -> "Gate":
+        return self._replace(params=tuple(chosen(self.params, self._ranks, members)))
+
+    @property
+    def _ranks(self) -> list[int]:
+        if self.kind.local:
+            return [1] * len(self.params)
+        return [max(rank, 1) for rank in self.kind.ranks or map(np.ndim, self.params)]
+
+
+def batch_of_gates(members: Sequence[Sequence[Gate]]) -> list[Gate]:
+    """One list of gates from those of all members, which differ only in their arguments."""
+
+    def stacked(values: Sequence[Tensor]) -> Tensor:
+        first = values[0]
+        if all(x is first or not isbox(x) and np.array_equal(x, getval(first)) for x in values):
+            return first
+        stack = anp.stack(values)
+        return stack if stack.ndim > 1 else stack[:, None]
+
+    return [
+        alike[0]._replace(params=tuple(map(stacked, zip(*(x.params for x in alike), strict=True))))
+        for alike in zip(*members, strict=True)
+    ]
+
 
 def inverted(gates: Sequence[Gate]) -> list[Gate]:
     """The gates that undo these."""
 
     def backward(gate: Gate) -> Gate:
-        params = tuple(x[::-1] if len(gate.modes) > 1 and np.ndim(x) else x for x in gate.params)
+        has_uses = len(gate.modes) > 1
+        params = tuple(x[..., ::-1] if has_uses and np.ndim(x) else x for x in gate.params)
         return Gate(gate.kind, params, gate.modes[::-1], not gate.inverse)
 
     return [backward(gate) for gate in reversed(gates)]
@@ -76,12 +118,17 @@ class GaussianGate(HashedByBytes, Operation):
         resets: It leaves the vacuum, and so does nothing to a mode without light.
         sf_name: The operation of Strawberry Fields that has the same arguments.
         local: Its arguments are numbers, and `channel` takes many uses at once.
+        ranks: The number of axes of each argument, if it is not local. By default, `ndim_params`.
+        broadcasts: It is not local, but `channel` takes a batch. Otherwise it gets each member.
+        takes_batch: `gates` takes a batch. Otherwise it gets each member.
         ancillas: How many more modes it needs, which start in the vacuum and are discarded.
     """
 
     kind: ClassVar[type["GaussianGate"]]
     arguments: tuple[Argument, ...] = ()
     unitary = passive = only_phases = is_filter = is_weights = resets = local = False
+    broadcasts, takes_batch = False, True
+    ranks: tuple[int, ...] = ()
     sf_name: str | None = None
     ancillas = 0
     grad_method = None  # PennyLane's own shifts would move all entries of an array at once
@@ -99,6 +146,8 @@ class GaussianGate(HashedByBytes, Operation):
         if "channel" in own and "arguments" not in own:
             names = inspect.getfullargspec(cls.channel).args
             cls.arguments = tuple(map(Argument, names))
+        if isinstance(own.get("ndim_params"), tuple):
+            cls.ranks = own["ndim_params"]
         if own.keys() & {"channel", "arguments", *_RULES}:
             cls.kind = cls
 
@@ -111,6 +160,8 @@ class GaussianGate(HashedByBytes, Operation):
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         """What it does at these values of its data, with its wires and ancillas on these modes."""
+        if not (self.local or self.ranks):  # its gate could not tell a batch from an argument
+            apart(batch_of(values, [max(rank, 1) for rank in self.ndim_params]))
         return [self.across(modes, *values)]
 
     @classmethod
@@ -135,15 +186,22 @@ class GaussianGate(HashedByBytes, Operation):
         if cls.local:
             uses = [len(gate.modes) for gate in gates]
             by_argument = zip(*(gate.params for gate in gates), strict=True)
-            params, options = [join(uses, *values) for values in by_argument], {}
+            params = [
+                values[0]
+                if shape_of(values[0]) == (sum(uses),) and not values[1:]
+                else join(uses, *values)
+                for values in by_argument
+            ]
         else:
             params = [x if isbox(x) else np.asarray(x) for x in gates[0].params]
-            options = {"modes": gates[0].modes.size}
         cls.check(params)
         for gate in () if cls.unitary else gates:
             for argument, values in zip(cls.arguments, gate.params, strict=True):
                 argument.check_derivative(values)
-        channel = cls.channel(*params, **options)
+        if cls.local:
+            channel = _of_uses(cls.channel, params)
+        else:
+            channel = _of_members(gates[0]._replace(params=tuple(params)))
         return cls.inverse_of(channel) if gates[0].inverse else channel
 
     @classmethod
@@ -166,8 +224,11 @@ class GaussianGate(HashedByBytes, Operation):
             if argument.boundaries is not None:
                 check_boundaries(values, argument.boundaries, name, shots)
             elif isbox(values):
-                distance = distance_to_boundary(
-                    partial(_channel_at, gate, position), getval(values)
+                distance = min(
+                    distance_to_boundary(
+                        partial(_channel_at, x, position), getval(x.params[position])
+                    )
+                    for x in members_of(gate)
                 )
                 check_distance(distance, name, shots, f"exactly {np.abs(getval(values)).min():.6g}")
         return gate
@@ -187,6 +248,39 @@ class GaussianGate(HashedByBytes, Operation):
 
 
 GaussianGate.kind = GaussianGate
+
+
+def _of_uses(channel: Callable[..., Channel], params: Sequence[Tensor]) -> Channel:
+    """The channel of a local gate. To it, the members of a batch are just more uses."""
+    shape = max((x.shape for x in params), key=len, default=())
+    if len(shape) < 2:
+        return channel(*params)
+    *parts, lossless = channel(
+        *(anp.ravel(x if x.ndim > 1 else x + np.zeros(shape)) for x in params)
+    )
+    parts = [None if x is None else anp.reshape(x, (*shape, *x.shape[1:])) for x in parts]
+    return Channel(*map(_shared_if_equal, parts), lossless)
+
+
+def _of_members(gate: Gate) -> Channel:
+    """The channel of a gate that is not local."""
+    kind, modes = gate.kind, gate.modes.size
+    if kind.broadcasts or not gate.batch:
+        return kind.channel(*gate.params, modes=modes)
+    channels = []
+    for member in members_of(gate):
+        pairs = zip(member.params, kind.ranks, strict=True)
+        channels.append(
+            kind.channel(*(x if rank else anp.reshape(x, ()) for x, rank in pairs), modes=modes)
+        )
+    *parts, lossless = zip(*channels, strict=True)
+    stacks = (None if alike[0] is None else _shared_if_equal(anp.stack(alike)) for alike in parts)
+    return Channel(*stacks, all(lossless))
+
+
+def _shared_if_equal(stack: Tensor | None) -> Tensor | None:
+    is_equal = stack is not None and not isbox(stack) and (stack == stack[0]).all()
+    return stack[0] if is_equal else stack  # type: ignore[index]
 
 
 def _channel_at(gate: Gate, position: int, values: Tensor) -> Channel:

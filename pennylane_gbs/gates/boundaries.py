@@ -10,10 +10,11 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.stacks import transposed
 from ..autodiff.tracing import jacobians
 from ..errors import warn
 from ..types import Array, Tensor
-from .channels import Channel, symplectic_form, transposed
+from .channels import Channel, symplectic_form
 
 _ROUNDING = 1e-12
 

@@ -1,5 +1,6 @@
 """Gates on any number of modes, whose arguments are whole arrays."""
 
+from functools import partial
 from typing import Any
 
 import autograd.numpy as anp
@@ -7,7 +8,9 @@ import numpy as np
 from autograd.tracer import getval, isbox
 from scipy.linalg import block_diag
 
+from ..autodiff.batches import each_array
 from ..autodiff.frameworks import shape_of
+from ..autodiff.stacks import product, transposed
 from ..autodiff.tracing import derivative_order, with_value
 from ..errors import warn
 from ..inputs.checks import as_positive, as_tensor, is_single, real_tensor
@@ -26,7 +29,7 @@ from ..types import Array, Tensor
 from .arguments import Argument
 from .base import Gate, GaussianGate, inverted, no_inverse, unbatched
 from .boundaries import check_distance
-from .channels import Channel, symplectic_form, vacuum_noise
+from .channels import Channel, one_use, symplectic_form, vacuum_noise
 from .unitary import Beamsplitter
 
 
@@ -51,8 +54,8 @@ class Mesh(GaussianGate):
     array([0.5 , 0.25, 0.25])
     """
 
-    arguments = Beamsplitter.arguments
-    unitary = passive = True
+    arguments, ranks = Beamsplitter.arguments, (1, 1)
+    unitary = passive = broadcasts = True
 
     def __init__(self, theta: Any, phi: Any, wires: Any) -> None:
         wires = as_wires(wires, "Mesh")
@@ -82,9 +85,7 @@ class Mesh(GaussianGate):
 
     @staticmethod
     def channel(theta: Tensor, phi: Tensor, *, modes: int) -> Channel:
-        if theta.shape != phi.shape:  # one of them is a single number
-            theta, phi = theta + 0 * getval(phi), phi + 0 * getval(theta)
-        return Channel(mesh_symplectic(theta, phi, modes))
+        return Channel(one_use(mesh_symplectic(theta, phi, modes)))
 
     @classmethod
     def in_parts(cls, gate: Gate) -> Gate:
@@ -127,7 +128,7 @@ class Interferometer(GaussianGate):
     """
 
     arguments = (Argument("matrix", real=False),)
-    passive = True
+    passive = broadcasts = True
     sf_name = "Interferometer"
     ndim_params = (2,)
 
@@ -145,37 +146,20 @@ class Interferometer(GaussianGate):
 
     @staticmethod
     def channel(matrix: Tensor, *, modes: int) -> Channel:
-        numbers = getval(matrix)
-        gram = numbers.conj().T @ numbers
-        gains, single = np.sqrt(np.abs(np.linalg.eigvalsh(gram))), is_single(numbers)
-        if gains.max() > 1 + (1e-5 if single else 1e-7):
-            printing = gain_by_printing(numbers)
-            if gains.max() <= 1 + printing:
-                valid = with_value(matrix, nearest_passive(numbers, printing))
-                return Interferometer.channel(valid, modes=modes)
-            raise ValueError(
-                f"Interferometer: matrix amplifies, since its largest singular value is "
-                f"{gains.max():.9g}. Give a unitary or a lossy transfer matrix of amplitudes, "
-                "with at least 6 digits; gain needs gbs.GaussianTransform."
-            )
-        rounding = max(1e-5 if single else 1e-9, 10 * (gains.max() - 1))
-        if rounding < 1 - gains.min() < 1e-4 and gains.max() > 1 + 1e-13:
-            rounding = max(rounding, gain_by_printing(numbers))
-        lossless = gains.min() >= 1 - rounding
-        if lossless:  # one Newton step removes the rounding
-            matrix = with_value(matrix, numbers @ (1.5 * np.eye(len(gram)) - gram / 2))
-        elif gains.max() > 1 + 1e-13:
-            matrix = with_value(matrix, nearest_passive(numbers, 0))
-        if len(gram) < modes:
-            matrix = anp.concatenate([matrix, np.zeros((modes, modes - len(gram)))], axis=1)
-        unitary = lossless and len(gram) == modes and not isbox(matrix)
-        return Channel(passive_symplectic(anp.real(matrix), anp.imag(matrix)), lossless=unitary)
+        numbers, inputs = getval(matrix), matrix.shape[-1]
+        valid, lossless = zip(*map(_passive, numbers.reshape(-1, modes, inputs)), strict=True)
+        matrix = with_value(matrix, np.reshape(valid, numbers.shape))
+        if inputs < modes:
+            matrix = anp.concatenate([matrix, np.zeros((*matrix.shape[:-1], modes - inputs))], -1)
+        unitary = all(lossless) and inputs == modes and not isbox(matrix)
+        transform = passive_symplectic(anp.real(matrix), anp.imag(matrix))
+        return Channel(one_use(transform), lossless=unitary)
 
     @classmethod
     def inverse_of(cls, channel: Channel) -> Channel:
         """The inverse, if the matrix is unitary. The class is not, since training may add loss."""
-        numbers = getval(channel.transform)[0]
-        if not np.allclose(numbers @ numbers.T, np.eye(len(numbers))):
+        numbers = getval(channel.transform)
+        if not np.allclose(numbers @ transposed(numbers), np.eye(numbers.shape[-1])):
             raise no_inverse("Interferometer")
         return channel.inverse()
 
@@ -183,29 +167,51 @@ class Interferometer(GaussianGate):
     def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
         """Keep lossless inputs lossless, since shots cannot give the derivative toward loss."""
         (matrix,) = gate.params
-        numbers = getval(matrix)
-        if not isbox(matrix) or not np.isfinite(numbers).all():
+        if not isbox(matrix) or not np.isfinite(getval(matrix)).all():
             return gate
-        gains, vectors = np.linalg.eigh(numbers.conj().T @ numbers)
-        rounding = 2e-5 if is_single(numbers) else 2e-7
-        if gains[-1] > 1 + 1e-13:
-            rounding = max(rounding, 2 * gain_by_printing(numbers))
-        lossless = np.abs(gains - 1) < rounding
-        losses = 1 - gains[~lossless & (gains < 1)]
-        check_distance(losses.min(initial=1), "Interferometer: the loss of matrix", shots)
         order = derivative_order(matrix)
-        if (
-            not lossless.any()
-            or gains[-1] > 1 + max(rounding, 2e-5)
-            or (order > 1 and not lossless.all())
-        ):
-            return gate
-        projector = vectors[:, lossless] @ vectors[:, lossless].conj().T
-        for _ in range(order):  # each Newton-Schulz step makes more orders right
-            gram = anp.dot(anp.conj(anp.transpose(matrix)), matrix)
-            surplus = anp.dot(projector, anp.dot(gram - getval(gram), projector))
-            matrix = matrix - anp.dot(matrix, surplus) / 2
+        projector = each_array(partial(_lossless_inputs, shots, order), [getval(matrix)], [2])
+        for _ in range(order * projector.any()):  # each Newton-Schulz step makes more orders right
+            gram = product(anp.conj(transposed(matrix)), matrix)
+            surplus = product(projector, product(gram - getval(gram), projector))
+            matrix = matrix - product(matrix, surplus) / 2
         return gate._replace(params=(matrix,))
+
+
+def _passive(matrix: Array) -> tuple[Array, bool]:
+    """The matrix without any gain that is due to rounding, and whether it is lossless."""
+    gram = matrix.conj().T @ matrix
+    gains, single = np.sqrt(np.abs(np.linalg.eigvalsh(gram))), is_single(matrix)
+    if gains.max() > 1 + (1e-5 if single else 1e-7):
+        printing = gain_by_printing(matrix)
+        if gains.max() <= 1 + printing:
+            return _passive(nearest_passive(matrix, printing))
+        raise ValueError(
+            f"Interferometer: matrix amplifies, since its largest singular value is "
+            f"{gains.max():.9g}. Give a unitary or a lossy transfer matrix of amplitudes, "
+            "with at least 6 digits; gain needs gbs.GaussianTransform."
+        )
+    rounding = max(1e-5 if single else 1e-9, 10 * (gains.max() - 1))
+    if rounding < 1 - gains.min() < 1e-4 and gains.max() > 1 + 1e-13:
+        rounding = max(rounding, gain_by_printing(matrix))
+    if gains.min() >= 1 - rounding:  # one Newton step removes the rounding
+        return matrix @ (1.5 * np.eye(len(gram)) - gram / 2), True
+    return nearest_passive(matrix, 0) if gains.max() > 1 + 1e-13 else matrix, False
+
+
+def _lossless_inputs(shots: int, order: int, matrix: Array) -> Array:
+    """The projector on the inputs that have to stay lossless in a derivative of this order."""
+    gains, vectors = np.linalg.eigh(matrix.conj().T @ matrix)
+    rounding = 2e-5 if is_single(matrix) else 2e-7
+    if gains[-1] > 1 + 1e-13:
+        rounding = max(rounding, 2 * gain_by_printing(matrix))
+    lossless = np.abs(gains - 1) < rounding
+    losses = 1 - gains[~lossless & (gains < 1)]
+    check_distance(losses.min(initial=1), "Interferometer: the loss of matrix", shots)
+    amplifies = gains[-1] > 1 + max(rounding, 2e-5)
+    if amplifies or (order > 1 and not lossless.all()):
+        lossless[:] = False
+    return vectors[:, lossless] @ vectors[:, lossless].conj().T
 
 
 class GaussianTransform(GaussianGate):
@@ -224,7 +230,7 @@ class GaussianTransform(GaussianGate):
     array([0.25, 4.  ])
     """
 
-    unitary = True
+    unitary = broadcasts = True
     ndim_params = (2,)
 
     def __init__(self, symplectic: Any, wires: Any) -> None:
@@ -239,22 +245,31 @@ class GaussianTransform(GaussianGate):
 
     @staticmethod
     def channel(symplectic: Tensor, *, modes: int) -> Channel:
-        numbers, form = getval(symplectic), symplectic_form(2 * modes)
-        error = numbers @ form @ numbers.T - form
-        if not is_symplectic(numbers, form):
-            raise ValueError(
-                "GaussianTransform: the matrix is not symplectic, since S Omega S^T differs from "
-                f"Omega by {np.abs(error).max():.3g}. Check that its order is x1 ... xm p1 ... pm, "
-                "and that it has 6 digits or more; to train it, build it from parameters that keep "
-                "it symplectic."
-            )
-        if (np.abs(error) > 1e-14 * (1 + np.abs(numbers) @ np.abs(form @ numbers.T))).any():
-            symplectic = with_value(symplectic, nearest_symplectic(numbers, form))
-        return Channel(symplectic[None], vacuum_noise(symplectic[None]))
+        valid = each_array(_symplectic, [getval(symplectic)], [2])
+        transform = one_use(with_value(symplectic, valid))
+        return Channel(transform, vacuum_noise(transform))
+
+
+def _symplectic(matrix: Array) -> Array:
+    """The matrix without the errors of its rounding."""
+    form = symplectic_form(len(matrix))
+    error = matrix @ form @ matrix.T - form
+    if not is_symplectic(matrix, form):
+        raise ValueError(
+            "GaussianTransform: the matrix is not symplectic, since S Omega S^T differs from "
+            f"Omega by {np.abs(error).max():.3g}. Check that its order is x1 ... xm p1 ... pm, "
+            "and that it has 6 digits or more; to train it, build it from parameters that keep "
+            "it symplectic."
+        )
+    if (np.abs(error) > 1e-14 * (1 + np.abs(matrix) @ np.abs(form @ matrix.T))).any():
+        return nearest_symplectic(matrix, form)
+    return matrix
 
 
 class Covariance(GaussianGate):
     """Light with this excess covariance, in place of whatever was there"""
+
+    ranks = (2,)
 
     @staticmethod
     def channel(excess: Tensor, *, modes: int) -> Channel:
@@ -273,8 +288,8 @@ def warn_if_pure(excess: Tensor) -> None:
     if not isbox(excess):
         return
     numbers = getval(excess)
-    vacuum = (np.eye(len(numbers)) + 1j * symplectic_form(len(numbers))) / 2
-    if np.linalg.eigvalsh(numbers + vacuum)[0] < 1e-6:
+    vacuum = (np.eye(numbers.shape[-1]) + 1j * symplectic_form(numbers.shape[-1])) / 2
+    if np.linalg.eigvalsh(numbers + vacuum).min() < 1e-6:
         warn(
             "The trained covariance is pure in some modes. Samples give its gradient along "
             "covariances that stay so, but not toward added noise. If your parameters keep it "
@@ -286,6 +301,7 @@ class _Embedding(GaussianGate):
     """Only its effect on the vacuum is defined, so it cannot be undone."""
 
     arguments = Argument("matrix", real=False), Argument("mean_photon_per_mode")
+    ranks = (2, 0)
 
     @classmethod
     def inverse_of(cls, channel: Channel) -> Channel:
@@ -305,7 +321,7 @@ class GraphEmbed(_Embedding):
         transform = passive_symplectic(unitary.real, unitary.imag) * np.exp(
             np.concatenate([stretch, -stretch])
         )
-        return Channel(transform, vacuum_noise(transform))
+        return Channel(transform[None], vacuum_noise(transform[None]))
 
 
 class BipartiteGraphEmbed(_Embedding):
@@ -324,7 +340,7 @@ class BipartiteGraphEmbed(_Embedding):
         pairs = np.kron([[0, 1], [1, 0]], np.diag(np.sinh(np.arctanh(values))))
         squeezers = np.diag(np.tile((1 - values**2) ** -0.5, 4)) + block_diag(pairs, -pairs)
         transform = passive_symplectic(unitary.real, unitary.imag) @ squeezers
-        return Channel(transform, vacuum_noise(transform))
+        return Channel(transform[None], vacuum_noise(transform[None]))
 
 
 class Discard(GaussianGate):

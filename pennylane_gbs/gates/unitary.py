@@ -6,12 +6,13 @@ import autograd.numpy as anp
 import numpy as np
 
 from ..autodiff.frameworks import is_complex
+from ..autodiff.stacks import transposed
 from ..inputs.checks import as_tensor
 from ..numerics.matrices.mesh import passive_symplectic
 from ..types import Array, Tensor
 from .arguments import Angle, Gain, Linear
 from .base import Layer, TwoModeGate
-from .channels import Channel, per_use, reflection, scalings, stacked, transposed
+from .channels import Channel, per_use, reflection, scalings, stacked
 
 
 class Squeezing(Layer):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
-import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.frameworks import shape_of
@@ -61,7 +60,7 @@ def side_by_side(lights: Sequence[tuple[Light, Array]], total: int) -> Light:
     """Independent light, each on its own modes, among `total` modes of vacuum."""
     if not lights:
         return Light(Moments.vacuum(total))
-    if len(lights) == 1 and np.array_equal(lights[0][1], np.arange(total)):
+    if len(lights) == 1 and lights[0][1].tolist() == list(range(total)):
         return lights[0][0]
 
     def add(a: Tensor | None, b: Tensor | None) -> Tensor | None:

@@ -2,16 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from autograd.tracer import getval
 
+from ..autodiff.tracing import crop
 from ..errors import warn
 from ..gates.base import Gate, no_inverse
 from ..gates.matrices import Discard
 from ..numerics.arithmetic.precision import PROMISED
 from ..numerics.matrices.congruence import Maps, apply_all, apply_one
-from ..types import Array
+from ..types import Array, Tensor
 from .filters import Filter
 from .forms import Moments
 
@@ -53,7 +55,9 @@ def filter_of(gate: Gate, modes: int) -> Filter:
     if gate.inverse:
         raise no_inverse("WAW" if gate.kind.is_weights else gate.kind.__name__)
     own = gate.modes.ravel()
-    values = gate.params[0] * np.ones(len(own))
+    (values,) = gate.params
+    if getattr(values, "shape", ())[-1:] != own.shape:
+        values = values * np.ones(len(own))
     gate.kind.check([values])
     return Filter(values, is_loss=not gate.kind.is_weights).placed(own, modes)
 
@@ -64,9 +68,11 @@ def evolved(light: Moments, gates: Sequence[Gate]) -> Moments:
     Gates on few modes are gathered into runs, and each run takes one compiled sweep.
     """
     run: list[Gate] = []
-    stretches = [1.0]
+    stretches = [np.ones(())]
     with np.errstate(over="ignore", invalid="ignore"):  # the check of the result names overflow
         for gate in gates:
+            if gate.batch and not (light.batch or any(x.batch for x in run[:1])):
+                light, run = _swept(light, run, stretches), []  # once for all members
             if gate.kind is Discard:
                 light, run = _swept(light, run, stretches).marginal(np.arange(gate.modes.min())), []
             elif gate.kind.local or 4 * gate.modes.size <= light.modes:
@@ -74,28 +80,29 @@ def evolved(light: Moments, gates: Sequence[Gate]) -> Moments:
             else:
                 light, run = _multiplied(_swept(light, run, stretches), gate, stretches), []
         light = _swept(light, run, stretches)
-        light.with_parts([getval(part) for part in light.parts]).check()
+        light.check()
     # The rounding of the widest light is stretched again by the gate that undoes it.
-    undone = max(stretches) ** 2 / (1 + np.abs(getval(light.excess)).max())
-    if 1e-16 * undone**2 > PROMISED:
+    widest = reduce(np.maximum, stretches)
+    if (widest > 10).any() and (1e-16 * (widest**2 / (1 + light.largest)) ** 2 > PROMISED).any():
         warn(
-            f"A gate stretches the light {max(stretches):.0f}-fold, and most of that is undone "
+            f"A gate stretches the light {widest.max():.0f}-fold, and most of that is undone "
             "later. Rounding then costs the result digits. Keep such squeezing below r = 3.4."
         )
     return light
 
 
-def _multiplied(light: Moments, gate: Gate, stretches: list[float]) -> Moments:
+def _multiplied(light: Moments, gate: Gate, stretches: list[Array]) -> Moments:
     """One wide gate, by matrix products."""
     *stacks, lossless = gate.kind.channel_of([gate])
-    transform, noise, shift = (None if stack is None else stack[0] for stack in stacks)
-    stretches.append(np.abs(getval(transform)).max())
+    _note_stretch(gate, stacks[0], stretches)
+    pairs = zip(stacks, (np.s_[..., 0, :, :], np.s_[..., 0, :, :], np.s_[..., 0, :]), strict=True)
+    transform, noise, shift = (None if x is None else crop(x, only_use) for x, only_use in pairs)
     rows = _rows(gate.modes, light.modes)[0]
     parts = apply_one(light.excess, light.mean, rows, transform, noise, shift)
     return Moments(*parts, light.pure and (gate.kind.unitary or lossless))
 
 
-def _swept(light: Moments, gates: Sequence[Gate], stretches: list[float]) -> Moments:
+def _swept(light: Moments, gates: Sequence[Gate], stretches: list[Array]) -> Moments:
     """Narrow gates. The channels of all local ones of a kind are computed at once."""
     if not gates:
         return light
@@ -103,7 +110,7 @@ def _swept(light: Moments, gates: Sequence[Gate], stretches: list[float]) -> Mom
     turns: dict[object, list[int]] = defaultdict(list)
     turn = 0
     for gate in gates:
-        key: object = (gate.kind, gate.inverse) if gate.kind.local else turn
+        key: object = (gate.kind, gate.inverse, gate.batch) if gate.kind.local else turn
         groups[key].append(gate)
         turns[key] += range(turn, turn + len(gate.modes))
         turn += len(gate.modes)
@@ -113,12 +120,17 @@ def _swept(light: Moments, gates: Sequence[Gate], stretches: list[float]) -> Mom
         transform, noise, shift, lossless = group[0].kind.channel_of(group)
         unitary = group[0].kind.unitary or lossless
         rows = _rows(np.concatenate([gate.modes for gate in group]), light.modes)
-        stretches.append(np.abs(getval(transform)).max())
+        _note_stretch(group[0], transform, stretches)
         orthogonal = unitary and noise is None and shift is None
         stacks.append(Maps(np.array(turns[key]), rows, transform, noise, shift, orthogonal))
         pure = pure and unitary
     return Moments(*apply_all(light.excess, light.mean, stacks), pure)
 
 
+def _note_stretch(gate: Gate, transform: Tensor, stretches: list[Array]) -> None:
+    if not gate.kind.passive:
+        stretches.append(np.abs(getval(transform)).max(axis=(-3, -2, -1)))
+
+
 def _rows(modes: Array, total: int) -> Array:
-    return np.hstack([modes, modes + total])
+    return np.concatenate([modes, modes + total], axis=1)

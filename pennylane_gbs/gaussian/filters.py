@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from autograd.tracer import getval
 
-from ..autodiff.tracing import place
+from ..autodiff.tracing import embedded
 from ..gates.arguments import check_root
 from ..types import Array, Tensor
 from .forms import Form
@@ -27,10 +27,10 @@ class Filter(NamedTuple):
 
     def placed(self, modes: Array, total: int) -> "Filter":
         """This filter on `modes`, among `total` modes that it leaves alone."""
-        if len(modes) == total and (modes == np.arange(total)).all():
+        if modes.tolist() == list(range(total)):
             return self
         others = ~np.isin(np.arange(total), modes)
-        return self._replace(values=place(self.values, (modes,), (total,)) + others)
+        return self._replace(values=embedded(self.values, modes, total, 1) + others)
 
 
 class Tilt(NamedTuple):
@@ -51,7 +51,7 @@ class Tilt(NamedTuple):
 
 def tilt_of(filters: Sequence[Filter], modes: int) -> Tilt:
     """What these filters do together."""
-    weights = detected = np.ones(modes)
+    weights = detected = ones = np.ones(modes)
     lost = transmission = None
     for values, is_loss in filters:
         if is_loss:
@@ -59,12 +59,12 @@ def tilt_of(filters: Sequence[Filter], modes: int) -> Tilt:
             transmission = (1.0 if transmission is None else transmission) * getval(values)
             detected = detected * values
         elif lost is None:
-            weights = detected = detected * values
+            weights = detected = values if detected is ones else detected * values
         else:
             detected = detected * values
             weights = detected + lost
-            lit = getval(weights) > 0
-            transmission = np.divide(getval(detected), getval(weights), np.ones(modes), where=lit)
+            total = getval(weights)
+            transmission = np.divide(getval(detected), total, np.ones(total.shape), where=total > 0)
     return Tilt(weights, detected, lost, transmission)
 
 
@@ -83,4 +83,4 @@ def merged_into(source: Form, filters: Sequence[Filter]) -> Form:
 def check_roots(filters: Sequence[Filter], modes: Array | slice = slice(None)) -> None:
     """Refuse filters whose square roots have no derivative on these modes."""
     for values, is_loss in filters:
-        check_root(values[modes], "transmission" if is_loss else "weight")
+        check_root(values[..., modes], "transmission" if is_loss else "weight")

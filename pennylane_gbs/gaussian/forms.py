@@ -1,18 +1,20 @@
 """The two ways of writing Gaussian light: its Bargmann matrix, and its moments.
 
 Weights and probabilities are simple in the first, and gates in the second. Each gives the other
-on request. Their arrays are plain, or traced by autograd.
+on request. Their arrays are plain, or traced by autograd, and each may be a batch.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ..autodiff.tracing import place, root, with_value
+from ..autodiff.batches import Index, Shape, batch_of, chosen
+from ..autodiff.stacks import applied, outer, quarters, transposed
+from ..autodiff.tracing import crop, embedded, root, with_value
 from ..errors import LimitError
 from ..inputs.sizes import PHOTON_LIMIT
 from ..numerics.generating import GeneratingFunction, Sector
@@ -40,11 +42,11 @@ class Bargmann:
 
     @classmethod
     def from_sector(
-        cls, sector: Sector, rounding: Tensor = 0.0, loop_rounding: float | None = None
+        cls, sector: Sector, rounding: Tensor = 0.0, loop_rounding: Tensor | None = None
     ) -> "Bargmann":
         """Build it from `K` and `b`. Plain entries below `rounding` become 0, and empty parts None.
 
-        `rounding` is one number, or one for each pair of modes if the loops have their own.
+        `rounding` broadcasts against the matrices. Unless it is a number, the loops need their own.
         """
 
         def combine(real: Tensor, imag: Tensor, rounding: Tensor = rounding) -> Tensor | None:
@@ -56,12 +58,11 @@ class Bargmann:
             return real if real.any() else None
 
         matrix, loops = sector
-        m, half = len(matrix) // 2, (matrix + anp.transpose(matrix)) / 4
-        xx, xp, px, pp = half[:m, :m], half[:m, m:], half[m:, :m], half[m:, m:]
+        m, (xx, xp, px, pp) = matrix.shape[-1] // 2, quarters((matrix + transposed(matrix)) / 4)
         pairs = combine(xx - pp, xp + px)
         if loops is not None:
             smallest = rounding if loop_rounding is None else loop_rounding
-            loops = combine(loops[:m] / 2**0.5, loops[m:] / 2**0.5, smallest)
+            loops = combine(loops[..., :m] / 2**0.5, loops[..., m:] / 2**0.5, smallest)
         return cls(np.zeros((m, m)) if pairs is None else pairs, combine(xx + pp, px - xp), loops)
 
     @property
@@ -73,7 +74,14 @@ class Bargmann:
 
     @property
     def modes(self) -> int:
-        return len(self.pairs)
+        return self.pairs.shape[-1]
+
+    @property
+    def batch(self) -> Shape:
+        return batch_of(self.parts, (2, 2, 1))
+
+    def of(self, members: Index) -> "Bargmann":
+        return Bargmann(*chosen(self.parts, (2, 2, 1), members)) if self.batch else self
 
     @property
     def pure(self) -> bool:
@@ -96,10 +104,10 @@ class Bargmann:
 
     def weighted(self, weights: Tensor) -> "Bargmann":
         roots = root(weights)
-        outer = anp.outer(roots, roots)
+        both = outer(roots, roots)
         return Bargmann(
-            self.pairs * outer,
-            None if self.thermal is None else self.thermal * outer,
+            self.pairs * both,
+            None if self.thermal is None else self.thermal * both,
             None if self.loops is None else self.loops * roots,
         )
 
@@ -110,9 +118,24 @@ class Bargmann:
 
     def placed(self, modes: Array, total: int) -> "Bargmann":
         """This light on `modes`, among `total` modes of vacuum."""
-        return self.with_parts([_placed(part, modes, total) for part in self.parts])
+        return self.with_parts(_placed(self.parts, (2, 2, 1), modes, total))
 
     # What follows is for plain numbers.
+
+    def simplified(self) -> "Bargmann":
+        """The light without parts, or imaginary parts, that are all zero."""
+
+        def simplest(part: Array | None) -> Array | None:
+            if part is None or not part.any():
+                return None
+            return part.real if part.dtype.kind == "c" and not part.imag.any() else part
+
+        if self.is_matrix and self.pairs.dtype.kind != "c":
+            return self
+        pairs, *others = parts = [simplest(part) for part in self.parts]
+        if all(map(operator.is_, parts, self.parts)):
+            return self
+        return Bargmann(self.pairs.real if pairs is None else pairs, *others)
 
     def restricted(self, modes: Array) -> "Bargmann":
         """The light on some modes, in rising order, when all others have the weight 0."""
@@ -133,7 +156,7 @@ class Bargmann:
     def inverse_factor_of(self, matrix: Array) -> Array:
         """`L⁻¹`, where `L L† = I - matrix`, which physical light has. `matrix` is overwritten."""
         np.negative(matrix, out=matrix)
-        matrix.flat[:: len(matrix) + 1] += 1
+        np.einsum("...ii->...i", matrix)[...] += 1
         try:
             factor = np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
@@ -143,26 +166,26 @@ class Bargmann:
     @cached_property
     def inverse_factor(self) -> Array:
         """`L⁻¹`, where `L L† = I - B B̄`, for pure light."""
-        return self.inverse_factor_of(self.pairs @ self.pairs.conj().T)
+        return self.inverse_factor_of(self.pairs @ self.pairs.conj().mT)
 
     @cached_property
     def mean_photons(self) -> Array:
         if self.pure:
             inverse = self.inverse_factor
-            means = np.einsum("ij,ij->j", inverse, inverse.conj()).real - 1
+            means = np.einsum("...ij,...ij->...j", inverse, inverse.conj()).real - 1
             if means.min() < 1e-6:  # the subtraction lost digits; G - I = B Ḡ B̄ keeps them
-                means = np.square(np.abs(inverse.conj() @ self.pairs.conj())).sum(axis=0)
+                means = np.square(np.abs(inverse.conj() @ self.pairs.conj())).sum(axis=-2)
             if self.loops is not None:
-                drives = inverse @ (self.loops + self.pairs @ self.loops.conj())
-                means = means + np.abs(drives.conj() @ inverse) ** 2
+                drives = applied(inverse, self.loops + applied(self.pairs, self.loops.conj()))
+                means = means + np.abs(applied(inverse.mT, drives.conj())) ** 2
         else:
-            halves = []
+            rows = []
             for matrix, loops in self.generating.sectors:
                 inverse = self.inverse_factor_of(matrix.copy())
-                husimi = inverse.T @ inverse
-                shifts = 0 if loops is None else husimi @ loops
-                halves.append((husimi * matrix).sum(axis=0) + shifts**2)
-            means = np.maximum(np.reshape(halves, (2, -1)).sum(axis=0) / 2, 0)
+                husimi = inverse.mT @ inverse
+                shifts = 0 if loops is None else applied(husimi, loops)
+                rows.append((husimi * matrix).sum(axis=-2) + shifts**2)
+            means = np.maximum(by_mode(np.concatenate(rows, axis=-1)) / 2, 0)
         return _within_limit(means, "Scale the matrix down with gbs.rescale, or lower the weights.")
 
     def check(self) -> None:
@@ -171,9 +194,9 @@ class Bargmann:
 
     def _unphysical(self) -> ValueError:
         if self.thermal is None:
-            cause = f"its largest singular value is {np.linalg.norm(self.pairs, 2):.6g}"
+            cause = f"its largest singular value is {np.linalg.svdvals(self.pairs).max():.6g}"
         else:
-            top = np.linalg.eigvalsh(self.generating.joined().matrix)[-1]
+            top = np.linalg.eigvalsh(self.generating.joined().matrix).max()
             cause = f"the largest eigenvalue of its matrix K is {top:.6g}"
         return ValueError(
             f"The weighted state is not physical: {cause}, and must be below 1. Scale the base "
@@ -208,26 +231,42 @@ class Moments:
 
     @property
     def modes(self) -> int:
-        return len(self.excess) // 2
+        return self.excess.shape[-1] // 2
+
+    @property
+    def batch(self) -> Shape:
+        return batch_of(self.parts, (2, 1))
+
+    def of(self, members: Index) -> "Moments":
+        return self.with_parts(chosen(self.parts, (2, 1), members)) if self.batch else self
+
+    def simplified(self) -> "Moments":
+        return self
 
     @property
     def displacement(self) -> Tensor:
         """The mean, with zeros in place of None."""
-        return np.zeros(len(self.excess)) if self.mean is None else self.mean
+        return np.zeros(2 * self.modes) if self.mean is None else self.mean
 
     @cached_property
     def moment_generating(self) -> GeneratingFunction:
         """The generating function `z - 1 -> E[Π z_k^n_k]`."""
         (excess, mean), m = self.parts, self.modes
-        if isbox(excess) or excess[:m, m:].any():
+        if isbox(excess) or excess[..., :m, m:].any():
             return GeneratingFunction((Sector(excess, mean),))
-        x, p = (None, None) if mean is None else (mean[:m], mean[m:])
-        return GeneratingFunction((Sector(excess[:m, :m], x), Sector(excess[m:, m:], p)))
+        x, p = (None, None) if mean is None else (mean[..., :m], mean[..., m:])
+        return GeneratingFunction((Sector(excess[..., :m, :m], x), Sector(excess[..., m:, m:], p)))
+
+    @cached_property
+    def largest(self) -> Array:
+        """The largest entry of the excess, by its modulus."""
+        return np.abs(getval(self.excess)).max(axis=(-2, -1))
 
     @cached_property
     def bargmann(self) -> Bargmann:
         """With generous rounding, so that samplers see which modes are linked, and by what sign."""
-        return self._rounded(ROUNDING * (0.5 + np.abs(getval(self.excess)).max()))
+        rounding = (ROUNDING * (0.5 + self.largest))[..., None]
+        return self._rounded(rounding[..., None], rounding)
 
     @cached_property
     def fine_bargmann(self) -> Bargmann:
@@ -237,17 +276,17 @@ class Moments:
         it is linked to others, but by nothing more than rounding.
         """
         (matrix, loops), modes = map(getval, self._resolved), self.modes
-        links = np.abs(matrix).reshape(2, modes, 2, modes).max(axis=(0, 2))
-        sizes, brightest = links.max(axis=0), np.abs(getval(self.excess)).max()
-        is_dark = (sizes < _LAST_BITS * brightest) & (np.count_nonzero(links, axis=0) > 1)
+        links = np.abs(matrix).reshape(*matrix.shape[:-2], 2, modes, 2, modes).max(axis=(-4, -2))
+        sizes, brightest = links.max(axis=-2), self.largest[..., None]
+        is_dark = (sizes < _LAST_BITS * brightest) & ((links > 0).sum(axis=-2) > 1)
         roots = np.where(is_dark, 1.0, np.sqrt(sizes))
-        largest_loop = 0.0 if loops is None else np.abs(loops).max()
-        rounding = _LAST_BITS * (1 + brightest) * np.outer(roots, roots)
+        largest_loop = 0.0 if loops is None else np.abs(loops).max(axis=-1, keepdims=True)
+        rounding = outer(_LAST_BITS * (1 + brightest) * roots, roots)
         return self._rounded(rounding, _LAST_BITS * largest_loop)
 
     @cached_property
     def _resolved(self) -> Sector:
-        self.with_parts([getval(part) for part in self.parts]).check()
+        self.check()
         return self.moment_generating.around(-np.ones(self.modes)).joined()
 
     def _rounded(self, *rounding: Tensor) -> Bargmann:
@@ -273,36 +312,43 @@ class Moments:
     def placed(self, modes: Array, total: int) -> "Moments":
         """This light on `modes`, among `total` modes of vacuum."""
         rows = np.concatenate([modes, modes + total])
-        return self.with_parts([_placed(part, rows, 2 * total) for part in self.parts])
+        return self.with_parts(_placed(self.parts, (2, 1), rows, 2 * total))
 
     def marginal(self, modes: Array) -> "Moments":
         """The light on these modes, in this order, with the others ignored."""
         pure = self.pure and len(modes) == self.modes
         return Moments(*self.moment_generating.on(modes).joined(), pure)
 
-    @property
-    def mean_photons(self) -> Tensor:
-        halves = anp.diag(self.excess) + (0 if self.mean is None else self.mean**2)
-        return anp.sum(anp.reshape(halves, (2, -1)), axis=0) / 2
+    @cached_property
+    def mean_photons(self) -> Array:
+        """In plain numbers."""
+        excess, mean = map(getval, self.parts)
+        return by_mode(excess.diagonal(0, -2, -1) + (0 if mean is None else mean**2)) / 2
 
     def check(self) -> None:
-        """Refuse plain moments that are too bright to be computed with."""
+        """Refuse moments that are too bright to be computed with."""
         _within_limit(self.mean_photons, "Lower the squeezing or the displacement.")
 
 
 Form = Bargmann | Moments
 
 
-def _placed(part: Tensor | None, rows: Array, size: int) -> Tensor | None:
-    if part is None:
-        return None
-    return place(part, np.ix_(*[rows] * part.ndim), (size,) * part.ndim)
+def by_mode(values: Tensor) -> Tensor:
+    """The sum of the entries for `x` and for `p`."""
+    modes = values.shape[-1] // 2
+    return crop(values, np.s_[..., :modes]) + crop(values, np.s_[..., modes:])
+
+
+def _placed(parts: Sequence[Tensor], ranks: Sequence[int], rows: Array, size: int) -> list[Tensor]:
+    pairs = zip(parts, ranks, strict=True)
+    return [None if part is None else embedded(part, rows, size, rank) for part, rank in pairs]
 
 
 def _within_limit(means: Array, remedy: str) -> Array:
-    if not means.sum() <= PHOTON_LIMIT:
+    photons = means.sum(axis=-1).max()
+    if not photons <= PHOTON_LIMIT:
         raise LimitError(
-            f"The state has {means.sum():.3g} mean photons, past the photon limit of "
+            f"The state has {photons:.3g} mean photons, past the photon limit of "
             f"{PHOTON_LIMIT:.0e}: it is within rounding of unphysical. {remedy}"
         )
     return means

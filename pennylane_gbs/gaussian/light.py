@@ -6,18 +6,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 
-import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.batches import Index, Shape, agreed, batch_of, chosen
 from ..autodiff.frameworks import detach, framework_of, is_abstract
+from ..autodiff.stacks import diagonal
 from ..autodiff.tracing import root
 from ..gates.base import Gate
 from ..numerics.generating import GeneratingFunction
 from ..types import Array, Tensor
 from .evolution import evolved, filter_of, split_trailing
 from .filters import Filter, Tilt, check_roots, merged_into, tilt_of
-from .forms import Form, Moments
+from .forms import Form, Moments, by_mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Light:
     """A source behind some filters. Users see it through `GaussianState`.
 
     The filters are kept apart from the source, so that a sampler can still see the graph behind
-    them, and so that their gradients need no hafnian.
+    them, and so that their gradients need no hafnian. Any of the arrays may be a batch.
 
     Attributes:
         source: The light before the filters, in either of its two forms.
@@ -42,11 +43,26 @@ class Light:
     def modes(self) -> int:
         return self.source.modes
 
+    @cached_property
+    def batch(self) -> Shape:
+        return self.source.batch or batch_of(self._values, [1] * len(self.filters))
+
+    def of(self, members: Index) -> "Light":
+        if not self.batch:
+            return self
+        values = chosen(self._values, [1] * len(self.filters), members)
+        filters = (Filter(x, old.is_loss) for x, old in zip(values, self.filters, strict=True))
+        return Light(self.source.of(members), tuple(filters))
+
     # The arrays.
+
+    @property
+    def _values(self) -> list[Tensor]:
+        return [values for values, _ in self.filters]
 
     @cached_property
     def _arrays(self) -> list[Tensor]:
-        return [*self.source.parts, *(values for values, _ in self.filters)]
+        return [*self.source.parts, *self._values]
 
     @cached_property
     def traced(self) -> list[Tensor]:
@@ -75,6 +91,13 @@ class Light:
     def detached(self) -> "Light":
         """The light at its present numbers."""
         return self._numbers if self.traced else self
+
+    @property
+    def simplified(self) -> "Light":
+        """The same without the zeros that only derivatives need, so that samplers see its kind."""
+        light = self.detached
+        source = light.source.simplified()
+        return light if source is light.source else Light(source, light.filters)
 
     @cached_property
     def digest(self) -> bytes:
@@ -165,7 +188,7 @@ class Light:
     @property
     def trains_a_zero(self) -> bool:
         """Whether a weight or a transmission is differentiated at 0, where its root is not."""
-        return any(isbox(values) and not getval(values).all() for values, _ in self.filters)
+        return any(agreed(~getval(x).all(axis=-1)) for x in self._values if isbox(x))
 
     @cached_property
     def moment_generating(self) -> GeneratingFunction:
@@ -177,11 +200,11 @@ class Light:
     @property
     def photons_per_weight(self) -> Tensor:
         """`⟨n_k⟩` divided by the weight of a photon that is detected in mode k."""
-        total = sum(
-            anp.diag(matrix) + (0 if loops is None else loops**2)
+        first, *others = (
+            diagonal(matrix) if loops is None else diagonal(matrix) + loops**2
             for matrix, loops in self.moment_generating.sectors
         )
-        return anp.sum(anp.reshape(total, (-1, self.modes)), axis=0) / 2
+        return (first + others[0] if others else by_mode(first)) / 2
 
     @cached_property
     def log_partition(self) -> Tensor:
@@ -202,8 +225,9 @@ class Light:
     @cached_property
     def emitted(self) -> Form:
         """The weighted light before all loss."""
-        source = self.detached.source
-        return source if self.is_unweighted else source.weighted(getval(self.tilt.weights))
+        if self.traced:
+            return self.detached.emitted
+        return self.source if self.is_unweighted else self.source.weighted(self.tilt.weights)
 
     @property
     def transmission(self) -> Array | None:

@@ -1,14 +1,17 @@
 """`GaussianState`: what users see of Gaussian light."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.batches import each_array
 from ..autodiff.frameworks import is_live, shape_of
 from ..autodiff.lift import as_real, join_complex, lift, split_complex
+from ..autodiff.stacks import transposed
 from ..inputs.checks import (
     as_positive,
     as_symmetric,
@@ -250,5 +253,5 @@ def light_of_program(optics: Optics) -> Light:
 
 def symmetrised(matrix: Tensor, name: str) -> Tensor:
     """A checked symmetric matrix, from one that autograd may be tracing."""
-    numbers = as_symmetric(getval(matrix), name)
-    return (matrix + anp.transpose(matrix)) / 2 if isbox(matrix) else numbers
+    numbers = each_array(partial(as_symmetric, name=name), [getval(matrix)], [2])
+    return (matrix + transposed(matrix)) / 2 if isbox(matrix) else numbers

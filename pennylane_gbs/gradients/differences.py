@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..autodiff.batches import Arrays, without_member
+from ..circuits.members import Members
 from ..errors import warn
-from ..gaussian.light import Light
 from ..inputs.checks import as_count, as_generator, as_positive, check_choice
 from ..types import Array
-from .shifting import Plan, Point, Shifting
+from .shifting import Point, Shifting, Shifts
 
 _STRATEGIES = ("center", "backward", "forward")
 
@@ -39,41 +40,52 @@ class FiniteDifferences(Shifting):
         """Rows `d` and a number `c` such that `c Σ d dᵀ` is the identity, or is so on average."""
         return np.eye(point.size), 1.0
 
-    def plan(self, point: Point) -> Plan:
+    def shifts(self, point: Point) -> Shifts:
         step = self.h or (0.1 if point.circuit.shots else 1e-5)
         bases, (directions, factor) = point.circuit.preparation.base_slots, self.directions(point)
-        lights, columns = [], [np.zeros((point.size, 0))]
+        steps, rows = [], []
         for direction in directions:
             change = point.split(direction)
             change |= {k: bases[k].allowed_change(change[k]) for k in change if k in bases}
-            rows = point.joined(change | {k: 0 * change[k] for k in point.twins})
-            if rows.any():
+            row = point.joined(change | {k: 0 * change[k] for k in point.twins})
+            if row.any():
                 change |= {k: change[first] for k, first in point.twins.items()}
-                found, coefficients = self._stencil(point, change, step)
-                lights += found
-                columns.append(np.outer(rows, factor * coefficients / step))
-        return Plan(lights, np.hstack(columns))
+                steps.append(point.joined(change))
+                rows.append(row)
+        if not rows:
+            return Shifts(Members.at(point.params, point.seed), np.zeros((point.size, 0)))
+        stencils = self._stencils(point, np.array(steps), step)
+        pairs = zip(stencils, steps, strict=True)
+        moves = np.vstack([np.outer(shifts * step, each) for (_, shifts), each in pairs])
+        pairs = zip(stencils, rows, strict=True)
+        matrix = np.hstack([np.outer(row, factor * weights / step) for (weights, _), row in pairs])
+        return Shifts(_moved(point, moves), matrix)
 
-    def _stencil(self, point: Point, change: dict[int, Array], step: float) -> tuple[list, Array]:
-        """The finite-difference rule. At a boundary, such as full transmission, it is one-sided."""
-
-        def light_at(distance: float) -> Light:
-            params = enumerate(point.params)
-            return point.light_at(
-                [x + distance * change[k] if k in change else x for k, x in params]
-            )
-
+    def _stencils(self, point: Point, changes: Array, step: float) -> list[Array]:
+        """The coefficients and the shifts for each change. At a boundary they are one-sided."""
         for strategy in dict.fromkeys([self.strategy, *_STRATEGIES[1:]]):
             order = self.approx_order + (self.approx_order % 2 if strategy == "center" else 0)
-            coefficients, shifts = qml.gradients.finite_diff_coeffs(1, order, strategy)
+            stencil = qml.gradients.finite_diff_coeffs(1, order, strategy)
             try:
-                return [light_at(shift * step) for shift in shifts], coefficients
+                point.check(_moved(point, np.kron(changes, step * stencil[1][:, None])))
             except ValueError as error:
-                cause = error
+                cause = without_member(error)
+            else:
+                return [stencil] * len(changes)
+            if len(changes) > 1:  # the boundary may concern only some of them
+                halves = np.array_split(changes, 2)
+                return [each for half in halves for each in self._stencils(point, half, step)]
         raise ValueError(
             f"diff_method={self.name!r} steps out of the valid arguments. {cause} Or lower h, or "
             "use the default diff_method."
         )
+
+
+def _moved(point: Point, moves: Array) -> Members:
+    """A circuit for each row of changes in the trained entries."""
+    changes = point.split(moves)
+    params = [x + changes[k] if k in changes else x for k, x in enumerate(point.params)]
+    return Members.at(Arrays(params, point.params.ranks), point.seed)
 
 
 @dataclass(frozen=True)

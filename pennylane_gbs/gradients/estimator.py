@@ -8,12 +8,14 @@ Differentiating that sum, in any framework and to any order, then yields the for
 """
 
 import autograd.numpy as anp
+from autograd.extend import defvjp, primitive
 from autograd.tracer import getval
 
-from ..autodiff.tracing import times
+from ..autodiff.stacks import column
+from ..autodiff.tracing import exp_of_change, times
 from ..gaussian.light import Light
 from ..measurements.weighted import CentredWeights, ShotWeights
-from ..types import Table, Tensor
+from ..types import Array, Table, Tensor
 
 
 def log_weighted(photons: Table, light: Light) -> Tensor:
@@ -23,21 +25,32 @@ def log_weighted(photons: Table, light: Light) -> Tensor:
 
 def normalised(logs: Tensor, light: Light) -> Tensor:
     """Subtract `log Z`, whose derivative is `⟨n_k⟩`. This is `log P(n)`, up to a constant."""
-    return logs - light.log_partition
+    return logs - column(light.log_partition)
 
 
 def importance_weights(logs: Tensor, baseline: bool) -> ShotWeights:
     """The weight of each shot in every result, from its `log P(n)`."""
-    shots = len(logs)
+    shots = logs.shape[-1]
     # Each ratio equals 1, and its derivative is the score, n_k − ⟨n_k⟩.
-    ratios = anp.exp(logs - getval(logs))
+    ratios = exp_of_change(logs)
     if not baseline:
         return ShotWeights(ratios / shots)  # the mean of H·(n_k − ⟨n_k⟩)
     # Σ_i H_i (score_i − mean score) / (N − 1) is the mean of (H_i − b_i)·score_i, where b_i is the
     # mean of H over the other shots. That adds no bias, and ⟨n_k⟩ drops out of it.
-    return CentredWeights(1 / shots + (ratios - anp.mean(ratios)) / (shots - 1))
+    return CentredWeights(1 / shots + _centred(ratios, shots - 1))
+
+
+@primitive
+def _centred(ratios: Array, divisor: int) -> Array:
+    """One step for autograd. It is linear and symmetric, and so is its own derivative."""
+    return (ratios - ratios.sum(axis=-1, keepdims=True) / ratios.shape[-1]) / divisor
+
+
+defvjp(_centred, lambda ans, ratios, divisor: lambda g: _centred(g, divisor))
 
 
 def log_power(counts: Table, rates: Tensor) -> Tensor:
     """`Σ_k counts_k · log rates_k` for each row, leaving out rates of zero."""
-    return times(counts.astype(float), anp.log(anp.where(getval(rates) > 0, rates, 1.0)))
+    is_positive = getval(rates) > 0
+    rates = rates if is_positive.all() else anp.where(is_positive, rates, 1.0)
+    return times(counts.astype(float), anp.log(rates))

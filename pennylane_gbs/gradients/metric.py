@@ -44,7 +44,7 @@ def metric_tensor(qnode: Any) -> Callable:
             raise _not_supported("has a post-selection, whose kept shots have another metric")
         parameters = Parameters()
         steps = steps_of(tape, parameters)
-        if parameters.batch():
+        if parameters.batch:
             raise _not_supported("is broadcast")
         return steps, parameters
 

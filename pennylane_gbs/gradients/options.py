@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.batches import members_of
 from ..errors import warn
 from ..gaussian.statistics.moments import click_means, photon_means
 from ..inputs.checks import check_choice
-from ..numerics.rows import dense
 from ..sampling.records import ClickRecord, Record
 from ..types import Tensor
 from . import scores  # noqa: F401 (importing them registers them)
 from .estimator import log_power
-from .scores.base import Scoring, log_likelihood
+from .scores.base import Score, Scoring, score_for
 from .scores.zeros import check_second_derivatives
 
 APPROXIMATIONS = ("x-<x>", "max", "x-<n>")
@@ -46,9 +46,13 @@ class ScoreOptions:
 
     def known(self, record: Record, detector: str) -> Record:
         """What the score may use of a record."""
-        if self.click_score == "auto" or detector != "threshold":
-            return record
-        return ClickRecord(dense(record.outcomes(detector)))
+        return record if self.click_score == "auto" or detector != "threshold" else record.clicks()
+
+    def score_for(self, record: type[Record]) -> Score:
+        """What reads the `known` part of such a record."""
+        if self.click_score in APPROXIMATIONS:
+            return self._approximation
+        return score_for(record if self.click_score == "auto" else ClickRecord)
 
     def check(self, scoring: Scoring, order: int, fresh: bool) -> None:
         """Refuse, or warn of, derivatives of this order that the shots cannot give."""
@@ -63,19 +67,19 @@ class ScoreOptions:
         if self.click_score != "auto" and scoring.detector != "threshold":
             raise ValueError("click_score applies to clicks. Use detector='threshold', or drop it.")
         if fresh and light.trains_source and scoring.order > 1:
-            check_second_derivatives(scoring)
+            for member in members_of(scoring):
+                check_second_derivatives(member)
         if not all(getval(each.values).all() for each in trained):
             warn(
                 "A weight is exactly 0. That mode never fires, so samples say nothing about it and "
                 "its gradient is given as 0. Keep weights positive, or use shots=None."
             )
 
-    def log_likelihood(self, record: Record, scoring: Scoring) -> Tensor:
-        """The log-likelihood of each shot, or a stand-in that yields one of the approximations."""
+    def _approximation(self, record: Record, scoring: Scoring) -> Tensor:
+        """A stand-in for the log-likelihood, whose derivative is one of the approximations."""
         light, clicks = scoring.light, record.detected
-        if self.click_score not in APPROXIMATIONS:
-            return log_likelihood(record, scoring)
         means = (click_means if self.click_score == "x-<x>" else photon_means)(light.detached)
+        means = means[..., None, :]
         score = clicks - means
         if self.click_score == "max":
             score = np.maximum(means * (clicks - 1), score)

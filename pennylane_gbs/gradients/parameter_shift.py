@@ -14,11 +14,12 @@ from scipy.linalg import block_diag
 from ..autodiff.frameworks import is_complex
 from ..autodiff.tracing import jacobians, unjoin
 from ..circuits.circuit import Circuit
+from ..circuits.members import Members
 from ..circuits.preparation import Gates
 from ..gates.base import Gate
 from ..types import Array, Tensor
 from .shift_rules import NoRule, moved, rule_for
-from .shifting import Plan, Point, Shifting
+from .shifting import Point, Shifting, Shifts
 
 _DEFAULT = "Use the default diff_method, which is gbs.score_grad."
 
@@ -30,8 +31,8 @@ class ParameterShift(Shifting):
     def check(self, circuit: Circuit, params: Sequence[Array]) -> None:
         _degree(circuit, params)
 
-    def plan(self, point: Point) -> Plan:
-        """Plan the shifts. Gates that share a tensor move together if a short rule allows that."""
+    def shifts(self, point: Point) -> Shifts:
+        """Gates that share a tensor move together if a short rule allows that."""
         with suppress(NoRule):
             if point.twins:
                 return _by_rules(point)
@@ -55,18 +56,20 @@ def _degree(circuit: Circuit, params: Sequence[Array]) -> int:
     return degree
 
 
-def _by_rules(point: Point) -> Plan:
+def _by_rules(point: Point) -> Shifts:
     """All gates that depend on one entry move together, each at the rate that it has here."""
     degree = _degree(point.circuit, point.params)
     machine, tail = point.circuit.preparation.gates(point.params, scored=False)
-    gates, lights, rules = machine + tail, [], []
+    gates, shifted, rules = machine + tail, [], []
     for rates in _rates(point, gates):
         rules.append(rule_for(gates, rates, degree))
         for shift in rules[-1].shifts:
             own = [moved(gate, rate, shift) for gate, rate in zip(gates, rates, strict=True)]
-            shifted = Gates(own[: len(machine)], own[len(machine) :])
-            lights.append(point.light_at(point.params, shifted))
-    return Plan(lights, block_diag(*(rule.coefficients[None] for rule in rules)))
+            shifted.append(Gates(own[: len(machine)], own[len(machine) :]))
+    return Shifts(
+        Members.at(point.params, point.seed, shifted),
+        block_diag(*(rule.coefficients[None] for rule in rules)),
+    )
 
 
 def _rates(point: Point, gates: list[Gate]) -> Iterator[list[list[Array]]]:

@@ -4,6 +4,8 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
+from ..autodiff.batches import Arrays, each_member, members_of
+from ..autodiff.stacks import column
 from ..autodiff.tracing import with_value
 from ..errors import warn
 from ..gaussian.light import Light
@@ -12,6 +14,7 @@ from ..measurements.weighted import ReusedWeights
 from ..sampling.records import CountRecord, Record
 from ..types import Array, Table, Tensor
 from .estimator import log_power
+from .scores.base import Scoring
 from .scores.clicks import log_observed
 from .scores.counts import log_filters
 
@@ -29,40 +32,59 @@ def at_unit_weights(light: Light) -> Light:
     return Light(plain.source, tuple(each for each in plain.filters if each.is_loss))
 
 
-def reweighted(light: Light, record: Record, dark_logs: Tensor) -> ReusedWeights:
-    """Each shot's probability ratio, normalised to sum to 1. Counts need no model for it."""
+def log_ratios(record: Record, scoring: Scoring) -> Tensor:
+    """`log P` of each shot less that at unit weights, up to a constant. Counts need no model."""
+    light = scoring.light
     if light.trains_source:
         raise ValueError(ONLY_REWEIGHTED)
+    if not isinstance(record, CountRecord):
+        return each_member(_log_click_ratios, record, light)
+    return with_value(
+        log_filters(record, light), log_power(record.photons, getval(light.tilt.weights))
+    )
+
+
+def _log_click_ratios(record: Record, light: Light) -> Tensor:
+    reference = log_observed(at_unit_weights(light), record.detected, "threshold")
+    return log_probabilities(light, record.detected, "threshold", "") - reference
+
+
+def reweighted(logs: Tensor, record: Record, light: Light) -> ReusedWeights:
+    """The probability ratios, normalised to sum to 1."""
     weights, counted = getval(light.tilt.weights), isinstance(record, CountRecord)
-    if isinstance(record, CountRecord):
-        emitted = record.photons
-        logs = with_value(log_filters(record, light), log_power(emitted, weights))
-    else:
-        emitted = record.detected
-        logs = -log_observed(at_unit_weights(light), emitted, "threshold")
-        logs = logs + log_probabilities(light, emitted, "threshold", "")
-    logs = anp.where(emitted[:, weights == 0].any(axis=1), -np.inf, logs + with_value(dark_logs, 0))
-    top = getval(logs).max()
-    if np.isinf(top):
+    emitted = record.photons if isinstance(record, CountRecord) else record.detected
+    if not weights.all():
+        logs = anp.where((emitted * (weights[..., None, :] == 0)).any(axis=-1), -np.inf, logs)
+    top = getval(logs).max(axis=-1, keepdims=True)
+    if np.isinf(top).any():
         raise ValueError(
             "Every reference shot has a photon in a mode of weight 0, so none is left to "
             "reweight. Use positive weights, or more shots."
         )
     ratios = anp.exp(logs - top)
-    ratios = ratios / anp.sum(ratios)
-    if 1 / np.square(getval(ratios)).sum() < max(_COLLAPSE * len(ratios), min(10, len(ratios) / 4)):
+    ratios = ratios / column(anp.sum(ratios, axis=-1))
+    for member in members_of(
+        Arrays([getval(ratios), getval(logs), emitted, weights], [1, 1, 2, 1])
+    ):
+        _check_spread(*member, counted)
+    return ReusedWeights(ratios)
+
+
+def _check_spread(
+    ratios: Array, logs: Array, emitted: Table, weights: Array, counted: bool
+) -> None:
+    if 1 / np.square(ratios).sum() < max(_COLLAPSE * len(ratios), min(10, len(ratios) / 4)):
         warn(
             f"The effective sample size has collapsed: a few of the {len(ratios)} reference shots "
             "carry almost all the weight, so results and gradients are unreliable. Keep the "
             "weights nearer to 1, take more shots, or make the trained state the new base."
         )
-    elif counted and _is_heavy_tailed(getval(logs), emitted, weights):
+    elif counted and _is_heavy_tailed(logs, emitted, weights):
         warn(
             "The weights above 1 favour shots that are brighter than the reference shots, so "
             "results and gradients can be far off, even with many more shots. Keep the weights "
             "at most 1, from a brighter base, or use fresh samples."
         )
-    return ReusedWeights(ratios)
 
 
 def _is_heavy_tailed(logs: Array, emitted: Table, weights: Array) -> bool:

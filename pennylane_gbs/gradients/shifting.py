@@ -1,6 +1,6 @@
 """Gradients from other runs of the circuit, which need no model of the machine.
 
-Each method plans some circuits, and a matrix that takes their results to the gradient.
+Each method lists some circuits, and a matrix that takes their results to the gradient.
 """
 
 from abc import ABC, abstractmethod
@@ -10,9 +10,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..autodiff.batches import Arrays
 from ..autodiff.tracing import unjoin
 from ..circuits.circuit import Circuit
-from ..gaussian.light import Light
+from ..circuits.members import Members
 from ..types import Array
 
 
@@ -22,14 +23,14 @@ class Point(NamedTuple):
     Attributes:
         params: All parameters of the circuit, of which those in the slots `live` are trained.
         twins: Live slots that hold the very tensor of an earlier one, and can move with it.
-        light_at: The checked light, of parameters and perhaps of gates to replace the circuit's.
+        check: Refuses shifted circuits that cannot be run.
     """
 
     circuit: Circuit
-    params: Sequence[Array]
+    params: Arrays
     live: list[int]
     twins: dict[int, int]
-    light_at: Callable[..., Light]
+    check: Callable[[Members], None]
     seed: int
 
     @property
@@ -45,13 +46,13 @@ class Point(NamedTuple):
         return np.concatenate([np.ravel(parts[k]) for k in self.live])
 
 
-class Plan(NamedTuple):
-    """`gradient[k] = Σ_run matrix[k, run] · result(lights[run])`, for each trained entry k.
+class Shifts(NamedTuple):
+    """`gradient[k] = Σ_run matrix[k, run] · result(circuits[run])`, for each trained entry k.
 
     A twin's gradient is counted with the slot that it follows, and its own rows are 0.
     """
 
-    lights: list[Light]
+    circuits: Members
     matrix: Array
 
 
@@ -80,4 +81,4 @@ class Shifting(ABC):
         """Called if each shifted circuit has its own noise, from this many shots."""
 
     @abstractmethod
-    def plan(self, point: Point) -> Plan: ...
+    def shifts(self, point: Point) -> Shifts: ...

@@ -8,12 +8,12 @@ from autograd import value_and_grad
 from autograd.misc import flatten
 from scipy.optimize import minimize
 
+from ..autodiff.stacks import block
 from ..errors import warn
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
 from ..gaussian.statistics.moments import click_means
-from ..numerics.generating import block
 from ..types import Array, Tensor
 
 

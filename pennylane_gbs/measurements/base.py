@@ -10,6 +10,7 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
+from ..autodiff.batches import each_member
 from ..gaussian.statistics.selection import Selection
 from ..inputs.labels import escaped
 from ..inputs.wires import Columns, as_wires
@@ -73,6 +74,9 @@ class Statistic(Measurement, ABC):
     is_complex = False
     """Whether its first axis holds the real and the imaginary part."""
 
+    broadcasts = False
+    """Whether `exact` and `estimate` take a batch. Otherwise they get each member in turn."""
+
     is_random = False
     """Whether its value without shots needs a seed."""
 
@@ -92,7 +96,7 @@ class Statistic(Measurement, ABC):
     @classmethod
     def exact_together(cls, statistics: Sequence[Any], model: Model) -> list[Tensor]:
         """The values of all of this class in a circuit, which may share their work."""
-        return [statistic.exact(model) for statistic in statistics]
+        return [x.exact(model) if x.broadcasts else each_member(x.exact, model) for x in statistics]
 
     @abstractmethod
     def estimate(self, shots: Shots) -> Tensor:

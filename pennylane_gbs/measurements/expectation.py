@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import autograd.numpy as anp
@@ -9,6 +10,8 @@ import numpy as np
 from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.batches import each_member
+from ..autodiff.stacks import applied, column, inner
 from ..autodiff.tracing import scatter
 from ..errors import LimitError, warn
 from ..gaussian.statistics.clicks import TABLE_LIMIT
@@ -35,6 +38,8 @@ class OfObservable(Statistic):
         """The statistic, and each outcome's term in it."""
 
     def enumerated(self, model: Model, reason: Any) -> Tensor:
+        if model.batch and (self.sees_counts or not self.broadcasts):
+            return each_member(partial(self.enumerated, reason=reason), model)
         position = np.zeros(model.light.modes, dtype=int)
         position[self.columns] = np.arange(len(self.columns))
 
@@ -59,14 +64,14 @@ class OfObservable(Statistic):
 
 
 class Expval(OfObservable, Average):
-    name = "qml.expval"
+    name, broadcasts = "qml.expval", True
 
     def estimate(self, shots: Shots) -> Tensor:
         return shots.weights.mean(shots.values(self.expression))
 
     def of_outcomes(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
         terms = probabilities * values
-        return anp.sum(terms), terms
+        return anp.sum(terms, axis=-1), terms
 
     def exact(self, model: Model) -> Tensor:
         return self.exact_together([self], model)[0]
@@ -82,8 +87,8 @@ class Expval(OfObservable, Average):
                 if (found := cls.at_once(polynomial, model)) is not None:
                     results[index] = found
                     continue
-                vacuum = statistic.expression.values(_no_photons, model.params)[0]
-                powers = cls.powers([*polynomial, Terms.of(-vacuum)])
+                vacuum = statistic.expression.values(_no_photons, model.params)[..., 0]
+                powers = cls.powers([*polynomial, Terms.constant(-vacuum)])
                 model.check_closed_form(powers[-1])
             except LimitError as reason:
                 results[index] = statistic.enumerated(model, reason)
@@ -93,7 +98,11 @@ class Expval(OfObservable, Average):
         means, errors = model.polynomial_means(polynomials)
         for index, vacuum, first, stop in closed:
             results[index] = cls.of_means(vacuum, means, first)
-            error = errors[first:stop].sum() / max(abs(getval(results[index])), 1)
+            error = (
+                np.max(errors[..., first:stop].sum(-1) / np.maximum(abs(getval(results[index])), 1))
+                if errors.any()
+                else 0
+            )
             if error > PROMISED:
                 warn(
                     f"This {cls.name} is a small difference of large moments of the photon "
@@ -115,7 +124,7 @@ class Expval(OfObservable, Average):
     @staticmethod
     def of_means(vacuum: Tensor, means: Tensor, first: int) -> Tensor:
         """The statistic, from those means, which begin at `first`."""
-        return vacuum + means[first]
+        return vacuum + means[..., first]
 
     def photon_degree(self, params: Sequence[Array]) -> float:
         try:
@@ -141,7 +150,8 @@ class Variance(Expval):
         return anp.dot(fractions, variances + (means - anp.dot(fractions, means)) ** 2)
 
     def of_outcomes(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        return super().of_outcomes((values - anp.dot(probabilities, values)) ** 2, probabilities)
+        deviations = values - column(inner(probabilities, values))
+        return super().of_outcomes(deviations**2, probabilities)
 
     @staticmethod
     def at_once(polynomial: Polynomial, model: Model) -> Tensor | None:
@@ -151,7 +161,7 @@ class Variance(Expval):
             return None
         columns, places = np.unique(varying[0].counted[0], return_inverse=True)
         factors = scatter(varying[0].coefficients, places, len(columns))
-        return anp.dot(factors, anp.dot(model.covariances(columns), factors))
+        return inner(factors, applied(model.covariances(columns), factors))
 
     @staticmethod
     def powers(excess: Polynomial) -> list[Polynomial]:
@@ -159,7 +169,7 @@ class Variance(Expval):
 
     @staticmethod
     def of_means(vacuum: Tensor, means: Tensor, first: int) -> Tensor:
-        return means[first + 1] - means[first] ** 2
+        return means[..., first + 1] - means[..., first] ** 2
 
     def photon_degree(self, params: Sequence[Array]) -> float:
         return np.inf

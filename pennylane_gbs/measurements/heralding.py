@@ -1,11 +1,15 @@
 """`gbs.success_probability` and `qml.density_matrix`."""
 
-import autograd.numpy as anp
+from collections.abc import Callable
+
 import numpy as np
+from autograd.extend import defvjp, primitive
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.stacks import transposed
+from ..autodiff.tracing import like
 from ..gaussian.statistics.density import RESULT_LIMIT, check_size
-from ..types import Tensor
+from ..types import Array, Tensor
 from .base import MeasurementRequest, Statistic
 from .exact.model import Model
 from .weighted import Shots
@@ -35,6 +39,7 @@ def success_probability() -> MeasurementRequest:
 class Success(Statistic):
     name = "gbs.success_probability"
     follows_selection, is_conditional, reads_wires = True, False, False
+    broadcasts = True
 
     def exact(self, model: Model) -> Tensor:
         return model.success
@@ -47,7 +52,7 @@ class DensityMatrix(Statistic):
     """`qml.density_matrix`. Its real and imaginary parts are stacked in one real array."""
 
     name = "qml.density_matrix"
-    follows_selection = sees_phases = is_complex = True
+    follows_selection = sees_phases = is_complex = broadcasts = True
 
     def check(self) -> None:
         if self.setting.shots:
@@ -72,8 +77,24 @@ class DensityMatrix(Statistic):
 
     def exact(self, model: Model) -> Tensor:
         matrix = model.density_matrix(self.columns, self.cutoff)
-        matrix = (matrix + anp.conj(matrix.T)) / 2
-        return anp.stack([anp.real(matrix), anp.imag(matrix)])
+        return _hermitian_parts(matrix)
 
     def estimate(self, shots: Shots) -> Tensor:
         raise DeviceError(_NO_SHOTS)
+
+
+@primitive
+def _hermitian_parts(matrix: Array) -> Array:
+    """The real and the imaginary part of `(matrix + matrix†) / 2`, stacked."""
+    return np.stack([matrix.real + matrix.real.mT, matrix.imag - matrix.imag.mT], axis=-3) / 2
+
+
+def _hermitian_parts_vjp(ans: Array, matrix: Tensor) -> Callable:
+    def vjp(g: Tensor) -> Tensor:
+        real, imag = g[..., 0, :, :], g[..., 1, :, :]
+        return like((real + transposed(real)) / 2 - 0.5j * (imag - transposed(imag)), matrix)
+
+    return vjp
+
+
+defvjp(_hermitian_parts, _hermitian_parts_vjp)

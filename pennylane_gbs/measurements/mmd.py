@@ -16,6 +16,7 @@ from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 from scipy.stats import binom
 
+from ..autodiff.batches import each_member
 from ..autodiff.tracing import scatter
 from ..errors import LimitError, warn
 from ..files.samples import as_bits
@@ -111,7 +112,8 @@ class Discrepancy(Statistic):
     @classmethod
     def exact_together(cls, statistics: Sequence[Any], model: Model) -> list[Tensor]:
         """Evaluate each MMD with random strings of its own."""
-        return [x.exact(replace(model, seed=model.seed + k)) for k, x in enumerate(statistics)]
+        models = (replace(model, seed=model.seed + k) for k in range(len(statistics)))
+        return [each_member(x.exact, own) for x, own in zip(statistics, models, strict=True)]
 
     def estimate(self, shots: Shots) -> Tensor:
         clicks, options = dense(shots.read(self.columns)), self.process.options

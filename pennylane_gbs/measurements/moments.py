@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
-from ..autodiff.tracing import times
+from ..autodiff.stacks import column, outer, product
+from ..autodiff.tracing import by_column, times
 from ..numerics.rows import dense
 from ..types import Array, Tensor
 from .base import Average, MeasurementRequest, Statistic, check_pairs
@@ -36,13 +36,13 @@ def means(wires: Any = None) -> MeasurementRequest:
 
 class Means(Average):
     name, rank = "gbs.means", 1
-    follows_selection = True
+    follows_selection = broadcasts = True
 
     def exact(self, model: Model) -> Tensor:
         return model.means(self.columns)
 
     def estimate(self, shots: Shots) -> Tensor:
-        return times(shots.read(self.columns).T, shots.weights.each)
+        return times(by_column(shots.read(self.columns)), shots.weights.each)
 
     def photon_degree(self, params: Sequence[Array]) -> float:
         return 1 if self.setting.detector == "pnr" else np.inf
@@ -72,7 +72,7 @@ def covariances(wires: Any = None) -> MeasurementRequest:
 
 class Covariances(Statistic):
     name, rank = "gbs.covariances", 2
-    follows_selection = True
+    follows_selection = broadcasts = True
 
     def check(self) -> None:
         check_pairs(self)
@@ -81,8 +81,8 @@ class Covariances(Statistic):
         return model.covariances(self.columns)
 
     def estimate(self, shots: Shots) -> Tensor:
-        outcomes = dense(shots.read(self.columns))
+        outcomes = dense(shots.read(self.columns)).mT
         weights, paired = shots.weights.each, shots.weights.paired
-        deviations = outcomes - getval(weights) @ outcomes
-        mean = anp.dot(paired, deviations)
-        return anp.dot(deviations.T * (weights + paired**2), deviations) - anp.outer(mean, mean)
+        deviations = outcomes - column(times(outcomes, getval(weights)))
+        mean, factors = times(deviations, paired), weights + paired**2
+        return product(deviations * factors[..., None, :], deviations.mT) - outer(mean, mean)

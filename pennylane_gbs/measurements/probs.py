@@ -1,5 +1,7 @@
 """`qml.probs`: of the patterns on some wires, or of their total."""
 
+import math
+
 import numpy as np
 from pennylane.exceptions import DeviceError
 
@@ -36,7 +38,7 @@ def levels_of(setting: Setting, wires: int) -> int:
 class Probs(Average):
     """`qml.probs` of patterns. The first wire is the leading digit."""
 
-    name, follows_selection = "qml.probs", True
+    name, follows_selection, broadcasts = "qml.probs", True, True
 
     def check(self) -> None:
         self.levels = levels_of(self.setting, len(self.columns))
@@ -61,7 +63,7 @@ class Probs(Average):
 
 
 class Totals(Average):
-    name, follows_selection = "qml.probs", True
+    name, follows_selection, broadcasts = "qml.probs", True, True
 
     def check(self) -> None:
         if not isinstance(self.process.obs, Photons | Clicks):
@@ -82,10 +84,17 @@ class Totals(Average):
 
     def estimate(self, shots: Shots) -> Tensor:
         totals = shots.values(self.expression).astype(int)
-        return _histogram(totals[:, None], shots.weights.each, self.levels)
+        return _histogram(totals[..., None], shots.weights.each, self.levels)
 
 
 def _histogram(outcomes: Array, weights: Tensor, levels: int) -> Tensor:
-    size = levels ** outcomes.shape[1]
-    index = outcomes @ levels ** np.arange(outcomes.shape[1])[::-1]
-    return scatter(weights, np.where((outcomes < levels).all(axis=1), index, size), size + 1)[:size]
+    """Outcomes past the last level go to one more bin, which is dropped."""
+    *batch, _, wires = outcomes.shape
+    size, members = levels**wires, math.prod(batch)
+    index = outcomes @ levels ** np.arange(wires)[::-1]
+    index = np.where((outcomes < levels).all(axis=-1), index, size)
+    if not batch:
+        return scatter(weights, index, size + 1)[:size]
+    index += (size + 1) * np.arange(members)[:, None]
+    tallies = scatter(weights * np.ones(index.shape), index, members * (size + 1))
+    return tallies.reshape(members, size + 1)[:, :size]

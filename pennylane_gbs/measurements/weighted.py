@@ -1,20 +1,21 @@
 """Weighted shots, from which every sampled result is estimated.
 
 A result is `Σ_i weight_i · H(shot_i)`. For fresh shots each weight equals `1/N`, but it depends on
-the parameters, and so carries the gradient (see `gradients.estimator`).
+the parameters, and so carries the gradient (see `gradients.estimator`). The shots are the last axis.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.batches import Arrays, Index, Shape, chosen
+from ..autodiff.stacks import column, inner
 from ..autodiff.tracing import gather, with_value
-from ..ops.expressions import Expression, Read
-from ..types import Array, Tensor
+from ..ops.expressions import Expression
+from ..types import Array, Table, Tensor
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,19 @@ class ShotWeights:
 
     each: Tensor
 
+    @property
+    def count(self) -> int:
+        return self.each.shape[-1]
+
+    def of(self, members: Index) -> Self:
+        return type(self)(*chosen([self.each], [1], members))
+
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean, computed so that the mean of a constant has no rounding error."""
-        plain = getval(values).mean()
+        plain = getval(values).sum(axis=-1) / self.count
         if not (isbox(self.each) or isbox(values)):
             return plain
-        return with_value(_weighted_sum(values, self.each), plain)
+        return with_value(inner(values, self.each), plain)
 
     def variance(self, values: Tensor) -> Tensor:
         """The plain sample variance, as in PennyLane."""
@@ -37,7 +45,7 @@ class ShotWeights:
     @property
     def ratios(self) -> Tensor:
         """Likelihood ratios. Each equals 1, and has the score of its shot as its derivative."""
-        return self.each * len(self.each)
+        return self.each * self.count
 
     def of_kept(self, rows: Array) -> "ShotWeights":
         """The weights of kept shots. Centring subtracts `∂ log P(success)` without bias."""
@@ -47,7 +55,7 @@ class ShotWeights:
     @property
     def paired(self) -> Tensor:
         """Factors whose products weigh the pairs of different shots."""
-        return self.each / np.sqrt(1 - 1 / len(self.each))
+        return self.each / np.sqrt(1 - 1 / self.count)
 
 
 class CentredWeights(ShotWeights):
@@ -55,16 +63,16 @@ class CentredWeights(ShotWeights):
 
     @property
     def ratios(self) -> Tensor:
-        return 1 + (self.each - 1 / len(self.each)) * (len(self.each) - 1)
+        return 1 + (self.each - 1 / self.count) * (self.count - 1)
 
     @property
     def _for_pairs(self) -> Tensor:
-        count = len(self.each)
+        count = self.count
         return 1 / count + (self.each - 1 / count) * (count - 1) / max(count - 2, 1)
 
     def variance(self, values: Tensor) -> Tensor:
         """The sample variance, with an unbiased estimate of the true variance's gradient."""
-        count = len(self.each)
+        count = self.count
         variance = _variance(values, self._for_pairs)
         return with_value(variance * count / (count - 1), getval(variance))
 
@@ -77,7 +85,7 @@ class ReusedWeights(ShotWeights):
     """The weights of shots from other parameters. They are unequal, and add up to 1."""
 
     def mean(self, values: Tensor) -> Tensor:
-        return _weighted_sum(values, self.each)
+        return inner(values, self.each)
 
     def of_kept(self, rows: Array) -> "ShotWeights":
         weights = gather(self.each, rows)
@@ -85,32 +93,59 @@ class ReusedWeights(ShotWeights):
 
     @property
     def paired(self) -> Tensor:
-        return self.each / anp.sqrt(1 - anp.sum(self.each**2))
-
-
-def _weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
-    """A sum without BLAS, whose threads would keep spinning while the next shots are drawn."""
-    return anp.sum(weights * values)
+        return self.each / anp.sqrt(1 - column(inner(self.each, self.each)))
 
 
 def _variance(values: Tensor, weights: Tensor) -> Tensor:
-    deviations = values - _weighted_sum(getval(values), getval(weights))
-    return _weighted_sum(deviations**2, weights) - _weighted_sum(deviations, weights) ** 2
+    deviations = values - column(inner(getval(values), getval(weights)))
+    return inner(deviations**2, weights) - inner(deviations, weights) ** 2
+
+
+class Outcomes:
+    """What the detectors reported. Call it with columns of the circuit to get theirs.
+
+    Args:
+        table: One row per shot. It may be a batch.
+        places: The column of the table for each column of the circuit.
+    """
+
+    def __init__(self, table: Table, places: Array) -> None:
+        self.table, self.places = table, places
+
+    def __call__(self, columns: Array) -> Table:
+        places = self.places[columns]
+        if places.tolist() == list(range(self.table.shape[-1])):
+            return self.table
+        if isinstance(self.table, np.ndarray):
+            return self.table[..., places]
+        self.table = self.table.tocsc()
+        return self.table[:, places]
+
+    def rows(self, chosen: slice | Array) -> "Outcomes":
+        """These shots of one circuit."""
+        return Outcomes(self.table[chosen], self.places)
 
 
 class Shots(NamedTuple):
     """The shots that a post-selection has kept; or all.
 
     Attributes:
-        read: Gives the outcomes of some columns.
         params: The circuit's parameters.
         success: The fraction of the shots that these are.
     """
 
-    read: Read
+    read: Outcomes
     weights: ShotWeights
-    params: Sequence[Tensor]
+    params: Arrays
     success: Tensor = 1.0
+
+    @property
+    def batch(self) -> Shape:
+        return self.read.table.shape[:-2]
+
+    def of(self, members: Index) -> "Shots":
+        read = Outcomes(self.read.table[members], self.read.places)
+        return Shots(read, self.weights.of(members), self.params.of(members), self.success)
 
     def values(self, expression: Expression) -> Tensor:
         return expression.values(self.read, self.params)

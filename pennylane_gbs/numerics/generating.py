@@ -1,4 +1,4 @@
-"""The real quadratic form behind every photon statistic. Everything here is differentiable.
+"""The generating function behind every photon statistic. Everything here is differentiable.
 
 A state's Husimi function is proportional to `exp(-r·r/2 + r·K r/2 + b·r)` in the quadratures
 `r = (x, p)`. With `D = diag(w, w)`, the generating function of its photon counts is
@@ -7,16 +7,29 @@ A state's Husimi function is proportional to `exp(-r·r/2 + r·K r/2 + b·r)` in
 
 Weights, loss, marginals and clicks all come down to `Z` at some argument. No square root of a
 weight and no eigendecomposition appears, so derivatives are finite at zero weights and at
-repeated eigenvalues.
+repeated eigenvalues. Each of `K`, `b` and `w` may have a leading axis for a batch.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.extend import defvjp, primitive
+from autograd.extend import defvjp, defvjp_argnums, primitive
 
-from ..autodiff.tracing import crop, gather, real_and_imaginary, submatrix
+from ..autodiff.batches import Index, Shape, batch_of, chosen
+from ..autodiff.stacks import (
+    applied,
+    block,
+    column,
+    inner,
+    joined,
+    outer,
+    product,
+    quarters,
+    transposed,
+)
+from ..autodiff.tracing import crop, gather, like, real_and_imaginary, submatrix
 from ..types import Array, Tensor
 
 
@@ -35,9 +48,16 @@ class LoopMatrix(NamedTuple):
     loops_real: Tensor | None = None
     loops_imag: Tensor | None = None
 
+    @property
+    def batch(self) -> Shape:
+        return batch_of(self, (2, 2, 1, 1))
+
+    def of(self, members: Index) -> "LoopMatrix":
+        return LoopMatrix(*chosen(self, (2, 2, 1, 1), members))
+
     def on(self, rows: Array) -> "LoopMatrix":
         """These rows and columns, in this order."""
-        if np.array_equal(rows, np.arange(len(self.real))):
+        if rows.tolist() == list(range(self.real.shape[-1])):
             return self
         cuts = submatrix, submatrix, gather, gather
         pairs = zip(cuts, self, strict=True)
@@ -45,15 +65,15 @@ class LoopMatrix(NamedTuple):
 
     def scaled(self, roots: Tensor) -> "LoopMatrix":
         """Each row and column times its root."""
-        outer = anp.outer(roots, roots)
-        pairs = zip(self, (outer, outer, roots, roots), strict=True)
+        both = outer(roots, roots)
+        pairs = zip(self, (both, both, roots, roots), strict=True)
         return LoopMatrix(*(None if part is None else part * factor for part, factor in pairs))
 
     def as_complex(self) -> tuple[Tensor, Tensor]:
         """The matrix and the loops."""
         matrix = self.real + (0j if self.imag is None else 1j * self.imag)
         if self.loops_imag is None:
-            return matrix, np.zeros(len(matrix), complex)
+            return matrix, np.zeros(matrix.shape[-1], complex)
         return matrix, self.loops_real + 1j * self.loops_imag
 
 
@@ -77,9 +97,9 @@ class GeneratingFunction(NamedTuple):
             x, p = 2**0.5 * anp.real(loops), 2**0.5 * anp.imag(loops)
         if imag is None and twist is None:
             return cls((Sector(xx, x), Sector(pp, p)))
-        xp = (0.0 if imag is None else imag) - (0.0 if twist is None else twist)
-        both = None if loops is None else anp.concatenate([x, p])
-        return cls((Sector(block(xx, xp, anp.transpose(xp), pp), both),))
+        xp = imag if twist is None else (0.0 if imag is None else imag) - twist
+        both = None if loops is None else joined([x, p])
+        return cls((Sector(block(xx, xp, transposed(xp), pp), both),))
 
     @property
     def width(self) -> int:
@@ -88,11 +108,11 @@ class GeneratingFunction(NamedTuple):
 
     @property
     def modes(self) -> int:
-        return len(self.sectors[0].matrix) // self.width
+        return self.sectors[0].matrix.shape[-1] // self.width
 
     def spread(self, values: Tensor) -> Tensor:
         """One value per mode, repeated to give one value per row of a sector."""
-        return values if self.width == 1 else anp.concatenate([values, values])
+        return values if self.width == 1 else joined([values, values])
 
     def rows(self, modes: Array) -> Array:
         """The rows of a sector that belong to these modes, mode by mode along the first axis."""
@@ -104,21 +124,17 @@ class GeneratingFunction(NamedTuple):
 
     def log_partition(self, weights: Tensor) -> Tensor:
         """`log Z(weights)`."""
-        diagonal, total = self.spread(weights), 0.0
-        for matrix, loops in self.sectors:
-            gap = np.eye(len(matrix)) - matrix * diagonal
-            total = total - anp.linalg.slogdet(gap)[1] / 2
-            if loops is not None:
-                total = total + anp.dot(loops * diagonal, anp.linalg.solve(gap, loops)) / 2
-        return total
+        steps = self.spread(weights)
+        first, *others = (_log_partition(matrix, loops, steps) for matrix, loops in self.sectors)
+        return sum(others, first)
 
     def around(self, weights: Tensor) -> "GeneratingFunction":
         """The generating function `u -> Z(weights + u) / Z(weights)`."""
-        diagonal, sectors = self.spread(weights), []
+        steps, sectors = self.spread(weights), []
         for matrix, loops in self.sectors:
-            resolved = _resolve(matrix, diagonal)
+            resolved = _resolve(matrix, steps)
             if loops is not None:
-                loops = loops + anp.dot(resolved, loops * diagonal)
+                loops = loops + applied(resolved, loops * steps)
             sectors.append(Sector(resolved, loops))
         return GeneratingFunction(tuple(sectors))
 
@@ -135,9 +151,10 @@ class GeneratingFunction(NamedTuple):
     def scaled(self, roots: Tensor) -> "GeneratingFunction":
         """The generating function `u -> Z(roots² · u)`."""
         root = self.spread(roots)
+        both = outer(root, root)
         return GeneratingFunction(
             tuple(
-                Sector(matrix * anp.outer(root, root), None if loops is None else loops * root)
+                Sector(matrix * both, None if loops is None else loops * root)
                 for matrix, loops in self.sectors
             )
         )
@@ -147,59 +164,97 @@ class GeneratingFunction(NamedTuple):
         if self.width == 2:
             return self.sectors[0]
         (xx, x), (pp, p) = self.sectors
-        zero = np.zeros(anp.shape(xx))
-        return Sector(block(xx, zero, zero, pp), None if x is None else anp.concatenate([x, p]))
+        zero = np.zeros(xx.shape[-2:])
+        return Sector(block(xx, zero, zero, pp), None if x is None else joined([x, p]))
 
     def doubled(self) -> LoopMatrix:
         """`[[B, C], [Cᵀ, B̄]]` and `(γ, γ̄)`, whose loop hafnians are probabilities."""
         (matrix, loops), m = self.joined(), self.modes
-        xx, xp, px, pp = matrix[:m, :m], matrix[:m, m:], matrix[m:, :m], matrix[m:, m:]
+        xx, xp, px, pp = quarters(matrix)
         real = block(xx - pp, xx + pp, xx + pp, xx - pp) / 2
         imag = block(xp + px, px - xp, xp - px, -xp - px) / 2 if self.width == 2 else None
         if loops is None:
             return LoopMatrix(real, imag)
-        x, p = loops[:m] / 2**0.5, loops[m:] / 2**0.5
-        return LoopMatrix(real, imag, anp.concatenate([x, x]), anp.concatenate([p, -p]))
+        x, p = loops[..., :m] / 2**0.5, loops[..., m:] / 2**0.5
+        return LoopMatrix(real, imag, joined([x, x]), joined([p, -p]))
+
+
+def _gap(matrix: Array, steps: Array) -> Array:
+    """`I - K D`"""
+    return np.eye(matrix.shape[-1]) - matrix * steps[..., None, :]
 
 
 @primitive
-def _resolve(matrix: Array, diagonal: Array) -> Array:
+def _resolve(matrix: Array, steps: Array) -> Array:
     """`R = (I - K D)⁻¹ K`, for which `dR = (I + R D) dK (I + D R) + R dD R`."""
-    return np.linalg.solve(np.eye(len(matrix)) - matrix * diagonal, matrix)
+    return np.linalg.solve(_gap(matrix, steps), matrix)
 
 
-def _by_matrix(resolved: Tensor, matrix: Tensor, diagonal: Tensor) -> Tensor:
-    eye, transposed = np.eye(len(resolved)), anp.transpose(resolved)
-    left, right = eye + diagonal[:, None] * transposed, eye + transposed * diagonal
-    return lambda g: anp.dot(anp.dot(left, g), right)
+def _by_matrix(resolved: Tensor, matrix: Tensor, steps: Tensor) -> Callable:
+    def vjp(g: Tensor) -> Tensor:
+        eye, turned = np.eye(resolved.shape[-1]), transposed(resolved)
+        left, right = eye + column(steps) * turned, eye + turned * steps[..., None, :]
+        return like(product(product(left, g), right), matrix)
+
+    return vjp
 
 
-def _by_diagonal(resolved: Tensor, matrix: Tensor, diagonal: Tensor) -> Tensor:
-    return lambda g: anp.sum(anp.dot(anp.transpose(resolved), g) * resolved, axis=1)
+def _by_steps(resolved: Tensor, matrix: Tensor, steps: Tensor) -> Callable:
+    return lambda g: like(inner(product(transposed(resolved), g), resolved), steps)
 
 
-defvjp(_resolve, _by_matrix, _by_diagonal)
+defvjp(_resolve, _by_matrix, _by_steps)
 
 
-def block(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
-    """The matrix `[[a, b], [c, d]]`, or a stack of them."""
-    return anp.concatenate(
-        [anp.concatenate([a, b], axis=-1), anp.concatenate([c, d], axis=-1)], axis=-2
-    )
+@primitive
+def _log_partition(matrix: Array, loops: Array | None, steps: Array) -> Array:
+    gap = _gap(matrix, steps)
+    total = -np.linalg.slogdet(gap)[1] / 2
+    if loops is None:
+        return total
+    return total + (loops * steps * np.linalg.solve(gap, loops[..., None])[..., 0]).sum(axis=-1) / 2
+
+
+def _log_partition_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) -> Callable:
+    """With `G = (I - K D)⁻¹` and `c = G b`, the gradients in `K`, `b` and the diagonal of `D` are
+
+    `(D G + D c cᵀ D) / 2`, `D c` and `(diag(G K) + c²) / 2`.
+    """
+    matrix, loops, steps = args
+
+    def vjp(g: Tensor) -> list[Tensor]:
+        inverse = anp.linalg.inv(np.eye(matrix.shape[-1]) - matrix * steps[..., None, :])
+        centre = None if loops is None else applied(inverse, loops)
+        half, gradients = column(g) / 2, {}
+        if 0 in argnums:
+            second = column(steps) * inverse
+            second = second if loops is None else second + outer(steps * centre, steps * centre)
+            gradients[0] = column(half) * second
+        if 1 in argnums:
+            gradients[1] = column(g) * steps * centre
+        if 2 in argnums:
+            squares = 0 if centre is None else centre**2
+            gradients[2] = half * (inner(inverse, transposed(matrix)) + squares)
+        return [like(gradients[k], args[k]) for k in argnums]
+
+    return vjp
+
+
+defvjp_argnums(_log_partition, _log_partition_vjp)
 
 
 def eliminate(sector: Sector, step: Tensor) -> tuple[Sector, Tensor, Tensor]:
-    """Give the first row of a batch of sectors the weight `step`, and drop it.
+    """Give the first row of many sectors the weight `step`, and drop it.
 
-    The batch is the last axis. Returns the remaining rows, `shift` and `exponent`; `Z` gains the
-    factor `(1 + shift)^(-1/2) · exp(exponent)`.
+    The sectors lie along the last axes. Returns the remaining rows, `shift` and `exponent`; `Z`
+    gains the factor `(1 + shift)^(-1/2) · exp(exponent)`.
     """
     matrix, loops = sector
     shift = -step * crop(matrix, np.s_[0, 0])
     gain = step / (1 + shift)
-    column = crop(matrix, np.s_[1:, 0])
-    scaled = column * gain
-    rest = crop(matrix, np.s_[1:, 1:]) + anp.expand_dims(scaled, 1) * anp.expand_dims(column, 0)
+    links = crop(matrix, np.s_[1:, 0])
+    scaled = links * gain
+    rest = crop(matrix, np.s_[1:, 1:]) + anp.expand_dims(scaled, 1) * anp.expand_dims(links, 0)
     if loops is None:
         return Sector(rest, None), shift, 0
     head = crop(loops, np.s_[0, :])

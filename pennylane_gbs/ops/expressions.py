@@ -1,7 +1,7 @@
 """Observables, bound to columns and parameter slots, so that they can be evaluated.
 
 Each node gives its `values` on outcomes and, where it has one, its `polynomial`. Parameters are
-looked up in `params`, which autograd may be tracing.
+looked up in `params`, which autograd may be tracing. They and the outcomes may be a batch.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ import numpy as np
 from autograd.tracer import getval, isbox
 
 from ..autodiff.frameworks import detach, is_live
+from ..autodiff.stacks import column, diagonal, flat, inner, product, transposed
 from ..autodiff.tracing import gather
 from ..errors import LimitError
 from ..numerics.rows import dense, distinct_rows
@@ -22,7 +23,7 @@ from .polynomial import Polynomial, Terms, multiply
 from .queuing import unrecorded
 
 Read = Callable[[Array], Table]
-"""Gives the outcomes in some columns, shape (rows, columns)."""
+"""Gives the outcomes in some columns, shape (rows, columns) for each member."""
 
 
 class Expression(Protocol):
@@ -42,13 +43,14 @@ class Total:
 
     def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
         outcomes = read(self.columns)
-        return self.offset + self.factor * (outcomes if self.photons else outcomes > 0).sum(axis=1)
+        return self.offset + self.factor * (outcomes if self.photons else outcomes > 0).sum(axis=-1)
 
     def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
         factors = np.full(len(self.columns), self.factor)
         if self.photons:
-            return [Terms.of(self.offset), Terms.of(factors, counted=[self.columns])]
-        return [Terms.of(self.offset + factors.sum()), Terms.of(-factors, silent=[self.columns])]
+            return [Terms.constant(self.offset), Terms.of(factors, counted=[self.columns])]
+        constant = Terms.constant(self.offset + factors.sum())
+        return [constant, Terms.of(-factors, silent=[self.columns])]
 
 
 @dataclass(frozen=True)
@@ -61,18 +63,19 @@ class Energy:
 
     def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
         x = dense(read(self.columns) > 0).astype(float)
-        pairs = anp.einsum("ij,ij->i", anp.dot(x, params[self.couplings]), x)
-        return -anp.dot(x, params[self.fields]) - pairs
+        fields = product(x, params[self.couplings]) + params[self.fields][..., None, :]
+        return -inner(fields, x)
 
     def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
         h, J = params[self.fields], params[self.couplings]
-        both = J + anp.transpose(J)
-        upper = np.flatnonzero(np.triu((getval(both) != 0) | isbox(J), 1))
-        pairs = [self.columns[index] for index in np.divmod(upper, len(h))]
+        both, size = J + transposed(J), len(self.columns)
+        is_coupled = (getval(both) != 0).reshape(-1, size, size).any(axis=0) | isbox(J)
+        first, second = np.nonzero(is_coupled & (np.arange(size)[:, None] < np.arange(size)))
+        pairs = self.columns[first], self.columns[second]
         return [
-            Terms.of(-anp.sum(h) - anp.sum(J)),
-            Terms.of(h + anp.sum(both, axis=0) - anp.diag(J), silent=[self.columns]),
-            Terms.of(-gather(anp.ravel(both), upper), silent=pairs),
+            Terms.constant(-(h + J.sum(axis=-1)).sum(axis=-1)),
+            Terms.of(h + both.sum(axis=-1) - diagonal(J), silent=[self.columns]),
+            Terms.of(-gather(flat(both), first * size + second), silent=pairs),
         ]
 
 
@@ -85,12 +88,15 @@ class UserFunction:
     vectorized: bool
 
     def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
-        outcomes = dense(read(self.columns)).astype(np.int64)
+        table = dense(read(self.columns))
+        outcomes = table.reshape(-1, table.shape[-1]).astype(np.int64)
         with unrecorded():  # a backward pass calls it too, after the device has returned
             if self.vectorized:
-                return self._checked(self.call(outcomes.copy()), outcomes)
-            rows, inverse = distinct_rows(outcomes)
-            return self._checked([self.call(row) for row in rows.copy()], rows)[inverse]
+                values = self._checked(self.call(outcomes.copy()), outcomes)
+            else:
+                rows, inverse = distinct_rows(outcomes)
+                values = self._checked([self.call(row) for row in rows.copy()], rows)[inverse]
+        return values.reshape(table.shape[:-1])
 
     def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
         raise LimitError("a general Cost has no closed form")
@@ -128,13 +134,17 @@ class Scaled:
     base: Expression
 
     def values(self, read: Read, params: Sequence[Tensor]) -> Tensor:
-        return params[self.scalar] * self.base.values(read, params)
+        return self._factor(params) * self.base.values(read, params)
 
     def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
         return [
-            terms._replace(coefficients=terms.coefficients * params[self.scalar])
+            terms._replace(coefficients=terms.coefficients * self._factor(params))
             for terms in self.base.polynomial(params)
         ]
+
+    def _factor(self, params: Sequence[Tensor]) -> Tensor:
+        factor = params[self.scalar]
+        return column(factor) if factor.ndim else factor
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """The arrays on a tape, as one list of real tensors."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
+from ..autodiff.batches import Arrays, Shape
 from ..autodiff.frameworks import shape_of
 from ..autodiff.lift import join_complex, split_complex
 from ..types import Tensor
@@ -44,20 +46,30 @@ class Parameters:
         found = [first.setdefault((id(tensor), slot.ndim), k) for k, (tensor, slot) in pairs]
         return {k: earlier for k, earlier in enumerate(found) if earlier != k}
 
-    def batch(self) -> list[list[Tensor]]:
-        """The parameters of each broadcast circuit, if there is broadcasting."""
-        shapes = [shape_of(tensor) for tensor in self.tensors]
-        wide = [len(shape) > slot.ndim for shape, slot in zip(shapes, self.slots, strict=True)]
-        sizes = {shape[0] for shape, batched in zip(shapes, wide, strict=True) if batched}
+    # What follows is read once all arrays are taken.
+
+    @cached_property
+    def ranks(self) -> list[int]:
+        return [slot.ndim for slot in self.slots]
+
+    @cached_property
+    def batch(self) -> Shape:
+        pairs = zip(map(shape_of, self.tensors), self.ranks, strict=True)
+        sizes = {shape[0] for shape, rank in pairs if len(shape) > rank}
         if len(sizes) > 1 or 0 in sizes:
             raise ValueError(
                 f"Broadcast parameters have batch sizes {sorted(sizes)}. Give them one common, "
                 "positive size."
             )
-        return [
-            [x[row] if batched else x for x, batched in zip(self.tensors, wide, strict=True)]
-            for row in range(max(sizes, default=0))
-        ]
+        return tuple(sizes)
+
+    @property
+    def member_shapes(self) -> list[Shape]:
+        pairs = zip(map(shape_of, self.tensors), self.ranks, strict=True)
+        return [shape[len(shape) - rank :] for shape, rank in pairs]
+
+    def at(self, values: Sequence[Tensor]) -> Arrays:
+        return Arrays(values, self.ranks)
 
 
 def values_at(places: Sequence[Place], params: Sequence[Tensor]) -> list[Tensor]:

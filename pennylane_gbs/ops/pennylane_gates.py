@@ -36,7 +36,7 @@ def _same(kind: type[GaussianGate], *ranks: int) -> _Translation:
 
 def _embedding(kind: type[GaussianGate]) -> _Translation:
     return _Translation(
-        lambda modes, pairs, **_: [kind.each(modes, pairs[:, 0], pairs[:, 1])], (2,)
+        lambda modes, pairs, **_: [kind.each(modes, pairs[..., 0], pairs[..., 1])], (2,)
     )
 
 
@@ -99,6 +99,7 @@ class PennyLaneGate:
     def __init__(self, op: Any) -> None:
         self.name, self.data, self.wires = op.name, op.data, op.wires
         self.ndim_params = TRANSLATIONS[op.name].ranks or (0,) * len(op.data)
+        self.takes_batch = op.name not in ("Interferometer", "GaussianState")
         self._options = op.hyperparameters
 
     def lit_after(self, lit: Array) -> Array:

@@ -1,12 +1,13 @@
 """Polynomials in the photon numbers `n_k` and the indicators of no click `s_k = [n_k = 0]`."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import autograd.numpy as anp
 import numpy as np
 
+from ..autodiff.batches import check_room
+from ..autodiff.stacks import column, flat, joined, outer
 from ..autodiff.tracing import scatter
 from ..errors import LimitError
 from ..numerics.rows import distinct_rows
@@ -14,19 +15,32 @@ from ..types import Array, Tensor
 
 TERM_LIMIT = 30_000_000
 
+_NO_FACTORS = np.zeros((0, 1), np.int64)
+
 
 class Terms(NamedTuple):
-    """`Σ_t coefficients[t] · Π_a s[silent[a, t]] · Π_b n[counted[b, t]]`."""
+    """`Σ_t coefficients[t] · Π_a s[silent[a, t]] · Π_b n[counted[b, t]]`.
+
+    The coefficients may be a batch.
+    """
 
     coefficients: Tensor
     silent: Array
     counted: Array
 
     @classmethod
-    def of(cls, coefficients: Tensor, silent: Iterable = (), counted: Iterable = ()) -> "Terms":
-        coefficients = anp.ravel(coefficients)
-        factors = (np.array(list(rows), dtype=np.int64) for rows in (silent, counted))
-        return cls(coefficients, *(x.reshape(len(x), len(coefficients)) for x in factors))
+    def of(cls, coefficients: Tensor, silent: Sequence = (), counted: Sequence = ()) -> "Terms":
+        size = coefficients.shape[-1]
+        factors = (np.array(rows, dtype=np.int64) for rows in (silent, counted))
+        return cls(coefficients, *(x.reshape(len(x), size) for x in factors))
+
+    @classmethod
+    def constant(cls, value: Tensor) -> "Terms":
+        return cls(column(value), _NO_FACTORS, _NO_FACTORS)
+
+    @property
+    def size(self) -> int:
+        return self.silent.shape[1]
 
     @property
     def degree(self) -> tuple[int, int]:
@@ -40,25 +54,24 @@ def by_degree(polynomial: Polynomial) -> Polynomial:
     """The same terms, in one group per degree."""
     groups = defaultdict(list)
     for terms in polynomial:
-        if len(terms.coefficients):
+        if terms.size:
             groups[terms.degree].append(terms)
-    return [
-        Terms(
-            anp.concatenate([terms.coefficients for terms in group]),
-            np.hstack([terms.silent for terms in group]),
-            np.hstack([terms.counted for terms in group]),
-        )
-        for group in groups.values()
-    ]
+    return [_together(group) if group[1:] else group[0] for group in groups.values()]
+
+
+def _together(group: list[Terms]) -> Terms:
+    coefficients, silent, counted = zip(*group, strict=True)
+    return Terms(joined(coefficients), np.concatenate(silent, 1), np.concatenate(counted, 1))
 
 
 def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
     """The product, with like terms collected."""
-    size = np.prod([float(sum(len(t.coefficients) for t in side)) for side in (left, right)])
+    size = np.prod([float(sum(terms.size for terms in side)) for side in (left, right)])
     if size > TERM_LIMIT:
         raise LimitError(
             f"its closed form has {size:.2g} terms, past the limit of {TERM_LIMIT:.0e}"
         )
+    check_room(max((t.coefficients.shape[:-1] for t in left + right), default=()), size)
 
     def paired(a: Array, b: Array) -> Array:
         both = np.vstack([np.repeat(a, b.shape[1], axis=1), np.tile(b, a.shape[1])])
@@ -66,7 +79,7 @@ def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
 
     products = [
         Terms(
-            anp.ravel(anp.outer(a.coefficients, b.coefficients)),
+            flat(outer(a.coefficients, b.coefficients)),
             paired(a.silent, b.silent),
             paired(a.counted, b.counted),
         )

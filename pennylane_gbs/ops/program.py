@@ -107,9 +107,15 @@ class Program(GaussianGate):
     def ndim_params(self) -> tuple[int, ...]:
         return self._ranks
 
+    @property
+    def takes_batch(self) -> bool:  # type: ignore[override]
+        return self.optics.has_only_numbers
+
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         given = {
-            name: anp.reshape(value, self.optics.arrays[name]) if np.ndim(value) else value
+            name: anp.reshape(value, self.optics.arrays[name])
+            if name in self.optics.arrays and np.ndim(value)
+            else value
             for name, value in zip(self.hyperparameters["names"], values, strict=True)
         }
         return [gate._replace(modes=modes[gate.modes]) for gate in self.optics.gates(given)]

@@ -32,6 +32,8 @@ class Optics:
         required: The free parameters that have none.
         arrays: The parameters that are arrays, with their shapes.
         per_bin: Those of them that fill the time bins, for which one number will do.
+        has_only_numbers: Whether no array depends on a parameter. Each may then be a column of
+            numbers, for a batch.
     """
 
     def __init__(self, script: Script) -> None:
@@ -70,6 +72,13 @@ class Optics:
         self.arrays |= dict.fromkeys(tables, (timing.bins,)) if timing else {}
         self.per_bin = {whole_array(table) for table in tables.values()} - {""}
         self.names = sorted({*script.values, *self.required, *tables})
+        of_matrices = [
+            x for x in script.statements if x.name in MEANINGS and not MEANINGS[x.name].modes
+        ]
+        has_arrays = any(x.function in ("[]", "array", "shaped") for x in parts_of(arguments))
+        self.has_only_numbers = not (
+            self.arrays or has_arrays or names_in(*arguments_of(of_matrices))
+        )
 
     def gates(self, given: Mapping[str, Tensor]) -> list[Gate]:
         """At these values of the parameters, which autograd may be tracing."""
@@ -86,6 +95,7 @@ class Optics:
             arrays[name] = anp.ravel(given[name] if name in given else Values(values).of(table))
         gates, whole = [], dict[int, list[Gate]]()
         in_all_bins = Values(values | arrays)
+        is_batch = self.has_only_numbers and any(map(np.ndim, given.values()))
         for index, first, pulses, lit in self._uses:
             statement, site = self.script.statements[index], Site(pulses, self.script.hbar, lit)
             if MEANINGS[statement.name].modes is None:
@@ -95,9 +105,9 @@ class Optics:
                 )
                 continue
             if index not in whole:  # its arguments in all bins at once
-                whole[index] = _gates_of(statement, site, in_all_bins, self._bins)
+                whole[index] = _gates_of(statement, site, in_all_bins, self._bins, is_batch)
             for kind, params, _, inverse in whole[index]:
-                own = tuple(x[first : first + len(pulses)] if x.ndim else x for x in params)
+                own = tuple(x[first : first + len(pulses)] if x.ndim == 1 else x for x in params)
                 gates.append(Gate(kind, own, pulses, inverse))
         return gates
 
@@ -136,24 +146,29 @@ class Optics:
 
 
 def _gates_of(
-    statement: Statement, site: Site, values: Values, bins: int | None = None
+    statement: Statement,
+    site: Site,
+    values: Values,
+    bins: int | None = None,
+    is_batch: bool = False,
 ) -> list[Gate]:
     """With `bins`, the arguments are numbers, or have one entry for each of so many time bins."""
     with at(lambda: described(statement)):
         _, args, kwargs, *_ = statement.with_values(values)
         gates = called(MEANINGS[statement.name].gates, site, *args, **kwargs)
-        gates = [_checked(gate, bins) for gate in gates]
+        gates = [_checked(gate, bins, is_batch) for gate in gates]
     if statement.inverse:
         return inverted(gates) if gates[1:] else [gates[0]._replace(inverse=True)]
     return gates
 
 
-def _checked(gate: Gate, bins: int | None) -> Gate:
+def _checked(gate: Gate, bins: int | None, is_batch: bool) -> Gate:
     """Real arguments where they have to be, and one number for each application."""
     params = []
     for argument, value in zip(gate.kind.arguments, gate.params, strict=True):
         plain = np.asarray(getval(value))
-        if plain.dtype.kind not in "biufc" or (bins and plain.shape not in ((), (bins,))):
+        is_number = plain.shape in ((), (bins,)) or (is_batch and plain.shape[1:] == (1,))
+        if plain.dtype.kind not in "biufc" or (bins and not is_number):
             raise ValueError(f"{getval(value)!r} is not a number")
         if is_complex(plain) and argument.real:
             if np.abs(plain.imag).max() > 1e-14:

@@ -6,20 +6,17 @@ operations, so that a seed fixes the shots.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..gaussian.light import Light
 from ..numerics.matrices.phases import connected_blocks
 from ..types import Array
-from .base import Limits, Sampler
+from .base import Limits, Purpose, Request, Sampler
 from .bias import MOST_PAIR_ERROR, MOST_RATE_ERROR, Bias, measure_bias
 from .choice import choose, exact_seconds, is_polynomial
 from .grouped import Grouped
 from .moment_matching import MomentMatching, shot_seconds
-from .records import Record
-from .schedule import Request
 
 _AS_LITTLE = 3
 """Exact shots cost about as little as approximate ones up to this factor."""
@@ -31,24 +28,6 @@ _PATIENCE = 1.5
 """Seconds of one core that exact shots may take in place of a warning."""
 
 _REMEDY = "Use the default backend or shots=None, or take fewer shots, which may then be exact."
-
-
-class Choice(NamedTuple):
-    """A sampler, and the warnings that its shots need."""
-
-    sampler: Sampler
-    doubts: list[str]
-
-    @property
-    def seconds(self) -> float:
-        return self.sampler.seconds
-
-    @property
-    def entries(self) -> int:
-        return self.sampler.entries
-
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
-        return self.sampler.draw(rng, shots, for_source)
 
 
 @dataclass
@@ -66,14 +45,15 @@ class _Group:
     is_exact: bool
 
 
-def choose_approximately(light: Light, request: Request, limits: Limits) -> Choice:
+def choose_approximately(light: Light, request: Request, limits: Limits) -> Sampler:
+    """The sampler of one member, with its doubts."""
     if is_polynomial(light):
-        return Choice(_exact(light, request, limits), [])
-    labels = _labels(light, request.for_source)
+        return _exact(light, request, limits)
+    labels = _labels(light, request.purpose)
     groups = [_group(light, np.flatnonzero(labels == k), request) for k in np.unique(labels)]
     rest = _modes_of([group for group in groups if not group.is_exact])
     if not len(rest):
-        return Choice(_combined(light, groups, None, request, limits), [])
+        return _combined(light, groups, None, request, limits)
 
     approximated = light.restricted(rest)
     matching = MomentMatching(approximated, limits)
@@ -88,21 +68,22 @@ def choose_approximately(light: Light, request: Request, limits: Limits) -> Choi
             group.is_exact, spent = True, spent + group.seconds
     left = np.isin(rest, _modes_of([group for group in groups if not group.is_exact]))
     if not left.any():
-        return Choice(_combined(light, groups, None, request, limits), [])
+        return _combined(light, groups, None, request, limits)
     if not left.all():
         matching = MomentMatching(light.restricted(rest[left]), limits)
-    doubts = _doubts(Bias(bias.rates[left], bias.pairs[left]), bool(is_selected[left].any()))
-    return Choice(_combined(light, groups, matching, request, limits), doubts)
+    sampler = _combined(light, groups, matching, request, limits)
+    sampler.doubts = _doubts(Bias(bias.rates[left], bias.pairs[left]), is_selected[left].any())
+    return sampler
 
 
-def _labels(light: Light, for_source: bool) -> Array:
+def _labels(light: Light, purpose: Purpose) -> Array:
     """The number of each mode's group.
 
     A gradient in a gate between two displaced groups needs a score of both together.
     """
     source = light.emitted.bargmann
     labels = connected_blocks(source.coupled)
-    if for_source and source.loops is not None:
+    if purpose is Purpose.SOURCE and source.loops is not None:
         is_displaced = np.isin(labels, labels[source.loops != 0])
         labels = np.where(is_displaced, labels[is_displaced].min(initial=len(labels)), labels)
     return labels
@@ -113,7 +94,7 @@ def _group(light: Light, modes: Array, request: Request) -> _Group:
     if len(modes) < light.modes and is_polynomial(own):
         return _Group(modes, 0.0, 0.0, is_exact=True)
     counting = seconds = exact_seconds(own, "pnr", shots, _PATIENCE)
-    if request.detector == "threshold" and not request.wants_counts:
+    if request.detector == "threshold" and request.purpose is not Purpose.REWEIGHTING:
         seconds = min(counting, exact_seconds(own, "threshold", shots, _PATIENCE))
     approximate = shots * shot_seconds(len(modes), own.mean_photons.sum()) + _TRIAL_SECONDS
     return _Group(modes, counting, seconds, is_exact=seconds <= _AS_LITTLE * approximate)
@@ -124,7 +105,7 @@ def _modes_of(groups: list[_Group]) -> Array:
 
 
 def _exact(light: Light, request: Request, limits: Limits) -> Sampler:
-    return choose(light, request.detector, request.shots, limits, request.wants_counts)
+    return choose(light, request, limits)[0]
 
 
 def _combined(
@@ -138,7 +119,8 @@ def _combined(
     counted = _modes_of([group for group in exact if group.counting <= _AS_LITTLE * group.seconds])
     parts = [(x.modes, _exact(light.restricted(x.modes), request, limits)) for x in by_clicks]
     if len(counted):
-        parts.append((counted, choose(light.restricted(counted), "pnr", request.shots, limits)))
+        counting = request._replace(detector="pnr")
+        parts.append((counted, _exact(light.restricted(counted), counting, limits)))
     if matching is not None:
         parts.append((_modes_of([group for group in groups if not group.is_exact]), matching))
     return Grouped(parts) if len(parts) > 1 else parts[0][1]

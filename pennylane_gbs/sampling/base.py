@@ -1,27 +1,78 @@
-"""What every sampler offers, and the limits on its work."""
+"""What is asked of a sampler, what every sampler offers, and the limits on its work."""
 
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from enum import Enum, auto
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..autodiff.batches import Index, Shape
 from ..errors import LimitError
-from .records import Record
+from .records import CountRecord, Record
 
 
-class Sampler(Protocol):
-    """An algorithm, set up for one state."""
+class Purpose(Enum):
+    """What the shots of a call are for."""
 
-    @property
-    def seconds(self) -> float:
-        """The rough time of a shot. It comes from a formula, so that no clock changes the shots."""
+    VALUES = auto()
+    """Nothing in the light is differentiated from them."""
 
-    @property
-    def entries(self) -> int:
-        """About how many numbers a shot takes in memory."""
+    FILTERS = auto()
+    """A gradient in weights and loss, which needs the photon numbers."""
 
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
-        """`for_source` keeps what only a gradient in the source needs. It changes no shot."""
+    SOURCE = auto()
+    """A gradient in gates or in a base, which is cheaper the more is known of each shot."""
+
+    REWEIGHTING = auto()
+    """They will stand for other weights. That is cheap if the photons behind clicks are counted."""
+
+
+class Request(NamedTuple):
+    """What a call asks for. The choice of a sampler depends on this and on the light alone.
+
+    Attributes:
+        selected: The modes that a post-selection reads.
+    """
+
+    shots: int
+    detector: str
+    purpose: Purpose = Purpose.VALUES
+    selected: tuple[int, ...] = ()
+
+
+class Sampler(ABC):
+    """An algorithm, set up for one state.
+
+    Attributes:
+        seconds: The rough time of a shot, from a formula, so that no clock changes the shots.
+        entries: About how many numbers a shot takes in memory.
+        record: The class of what `draw` returns. Each class has its own score.
+        history: A class of record that also says how each shot came about, if it has one.
+        doubts: Warnings that its shots need.
+        batch: One that is set up for a whole batch gives the sampler of each member by `of`.
+    """
+
+    seconds: float
+    entries: int
+    record: type[Record] = CountRecord
+    history: type[Record] | None = None
+    doubts: Sequence[str] = ()
+    batch: Shape = ()
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, shots: int) -> Record: ...
+
+    def with_history(self) -> Self:
+        """A sampler of the same shots that records their history."""
+        other = copy.copy(self)
+        other.record = self.history or self.record
+        return other
+
+    def of(self, members: Index) -> Self:
+        return self
 
 
 @dataclass(frozen=True)

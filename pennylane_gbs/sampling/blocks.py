@@ -12,7 +12,7 @@ from .chain_rule import Heterodyned, Purified
 from .records import ClickRecord, CountRecord, Record
 
 
-class Blocks:
+class Blocks(Sampler):
     """Its record holds what is known of all blocks, with zeros where a block has nothing to add."""
 
     def __init__(self, parts: list[tuple[Array, Sampler]], light: Light) -> None:
@@ -20,29 +20,29 @@ class Blocks:
         thermal = light.emitted.bargmann.thermal
         self.mixed = np.zeros(light.modes, dtype=bool) if thermal is None else thermal.any(axis=0)
         self.seconds = sum(sampler.seconds for _, sampler in parts)
+        self.record = self._common_record()
 
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+    def draw(self, rng: np.random.Generator, shots: int) -> Record:
         try:
             records = [sampler.draw(rng, shots).dense() for _, sampler in self.parts]
         except LimitError as error:
             vars(error).pop("finished", None)  # those rows are of one block only
             raise
-        kind = self._common_kind(records)
-        if kind is ClickRecord:
-            records = [ClickRecord(record.outcomes("threshold")) for record in records]
+        if self.record is ClickRecord:
+            records = [record.clicks() for record in records]
         tables: dict[str, Array] = {}
         for (modes, _), record in zip(self.parts, records, strict=True):
-            for name in record.tables.keys() & {each.name for each in fields(kind)}:
+            for name in record.tables.keys() & {each.name for each in fields(self.record)}:
                 if name not in tables:
                     tables[name] = np.zeros((shots, self.modes), record.tables[name].dtype)
                 tables[name][:, modes] = record.tables[name]
-        return kind(**tables)
+        return self.record(**tables)
 
-    def _common_kind(self, records: list[Record]) -> type[Record]:
-        if not all(isinstance(record, CountRecord) for record in records):
+    def _common_record(self) -> type[Record]:
+        kinds = [sampler.record for _, sampler in self.parts]
+        if not all(issubclass(kind, CountRecord) for kind in kinds):
             return ClickRecord
-        pairs = zip(self.parts, records, strict=True)
-        mixed = [record for (modes, _), record in pairs if self.mixed[modes].any()]
-        if mixed and all(isinstance(record, Purified) for record in mixed):
+        mixed = [sampler.record for modes, sampler in self.parts if self.mixed[modes].any()]
+        if mixed and all(kind is Purified for kind in mixed):
             return Purified
-        return Heterodyned if any(isinstance(x, Heterodyned) for x in records) else CountRecord
+        return Heterodyned if any(issubclass(kind, Heterodyned) for kind in kinds) else CountRecord

@@ -12,18 +12,18 @@ import numpy as np
 from ..errors import LimitError
 from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
+from ..numerics.arrival import arrive
 from ..numerics.compiled import vectorised
 from ..numerics.hafnians import sieve
 from ..numerics.hafnians.fock_recurrence import most_terms
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
 from ..types import Array, Table
 from . import conditional, recurrence
-from .base import Limits
+from .base import Limits, Sampler
 from .conditional import Arrivals, Workspace
-from .first_arrival import arrive
-from .records import COUNT, ClickRecord, CountRecord, Record, thin
+from .records import COUNT, CountRecord, Record, thin
 from .refusal import ways_out
-from .work import Forecast, click_forecast, forecast, sieve_seconds, sufficient_limit
+from .work import Forecast, forecast, sieve_seconds, sufficient_limit
 
 _THINNING_SECONDS = 3e-5
 
@@ -45,33 +45,15 @@ class Purified(Heterodyned):
     noise: Table = None
 
 
-@dataclass(frozen=True)
-class Arrived(ClickRecord):
-    """Clicks, each with the point `u` and the intensity of its first arrival.
+class ChainRule(Sampler):
+    """The sampler for any state. Its cost is exponential in the photons of a shot."""
 
-    The intensity has the mean of the hidden count. `fields` and `noise` are as in `Purified`, or
-    None.
-    """
+    unit = "photons"
 
-    points: Table = None
-    intensities: Table = None
-    fields: Table = None
-    noise: Table = None
-
-
-class ChainRule:
-    """The sampler for any state. Its cost is exponential in the photons of a shot.
-
-    With `by_arrival` it gives clicks, and its cost is exponential in those.
-    """
-
-    def __init__(self, light: Light, limits: Limits, shots: int, by_arrival: bool = False) -> None:
+    def __init__(self, light: Light, limits: Limits, shots: int) -> None:
         self.limit, self.modes, self.entries = limits.max_terms, light.modes, light.modes
-        self.by_arrival, self.shots, self.asked = by_arrival, shots, light
-        if by_arrival:
-            self.thinning, work = None, click_forecast(light, shots)
-        else:
-            self.thinning, work = _counting_plan(light, shots, self.limit)
+        self.shots, self.asked = shots, light
+        self.thinning, work = self.thinning_and_work(light)
         self.light = light = light if self.thinning is None else Light(light.emitted)
         bright = work.photons > MOST_PHOTONS
         if work.terms > (most_terms(self.limit) if bright else self.limit):
@@ -90,8 +72,50 @@ class ChainRule:
         matrix, drives = pure.generating.joined()
         self.spread = np.ascontiguousarray(pure.inverse_factor_of(matrix))
         self.centre = self.spread.T @ (self.spread @ drives)
+        self.is_mixed = self.thermal_modes.size > 0
+        self.record = (
+            Purified if self.is_mixed else Heterodyned if self.heterodyned else CountRecord
+        )
 
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+    def thinning_and_work(self, light: Light) -> tuple[Array | None, Forecast]:
+        """The transmission to thin by, or None; and the work.
+
+        Thinning knows how many photons were lost, which makes the gradient less noisy. Once they
+        cost real time, the lost light is heterodyned instead.
+        """
+        work = self.forecast(Light(light.emitted))
+        cheap = work.seconds <= _THINNING_SECONDS and work.terms <= min(self.limit / 1000, 2**22)
+        if light.transmission is None or cheap:
+            return light.transmission, work
+        return None, self.forecast(light)
+
+    def forecast(self, light: Light) -> Forecast:
+        return forecast(light, self.shots)
+
+    def enough_terms(self, seen: int) -> float:
+        """A limit that would very likely do, given a shot that is this bright."""
+        return sufficient_limit(self.light, self.shots, seen)
+
+    def draw(self, rng: np.random.Generator, shots: int) -> Record:
+        counts, heterodyned = self.follow(rng, shots, None)
+        if self.record is CountRecord:
+            return counts
+        return self.record(counts.detected, counts.lost, *self.unseen(heterodyned))
+
+    def unseen(self, heterodyned: Array) -> list[Array]:
+        """The `fields` of the lost light; and for mixed light, the `noise`."""
+        lost = np.zeros((len(heterodyned), self.modes), complex)
+        if self.heterodyned:
+            lost[:] = heterodyned[:, self.modes : 2 * self.modes]
+        if not self.is_mixed:
+            return [lost]
+        thermal = heterodyned[:, -self.thermal_modes.shape[1] :]
+        return [lost, np.einsum("sj,kj->sk", thermal, self.thermal_modes)]
+
+    def follow(
+        self, rng: np.random.Generator, shots: int, arrivals: Arrivals | None
+    ) -> tuple[CountRecord, Array]:
+        """The counts, or with `arrivals` the clicks; and the heterodyne outcomes of all modes."""
         normals = rng.standard_normal((shots, len(self.centre)))
         uniforms = rng.random((shots, self.modes))
         fields = np.empty((shots, len(self.loops)), complex)
@@ -99,8 +123,6 @@ class ChainRule:
         _heterodyne(normals, self.centre, self.spread, self.loops, self.later, fields, drives)
         ordered = np.zeros((shots, self.modes), dtype=COUNT)
 
-        points, intensities = np.zeros(ordered.shape, complex), np.zeros(ordered.shape)
-        arrivals = (rng, points, intensities) if self.by_arrival else None
         arrays = (fields, drives, uniforms, ordered)
         shot, work = 0, conditional.Workspace.of(self.pairs, self.limit)
         while True:
@@ -109,7 +131,7 @@ class ChainRule:
                 break
             # The same random numbers go on in other arithmetic. Nothing is redrawn.
             own = tuple(x[shot] for x in arrays)
-            own_arrivals = (rng, points[shot], intensities[shot]) if arrivals else None
+            own_arrivals = (rng, arrivals[1][shot], arrivals[2][shot]) if arrivals else None
             try:
                 if amplitude:
                     mode = self._by_sieve(own, mode, amplitude, work, own_arrivals)
@@ -119,19 +141,7 @@ class ChainRule:
                 vars(error)["finished"] = self._detected(ordered[:shot], rng)
                 raise
             shot += 1
-
-        record, rank = self._detected(ordered, rng), self.thermal_modes.shape[1]
-        lost = fields[:, self.modes : 2 * self.modes].copy() if self.heterodyned else None
-        noise = np.einsum("sj,kj->sk", fields[:, -rank:], self.thermal_modes) if rank else None
-        if self.by_arrival:
-            back = np.argsort(self.order)
-            return Arrived(record.detected, points[:, back], intensities[:, back], lost, noise)
-        if not (self.heterodyned or rank):
-            return record
-        lost = np.zeros(ordered.shape, complex) if lost is None else lost
-        if not rank:
-            return Heterodyned(record.detected, record.lost, lost)
-        return Purified(record.detected, record.lost, lost, noise)
+        return self._detected(ordered, rng), fields
 
     def _detected(self, ordered: Array, rng: np.random.Generator) -> CountRecord:
         return thin(ordered[:, np.argsort(self.order)], self.thinning, rng)
@@ -171,31 +181,14 @@ class ChainRule:
         return self.modes
 
     def _refusal(self, cause: str, seen: int) -> LimitError:
-        unit = "clicks" if self.by_arrival else "photons"
-        enough = 2.0 ** min(1.25 * seen + 4, self.modes, 999)
-        if not self.by_arrival:
-            enough = sufficient_limit(self.light, self.shots, seen)
-        work = (click_forecast if self.by_arrival else forecast)(self.light, self.shots)
+        enough, work = self.enough_terms(seen), self.forecast(self.light)
         seconds = max(self.shots * work.seconds, sieve_seconds(work.terms))
         return LimitError(
-            f"{cause} {seen} {unit} on {self.modes} modes, past the photon limit of the exact "
-            f"sampler ({self.limit:.3g} terms per shot). Only classical light and graphs without "
-            "negative edges have a faster one, and a displacement usually rules that out. "
+            f"{cause} {seen} {self.unit} on {self.modes} modes, past the photon limit of the "
+            f"exact sampler ({self.limit:.3g} terms per shot). Only classical light and graphs "
+            "without negative edges have a faster one, and a displacement usually rules that out. "
             f"{ways_out(self.asked, max(enough, 4 * self.limit), seconds)}"
         )
-
-
-def _counting_plan(light: Light, shots: int, limit: float) -> tuple[Array | None, Forecast]:
-    """The transmission to thin by, or None; and the work.
-
-    Thinning knows how many photons were lost, which makes the gradient less noisy. Once they cost
-    real time, the lost light is heterodyned instead.
-    """
-    work = forecast(Light(light.emitted), shots)
-    cheap = work.seconds <= _THINNING_SECONDS and work.terms <= min(limit / 1000, 2**22)
-    if light.transmission is None or cheap:
-        return light.transmission, work
-    return None, forecast(light, shots)
 
 
 @vectorised

@@ -1,21 +1,24 @@
 """Pick an exact sampler for a state, by a rough estimate of its time."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
+from ..autodiff.batches import agreed, among, apart, check_room, members_of
 from ..errors import LimitError
-from ..gaussian.forms import Bargmann
+from ..gaussian.forms import Bargmann, Moments
 from ..gaussian.light import Light
 from ..numerics.hafnians.fock_recurrence import most_terms
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
 from ..numerics.matrices.phases import connected_blocks
-from .base import Limits, Sampler
+from .base import Limits, Purpose, Request, Sampler
 from .blocks import Blocks
 from .chain_rule import ChainRule
 from .classical import ClassicalLight, is_classical
 from .click_table import ClickTable
-from .loop_soup import LoopSoup, has_removable_phases, is_plainly_non_negative
+from .first_arrival import FirstArrival
+from .loop_soup import LoopSoup, has_removable_phases
 from .work import click_forecast, forecast, least_seconds
 
 _SCORE_SECONDS = (4e-3, 1e-6)
@@ -26,24 +29,45 @@ and its time per entry; the table itself is far cheaper.
 _SMALL_TABLE = 16
 """Up to this many modes, a click table is quicker than setting up the chain rule."""
 
+_TABLES_ROOM = 2**22
+"""Entries in the click tables of all members that are sampled together."""
 
-def choose(
-    light: Light, detector: str, shots: int, limits: Limits, wants_counts: bool = False
-) -> Sampler:
-    """The sampler. It depends on the arguments alone, so that a seed fixes the samples.
 
-    With `wants_counts`, photons are counted behind clicks even where first arrivals are quicker.
-    """
-    if detector == "pnr" or light.modes > limits.max_table_modes:
-        return _counting(light, detector, shots, limits, wants_counts)
-    if light.modes <= _SMALL_TABLE and not is_plain_graph(light):
-        return ClickTable(light)
-    try:
-        counting = _counting(light, "pnr", shots, limits)
-    except LimitError:
-        return ClickTable(light)
-    table = _SCORE_SECONDS[0] + _SCORE_SECONDS[1] * 2**light.modes
-    return counting if shots * counting.seconds < table else ClickTable(light)
+def choose(light: Light, request: Request, limits: Limits) -> list[Sampler]:
+    """A sampler for each member. It depends on the arguments alone, so a seed fixes the samples."""
+    may_take_table = request.detector == "threshold" and light.modes <= limits.max_table_modes
+    if light.batch and not (is_plain_graph(light) or _shares_classical_noise(light)):
+        check_room(light.batch, may_take_table * 2.0 ** min(light.modes, 30), _TABLES_ROOM)
+        return each_alone(light, lambda member: choose(member, request, limits)[0])
+    if not may_take_table:
+        return members_of(_counting(light, request, limits))
+    if light.modes > _SMALL_TABLE or is_plain_graph(light):
+        table = _SCORE_SECONDS[0] + _SCORE_SECONDS[1] * 2**light.modes
+        try:
+            counting = members_of(_counting(light, request._replace(detector="pnr"), limits))
+        except LimitError:
+            apart(light.batch)
+        else:
+            if agreed(np.array([request.shots * each.seconds < table for each in counting])):
+                return counting
+    check_room(light.batch, 2**light.modes, _TABLES_ROOM)
+    return each_alone(light, ClickTable)
+
+
+def each_alone(light: Light, set_up: Callable[[Light], Sampler]) -> list[Sampler]:
+    """The loop for samplers that are set up for one member at a time."""
+    if not light.batch:
+        return [set_up(light)]
+    samplers = []
+    for k, member in enumerate(members_of(light)):
+        with among([k]):
+            samplers.append(set_up(member.simplified))
+    return samplers
+
+
+def _shares_classical_noise(light: Light) -> bool:
+    source = light.emitted
+    return isinstance(source, Moments) and source.excess.ndim == 2 and is_classical(source)
 
 
 def exact_seconds(light: Light, detector: str, shots: int, most: float) -> float:
@@ -66,7 +90,9 @@ def exact_seconds(light: Light, detector: str, shots: int, most: float) -> float
 def is_plain_graph(light: Light) -> bool:
     """Whether the source is a non-negative matrix as it stands."""
     source = light.emitted
-    return isinstance(source, Bargmann) and source.is_matrix and is_plainly_non_negative(source)
+    if not isinstance(source, Bargmann) or not source.is_matrix or source.pairs.dtype.kind == "c":
+        return False
+    return agreed(source.pairs.min(axis=(-2, -1)) >= 0)
 
 
 def is_polynomial(light: Light) -> bool:
@@ -79,9 +105,7 @@ def is_polynomial(light: Light) -> bool:
     return all(has_removable_phases(block) or is_classical(block) for block in blocks)
 
 
-def _counting(
-    light: Light, detector: str, shots: int, limits: Limits, wants_counts: bool = True
-) -> Sampler:
+def _counting(light: Light, request: Request, limits: Limits) -> Sampler:
     """A polynomial sampler for all of the light if there is one, and otherwise one per block."""
     if is_plain_graph(light):
         return LoopSoup(light, limits)
@@ -89,7 +113,10 @@ def _counting(
         return easy
     labels = connected_blocks(light.emitted.bargmann.coupled)
     if not labels.any():
-        return _hard(light, detector, shots, limits, wants_counts)
+        is_for_clicks = (
+            request.detector == "threshold" and request.purpose is not Purpose.REWEIGHTING
+        )
+        return (_quicker if is_for_clicks else _hard)(light, request, limits)
 
     soup, classical, parts = [], [], []
     for label in range(labels.max() + 1):
@@ -100,7 +127,7 @@ def _counting(
         elif is_classical(block.emitted.bargmann):
             classical.append(modes)
         else:
-            parts.append((modes, _hard(block, detector, shots, limits, True)))
+            parts.append((modes, _hard(block, request, limits)))
     for modes in (np.sort(np.concatenate(group)) for group in (soup, classical) if group):
         block = light.restricted(modes)
         parts.append((modes, _polynomial(block, limits) or LoopSoup(block, limits)))
@@ -108,18 +135,30 @@ def _counting(
 
 
 def _polynomial(light: Light, limits: Limits) -> Sampler | None:
-    if classical := ClassicalLight.of(light, limits):
+    if classical := ClassicalLight.if_classical(light, limits):
         return classical
     return LoopSoup(light, limits) if has_removable_phases(light.emitted.bargmann) else None
 
 
-def _hard(block: Light, detector: str, shots: int, limits: Limits, wants_counts: bool) -> Sampler:
-    if detector == "pnr":
-        return ChainRule(block, limits, shots)
+def _hard(block: Light, request: Request, limits: Limits) -> Sampler:
+    """Counts if they are needed or within the limits, and otherwise clicks."""
+    if request.detector == "pnr":
+        return ChainRule(block, limits, request.shots)
     with suppress(LimitError):
-        counting = ChainRule(block, limits, shots)
-        if wants_counts or counting.seconds < 1.2 * click_forecast(block, shots).seconds:
+        return ChainRule(block, limits, request.shots)
+    return _of_clicks(block, request, limits)
+
+
+def _quicker(light: Light, request: Request, limits: Limits) -> Sampler:
+    """Counts, unless clicks alone are clearly quicker."""
+    with suppress(LimitError):
+        counting = ChainRule(light, limits, request.shots)
+        if counting.seconds < 1.2 * click_forecast(light, request.shots).seconds:
             return counting
+    return _of_clicks(light, request, limits)
+
+
+def _of_clicks(block: Light, request: Request, limits: Limits) -> Sampler:
     if block.modes <= limits.max_table_modes:
         return ClickTable(block)
-    return ChainRule(block, limits, shots, by_arrival=True)
+    return FirstArrival(block, limits, request.shots)

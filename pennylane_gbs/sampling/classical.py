@@ -5,15 +5,18 @@ If no quadrature is quieter than the vacuum, the light is a Gaussian mixture of 
 thermal, coherent and squashed light behind any interferometer.
 """
 
+import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from ..autodiff.batches import Index, chosen
 from ..gaussian.forms import Form, Moments
 from ..gaussian.light import Light
 from ..numerics.matrices.triangular import pivoted_cholesky
 from ..types import Array, Table
-from .base import Limits
+from .base import Limits, Sampler
 from .records import COUNT, CountRecord, Record, thin
 
 _ROUNDING = 1e-12
@@ -26,13 +29,18 @@ class Amplitudes(CountRecord):
     amplitudes: Table = None
 
 
-class ClassicalLight:
-    """The amplitudes are `centre + spread @ ε`, for standard normals `ε`."""
+class ClassicalLight(Sampler):
+    """The amplitudes are `centre + spread @ ε`, for standard normals `ε`.
+
+    The members of a batch may differ in their centre and their loss.
+    """
+
+    history = Amplitudes
 
     def __init__(self, centre: Array, spread: Array, state: Light, limits: Limits) -> None:
-        limits.check_photons(
-            np.linalg.norm(centre).item() ** 2 + np.linalg.norm(spread).item() ** 2
-        )
+        coherent = np.square(np.abs(centre)).sum(axis=-1).max()
+        limits.check_photons(coherent + np.linalg.norm(spread).item() ** 2)
+        self.batch = state.batch
         self.centre, self.transmission = centre, state.transmission
         # One row a normal, with the real and imaginary part of each amplitude side by side.
         self.spread = np.ascontiguousarray(spread.T, dtype=complex).view(float)
@@ -40,17 +48,25 @@ class ClassicalLight:
         self.seconds = 1e-9 * (30 * state.modes + 0.03 * self.spread.size)
 
     @classmethod
-    def of(cls, state: Light, limits: Limits) -> "ClassicalLight | None":
+    def if_classical(cls, state: Light, limits: Limits) -> "ClassicalLight | None":
         """The sampler, or None unless the light is classical, to within rounding."""
         found = _mixture(state.emitted)
         return None if found is None else cls(*found, state, limits)
 
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+    def of(self, members: Index) -> Self:
+        own = copy.copy(self)
+        own.centre, own.transmission = chosen([self.centre, self.transmission], [1, 1], members)
+        own.batch = ()
+        return own
+
+    def draw(self, rng: np.random.Generator, shots: int) -> Record:
         normals = rng.standard_normal((shots, len(self.spread)))
         amplitudes = (normals @ self.spread).view(complex) + self.centre
         counts = rng.poisson(amplitudes.real**2 + amplitudes.imag**2).astype(COUNT)
         record = thin(counts, self.transmission, rng)
-        return Amplitudes(record.detected, record.lost, amplitudes) if for_source else record
+        if self.record is CountRecord:
+            return record
+        return Amplitudes(record.detected, record.lost, amplitudes)
 
 
 def is_classical(light: Form) -> bool:
@@ -66,7 +82,7 @@ def _mixture(light: Form) -> tuple[Array, Array] | None:
 
     if isinstance(light, Moments):
         factor, mean = _factor(light.excess), light.displacement
-        return None if factor is None else (as_amplitudes(mean), as_amplitudes(factor))
+        return None if factor is None else (as_amplitudes(mean.T).T, as_amplitudes(factor))
 
     pairs, thermal, loops = light.parts
     loops = np.zeros(modes) if loops is None else loops

@@ -5,17 +5,20 @@ import numpy as np
 from ..gaussian.light import Light
 from ..numerics.compiled import vectorised
 from ..types import Array
+from .base import Sampler
 from .records import COUNT, ClickRecord, Record
 
 _INNER_MODES, _LANE_MODES = 6, 5
 """A batch has the subsets of so many modes side by side, and adds those of so many more."""
 
 
-class ClickTable:
+class ClickTable(Sampler):
     """Recursive Schur complements give the probability that each subset of the modes is silent, and
     a Möbius transform turns those into the distribution (Quesada et al., arXiv:1807.01639; Kaposi
     et al., arXiv:2109.04528).
     """
+
+    record = ClickRecord
 
     def __init__(self, light: Light) -> None:
         excess, mean = light.moments.excess, light.moments.displacement
@@ -39,7 +42,7 @@ class ClickTable:
         by_bit = np.concatenate([branched[:lanes], branched[outer:], branched[lanes:outer]])
         self.bits = np.argsort(by_bit).astype(COUNT)
 
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+    def draw(self, rng: np.random.Generator, shots: int) -> Record:
         silent = _search(self.cumulative, rng.random(shots) * self.cumulative[-1])
         return ClickRecord(~silent[:, None] >> self.bits & 1)
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..numerics.arrival import arrive
 from ..numerics.compiled import vectorised
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS, extend
 from ..types import Array
-from .first_arrival import arrive
 
 TOLERANCE = 1e-8
 """The largest relative error in an amplitude, before the shot goes to `recurrence`."""

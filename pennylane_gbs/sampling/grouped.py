@@ -21,6 +21,8 @@ class GroupedRecord(CountRecord):
     groups: tuple[tuple[Array, Record], ...] = ()
 
     def rows(self, chosen: slice | Array) -> Self:
+        if self.batch:
+            return super().rows(chosen)
         groups = tuple((modes, record.rows(chosen)) for modes, record in self.groups)
         return replace(super().rows(chosen), groups=groups)
 
@@ -32,17 +34,24 @@ class GroupedRecord(CountRecord):
         return replace(super().followed_by(others), groups=groups)
 
 
-class Grouped:
+class Grouped(Sampler):
+    record = GroupedRecord
+
     def __init__(self, groups: Sequence[tuple[Array, Sampler]]) -> None:
         self.groups, self.modes = groups, sum(len(modes) for modes, _ in groups)
         self.entries = self.modes + sum(sampler.entries for _, sampler in groups)
         self.seconds = sum(sampler.seconds for _, sampler in groups)
 
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+    def with_history(self) -> Self:
+        other = super().with_history()
+        other.groups = [(modes, sampler.with_history()) for modes, sampler in self.groups]
+        return other
+
+    def draw(self, rng: np.random.Generator, shots: int) -> Record:
         detected, records = np.zeros((shots, self.modes), COUNT), []
         for modes, sampler in self.groups:
             try:
-                records.append((modes, sampler.draw(rng, shots, for_source).dense()))
+                records.append((modes, sampler.draw(rng, shots).dense()))
             except LimitError as error:
                 vars(error).pop("finished", None)  # those rows are of one group only
                 raise

@@ -10,25 +10,31 @@ arXiv:math/0612112; applied to GBS in Ruge Lin's Gaussian-Loop-Sampling notes). 
 at the highest vertex that it visits, and consists of excursions from that root.
 """
 
+import copy
+import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
+from ..autodiff.batches import chosen
+from ..autodiff.stacks import flat
+from ..autodiff.tracing import gather
 from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
 from ..numerics.compiled import unallocating
 from ..numerics.matrices.phases import levelled
 from ..numerics.rows import dense
 from ..types import Array, Table
-from .base import Limits
+from .base import Limits, Sampler
 from .records import COUNT, CountRecord, Record, thin
 
 _PHASE_TOLERANCE = 1e-12
 _SPARSE_MODES = 100
 _GLANCE = 12
 _LANES, _SMALL_WALKS = 16, 1000
+_NO_TRAIL = np.zeros(0, np.int64)
 
 
 def is_plainly_non_negative(light: Bargmann) -> bool:
@@ -64,12 +70,15 @@ class Walks(CountRecord):
         return replace(self, detected=dense(self.detected), lost=dense(self.lost))
 
 
-class LoopSoup:
+class LoopSoup(Sampler):
     """The sampler for light that passes `has_removable_phases`, and its loss.
 
     Row v of `walks` is the weight of all walks from each vertex to the v-th root through lower
     vertices. Its last row is that of all open walks from each vertex. Phases drop out of moduli.
+    Pure, undisplaced light may be a batch.
     """
+
+    history = Walks
 
     def __init__(self, state: Light, limits: Limits) -> None:
         light, modes = state.emitted.bargmann, state.modes
@@ -77,41 +86,55 @@ class LoopSoup:
         self.drives = (
             np.zeros(2 * modes) if light.loops is None else np.tile(np.abs(light.loops), 2)
         )
-        photons = (
-            self._set_up_pure(light, pairs) if light.pure else self._set_up_mixed(light, pairs)
-        )
-        limits.check_photons(photons)
+        set_up = self._set_up_pure if light.pure else self._set_up_mixed
+        self.photons, (starts, neighbours, strengths) = set_up(light, pairs)
+        limits.check_photons(self.photons.max())
         # The rates of the loops at each root, then of the open walks from each vertex, added up.
-        self.rates = np.append(-np.log1p(-self.returns), self.drives * self.walks[-1]).cumsum() / 2
-        self.graph: tuple[Array, ...] = (*self.graph, _thresholds(self.graph, self.walks))
+        rates = [-np.log1p(-self.returns), self.drives * self.walks[..., -1, :]]
+        self.rates = np.concatenate(rates, axis=-1).cumsum(axis=-1) / 2
+        thresholds = _thresholds(starts, neighbours, strengths, self.walks)
+        self.graph: tuple[Array, ...] = starts, neighbours, strengths, thresholds
+        self.modes, self.transmission, self.batch = modes, state.transmission, state.batch
+        if not self.batch:
+            self._estimate_work()
 
-        self.modes, self.transmission = modes, state.transmission
+    def of(self, member: Any) -> Self:
+        own, (starts, neighbours, strengths, thresholds) = copy.copy(self), self.graph
+        own.batch, (own.transmission,) = (), chosen([self.transmission], [1], member)
+        if self.photons.ndim:
+            own.photons, own.rates = self.photons[member], self.rates[member]
+            own.walks, own.returns = self.walks[member], self.returns[member]
+            own.graph = starts, neighbours, strengths[member], thresholds[member]
+        own._estimate_work()  # noqa: SLF001
+        return own
+
+    def _estimate_work(self) -> None:
+        modes, photons, edges = self.modes, float(self.photons), np.count_nonzero(self.graph[2])
         self.sparse = modes > _SPARSE_MODES + 4 * photons
-        self.photons, self.entries = photons, int(4 * photons) if self.sparse else modes
+        self.entries = int(4 * photons) if self.sparse else modes
         row = modes / (10 if self.sparse else 1)  # which also keeps a block small
-        self.seconds = 1e-9 * (100 + row + photons * (20 + 0.2 * len(self.graph[1]) / modes))
+        self.seconds = 1e-9 * (100 + row + photons * (20 + 0.2 * edges / modes))
 
-    def _set_up_pure(self, light: Bargmann, pairs: Array) -> float:
+    def _set_up_pure(self, light: Bargmann, pairs: Array) -> tuple[Array, tuple]:
         """Walks alternate between the halves, so only the upper half has roots."""
-        photons, modes = light.mean_photons.sum(), light.modes
-        self.walks = np.zeros((modes + 1, 2 * modes))
-        odd, even = self.walks[:-1, :modes], self.walks[:-1, modes:]
+        modes = light.modes
+        self.walks = np.zeros((*light.batch, modes + 1, 2 * modes))
+        odd, even = self.walks[..., :-1, :modes], self.walks[..., :-1, modes:]
         np.abs(light.inverse_factor, out=even)
         if light.loops is not None:
             drives = self.drives[:modes]
             self.walks[-1] = np.tile(even @ (drives + pairs @ drives) @ even, 2)
-        even /= even.diagonal().copy()[:, None]
+        even /= even.diagonal(0, -2, -1).copy()[..., None]
         np.matmul(even, pairs, out=odd)
-        self.returns = np.einsum("ij,ij->i", odd, pairs)
+        self.returns = np.einsum("...ij,...ij->...i", odd, pairs)
         starts, neighbours, strengths = _adjacency(pairs)
-        self.graph = (
+        return light.mean_photons.sum(axis=-1), (
             np.concatenate([starts, starts[1:] + starts[-1]]),
             np.concatenate([neighbours + np.uint32(modes), neighbours]),
-            np.concatenate([strengths, strengths]),
+            np.concatenate([strengths, strengths], axis=-1),
         )
-        return photons
 
-    def _set_up_mixed(self, light: Bargmann, pairs: Array) -> float:
+    def _set_up_mixed(self, light: Bargmann, pairs: Array) -> tuple[Array, tuple]:
         thermal = np.abs(light.thermal)
         matrix = np.block([[thermal, pairs], [pairs, thermal]])
         inverse = light.inverse_factor_of(matrix.copy())
@@ -119,20 +142,18 @@ class LoopSoup:
         photons = (np.vdot(inverse, inverse) - len(inverse) + self.walks[-1] @ self.walks[-1]) / 2
         self.walks[:-1] /= inverse.diagonal()[:, None]
         self.returns = np.einsum("ij,ij->i", self.walks[:-1], matrix)
-        self.graph = _adjacency(matrix)
-        return max(photons, 0)
+        return np.maximum(photons, 0), _adjacency(matrix)
 
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
-        start = rng.bit_generator.state if for_source else {}
-        marks = np.zeros(shots + 1 if for_source else 0, np.int64)
-        trail = np.empty(int(2 * shots * self.photons) + 64 if for_source else 0, np.int64)
+    def draw(self, rng: np.random.Generator, shots: int) -> Record:
+        if self.record is CountRecord:
+            return thin(self._walked(rng, shots, _NO_TRAIL, _NO_TRAIL), self.transmission, rng)
+        start, marks = rng.bit_generator.state, np.zeros(shots + 1, np.int64)
+        trail = np.empty(int(2 * shots * self.photons) + 64, np.int64)
         counts = self._walked(rng, shots, trail, marks)
-        if for_source and marks[-1] > len(trail):  # the same walks, with room for all their steps
+        if marks[-1] > len(trail):  # the same walks, with room for all their steps
             rng.bit_generator.state, trail = start, np.empty(marks[-1], np.int64)
             self._walked(rng, shots, trail, marks)
         record = thin(counts, self.transmission, rng)
-        if not for_source:
-            return record
         shape = shots, self.modes * (2 * self.modes + 1)
         table = scipy.sparse.csr_array((np.ones(marks[-1]), trail[: marks[-1]], marks), shape)
         if self.photons > self.modes:
@@ -159,31 +180,38 @@ class LoopSoup:
 
 
 def _adjacency(matrix: Array) -> tuple[Array, Array, Array]:
-    """Where each vertex's edges start, their far ends, and their weights."""
-    edges = np.flatnonzero(matrix)
-    starts = np.searchsorted(edges, np.arange(len(matrix) + 1) * len(matrix))
-    return starts, (edges % len(matrix)).astype(np.uint32), matrix.ravel()[edges]
+    """Where each vertex's edges start, their far ends, and their weights in each member."""
+    size = matrix.shape[-1]
+    edges = np.flatnonzero(matrix if matrix.ndim == 2 else matrix.any(axis=0))
+    starts = np.searchsorted(edges, np.arange(0, size * size + 1, size))
+    return starts, (edges % size).astype(np.uint32), gather(flat(matrix), edges)
 
 
-def _thresholds(graph: tuple, walks: Array) -> Array:
+def _thresholds(starts: Array, neighbours: Array, strengths: Array, walks: Array) -> Array:
     """For a small graph, the running sums of `_step`. Counting those passed takes no branch."""
-    if np.diff(graph[0]).max() > _LANES or walks.size > _SMALL_WALKS:
-        return np.empty((0, 0, _LANES))
-    table = np.full((*walks.shape, _LANES), np.inf)
-    _fill_thresholds(table, graph, walks)
-    return table
+    *batch, rows, vertices = walks.shape
+    if rows * vertices > _SMALL_WALKS or (starts[1:] - starts[:-1]).max() > _LANES:
+        return np.empty((*batch, 0, 0, _LANES))
+    table = np.empty((math.prod(batch), rows, vertices, _LANES))
+    _fill_thresholds(
+        table, starts, neighbours, np.atleast_2d(strengths), walks.reshape(table.shape[:3])
+    )
+    return table if batch else table[0]
 
 
 @unallocating
-def _fill_thresholds(table: Array, graph: tuple, walks: Array) -> None:
-    starts, neighbours, strengths = graph
-    for row, vertex in np.ndindex(walks.shape):
+def _fill_thresholds(
+    table: Array, starts: Array, neighbours: Array, strengths: Array, walks: Array
+) -> None:
+    for member, row, vertex in np.ndindex(walks.shape):
         total, filled = 0.0, 0
         for lane, edge in enumerate(range(starts[vertex], starts[vertex + 1])):
-            weight = strengths[edge] * walks[row, neighbours[edge]]
+            weight = strengths[member, edge] * walks[member, row, neighbours[edge]]
             while weight > 0 and filled < lane:  # the last possible neighbour has no threshold
-                table[row, vertex, filled], filled = total, filled + 1
+                table[member, row, vertex, filled], filled = total, filled + 1
             total += weight
+        for lane in range(filled, _LANES):
+            table[member, row, vertex, lane] = np.inf
 
 
 @unallocating
@@ -201,7 +229,7 @@ def _step(graph: tuple, vertex: int, walks: Array, row: int, target: float) -> n
             return np.int64(neighbours[edge])
         edge += np.uint64(1)
     edge -= np.uint64(1)  # rounding left a remainder, which goes to the last possible neighbour
-    while edge > first and walks[row, neighbours[edge]] == 0:
+    while edge > first and strengths[edge] * walks[row, neighbours[edge]] == 0:
         edge -= np.uint64(1)
     return np.int64(neighbours[edge])
 

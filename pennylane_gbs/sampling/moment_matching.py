@@ -16,15 +16,20 @@ from ..numerics.matrices.triangular import pivoted_cholesky
 from ..numerics.moment_matching.filtering import Workspace, add_product, filter_shots
 from ..numerics.moment_matching.tiles import padded
 from ..types import Array, Table
-from .base import Limits
+from .base import Limits, Sampler
 from .records import COUNT, CountRecord, Record
 
 
 @dataclass(frozen=True)
-class Matched(CountRecord):
-    """Counts, with each shot's displacement and the covariance that the filter started from.
+class Filtered(CountRecord):
+    """Counts from the filter. The lost photons are not known."""
 
-    Both are in the filter's form. The lost photons are not known.
+
+@dataclass(frozen=True)
+class Matched(Filtered):
+    """The same with each shot's displacement, and the covariance that the filter started from.
+
+    Both are in the filter's form.
     """
 
     centres: Table = None
@@ -47,7 +52,9 @@ def shot_seconds(modes: int, photons: float) -> float:
     return 1e-9 * (200 * modes + modes**2 + 0.02 * modes**3 + 20 * photons)
 
 
-class MomentMatching:
+class MomentMatching(Sampler):
+    record, history = Filtered, Matched
+
     def __init__(self, light: Light, limits: Limits) -> None:
         limits.check_photons(photons := light.mean_photons.sum())
         split, self.modes = Split.of(light), light.modes
@@ -62,10 +69,10 @@ class MomentMatching:
         self.entries = 4 * self.modes
         self.seconds = shot_seconds(self.modes, photons)
 
-    def draw(self, rng: np.random.Generator, shots: int, for_source: bool = False) -> Record:
+    def draw(self, rng: np.random.Generator, shots: int) -> Record:
         centres, counts, _ = self.draw_with_likelihoods(rng, shots)
-        if not for_source:
-            return Matched(counts)
+        if self.record is Filtered:
+            return Filtered(counts)
         return Matched(counts, None, centres[:, : 2 * self.modes].copy(), Start(self.covariance))
 
     def draw_with_likelihoods(

@@ -5,12 +5,13 @@ A sampler that knows more than the counts returns a subclass of `CountRecord`, a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
+from ..autodiff.batches import Shape, Split
 from ..numerics.rows import dense
 from ..types import Array, Table
 
@@ -20,13 +21,37 @@ COUNT = np.int32
 
 @dataclass(frozen=True)
 class Record:
-    """Each array is a table with one row per shot. Those of wide, dim light may be sparse."""
+    """Each array is a table with one row per shot. Those of wide, dim light may be sparse.
+
+    The record of a batch holds those of its `members`, and a stack of each table that is not sparse.
+    """
 
     detected: Table
+    members: Sequence[Self] = field(default=(), kw_only=True)
+
+    @classmethod
+    def of_batch(cls, members: Sequence[Self]) -> Self:
+        first, tables = members[0], [member.tables for member in members]
+        kinds = [(type(member), *own) for member, own in zip(members, tables, strict=True)]
+        if len(set(kinds)) > 1:
+            raise Split([kinds.index(kind) for kind in kinds])
+        stacks = {
+            name: np.array([own[name] for own in tables]) if isinstance(table, np.ndarray) else None
+            for name, table in tables[0].items()
+        }
+        return replace(first, members=members, **stacks)
+
+    @property
+    def batch(self) -> Shape:
+        return self.detected.shape[:-2]
+
+    def of(self, member: Any) -> Self:
+        """The record of one member."""
+        return self.members[member] if self.batch else self
 
     @property
     def shots(self) -> int:
-        return self.detected.shape[0]
+        return self.detected.shape[-2]
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -36,9 +61,16 @@ class Record:
         """What a detector of this kind reports."""
         return self.detected
 
+    def clicks(self) -> "ClickRecord":
+        """The same shots, with all forgotten but the clicks."""
+        members = [member.clicks() for member in self.members]
+        return ClickRecord(dense(self.outcomes("threshold")), members=members)
+
     def rows(self, chosen: slice | Array) -> Self:
         if isinstance(chosen, slice) and chosen in (slice(None), slice(0, self.shots)):
             return self
+        if self.batch:
+            return self.of_batch([member.rows(chosen) for member in self.members])
         return replace(self, **{name: table[chosen] for name, table in self.tables.items()})
 
     def followed_by(self, others: Sequence[Self]) -> Self:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..numerics.arrival import arrive_by_amplitudes
 from ..numerics.hafnians.fock_recurrence import (
     ENTRIES_A_CALL,
     advance,
@@ -13,7 +14,6 @@ from ..numerics.hafnians.fock_recurrence import (
 )
 from ..types import Array
 from .conditional import Arrivals
-from .first_arrival import arrive_by_amplitudes
 
 TAIL = 1e-17
 """A conditional is followed until the rest of it weighs less than this, and so rounds to zero."""

@@ -1,25 +1,29 @@
 """Spread the shots over threads or an executor, without changing them.
 
 Shots are cut into blocks of 4 to 50 ms, by a formula. Each block has its own random
-stream, made from the seed and the block's number. Who computes a block cannot matter.
+stream, made from the seed and the block's first shot. Who computes a block cannot matter. Each member
+of a batch has its own seed, and short blocks of several members make one task.
 """
 
 import os
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from itertools import islice, pairwise
+from contextlib import nullcontext
+from functools import partial
+from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..autodiff.batches import among
 from ..errors import LimitError
-from .base import Sampler
+from .base import Request, Sampler
 from .records import Record
 
 _BLOCK_SECONDS = (0.004, 0.05)
 _BLOCK_ENTRIES = 2**19
-_PARALLEL_BLOCKS = 4
+_PARALLEL_TASKS = 4
 _TASK_BLOCKS = 8
 _QUIET_SECONDS = 2.0
 
@@ -28,70 +32,81 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Request(NamedTuple):
-    """What is asked of a sampler.
-
-    Attributes:
-        for_source: Whether the record has to serve a gradient in the source.
-        wants_counts: Whether photons have to be counted behind clicks.
-        selected: The modes that a post-selection reads.
-    """
-
-    shots: int
-    detector: str
+class Block(NamedTuple):
+    member: int
     seed: int
-    for_source: bool = False
-    wants_counts: bool = False
-    selected: tuple[int, ...] = ()
+    start: int
+    shots: int
 
 
 class Job:
-    """The shots of one sampler and one seed. Any span of them can be drawn, and drawn again."""
+    """The shots of a sampler and a seed for each member. Any span can be drawn, and drawn again."""
 
     def __init__(
-        self, sampler: Sampler, request: Request, threads: int, executor: Any, progress: bool
+        self,
+        samplers: Sequence[Sampler],
+        seeds: Sequence[int],
+        request: Request,
+        threads: int,
+        executor: Any,
+        progress: bool,
     ) -> None:
-        self.sampler, self.request = sampler, request
+        self.samplers, self.seeds, self.request = samplers, seeds, request
         self.threads, self.executor = threads, executor
-        shots = request.shots
-        # Threads lose time whenever they meet at the GIL, so large jobs get longer blocks.
-        seconds = min(max(shots * sampler.seconds / 32, _BLOCK_SECONDS[0]), _BLOCK_SECONDS[1])
-        most = _BLOCK_ENTRIES // max(sampler.entries, 1)
-        self.shots, self.block = shots, max(1, min(int(seconds / sampler.seconds), most))
-        self.progress = Progress(shots, progress, shots * sampler.seconds)
+        self.sizes = [_block_size(sampler, request.shots) for sampler in samplers]
+        self.seconds = request.shots * sum(sampler.seconds for sampler in samplers)
+        self.progress = Progress(request.shots * len(seeds), progress, self.seconds)
 
     def spans(self, start: int, stop: int, rows: int) -> list[tuple[int, int]]:
-        """Cut a span into pieces of about `rows` shots, between blocks."""
-        step = max(1, rows // self.block) * self.block
+        """Cut a span of the first member into pieces of about `rows` shots, between blocks."""
+        step = max(1, rows // self.sizes[0]) * self.sizes[0]
         cuts = [start, *range((start // step + 1) * step, stop, step), stop]
         return list(pairwise(cuts))
 
-    def draw(self, start: int, stop: int) -> Record:
-        """The shots from `start` up to `stop`."""
-        first = start - start % self.block
-        blocks = [(at, min(self.block, self.shots - at)) for at in range(first, stop, self.block)]
+    def draw(self, start: int, stop: int) -> list[Record]:
+        """The shots of each member, from `start` up to `stop`."""
+        blocks = [
+            Block(member, seed, at, min(size, self.request.shots - at))
+            for member, (seed, size) in enumerate(zip(self.seeds, self.sizes, strict=True))
+            for at in range(start - start % size, stop, size)
+        ]
+        tasks = self._tasks(blocks)
         if self.executor is not None:
-            pieces = _on_executor(self.executor, self.sampler, self.request, blocks)
-        elif self.threads > 1 and len(blocks) >= _PARALLEL_BLOCKS:
-            pieces = _on_threads(self.threads, self.sampler, self.request, blocks)
+            pieces = _on_executor(self.executor, self.samplers, tasks)
+        elif self.threads > 1 and len(tasks) >= _PARALLEL_TASKS:
+            pieces = _on_threads(self.threads, self.samplers, tasks)
         else:
-            pieces = (piece for b in blocks for piece in _draw(self.sampler, self.request, [b]))
+            pieces = (piece for task in tasks for piece in _draw(self.samplers, task))
 
-        done = {}
+        done: list[dict[int, Record]] = [{} for _ in self.seeds]
         try:
-            for at, piece in pieces:
-                done[at] = piece
-                self.progress.advance(piece.shots)
+            for block, piece in pieces:
+                done[block.member][block.start] = piece
+                self.progress.advance(block.shots)
         except BaseException as error:
             self.progress.close()
             pieces.close()
-            if isinstance(error, LimitError):
-                self._keep(error, [done[at] for at in sorted(done)])
-            raise
-        head, *others = (done[at] for at, _ in blocks)
-        return head.followed_by(others).rows(slice(start - first, stop - first))
+            if not hasattr(error, "block_of"):
+                raise
+            member = vars(error).pop("block_of")
+            self._keep(error, [piece for _, piece in sorted(done[member].items())])
+            with among([member]) if len(done) > 1 else nullcontext():
+                raise
+        return [_between(own, start, stop) for own in done]
 
-    def _keep(self, error: LimitError, pieces: list[Record]) -> None:
+    def _tasks(self, blocks: list[Block]) -> list[list[Block]]:
+        """Each block of a single circuit, or the blocks of a batch in groups of about that time."""
+        tasks: list[list[Block]] = []
+        enough, seconds = _block_seconds(self.seconds) / 2, np.inf
+        for block in blocks:
+            if seconds >= enough or block.start:
+                tasks.append([])
+                seconds = 0
+            tasks[-1].append(block)
+            seconds += block.shots * self.samplers[block.member].seconds
+        return tasks
+
+    def _keep(self, error: Any, pieces: list[Record]) -> None:
         """Hand the finished shots over with the refusal."""
         pieces += [vars(error).pop("finished")] if hasattr(error, "finished") else []
         rows = [piece.dense().outcomes(self.request.detector) for piece in pieces]
@@ -104,35 +119,56 @@ class Job:
         )
 
 
-def _draw(
-    sampler: Sampler, request: Request, blocks: Sequence[tuple[int, int]]
-) -> list[tuple[int, Record]]:
-    streams = (np.random.SeedSequence(request.seed, spawn_key=(start,)) for start, _ in blocks)
-    return [
-        (start, sampler.draw(np.random.default_rng(stream), size, request.for_source))
-        for (start, size), stream in zip(blocks, streams, strict=True)
-    ]
+def _block_seconds(job_seconds: float) -> float:
+    """Threads lose time whenever they meet at the GIL, so large jobs get longer blocks."""
+    return min(max(job_seconds / 32, _BLOCK_SECONDS[0]), _BLOCK_SECONDS[1])
 
 
-def _on_threads(threads: int, sampler: Sampler, request: Request, blocks: list) -> Generator:
+def _block_size(sampler: Sampler, shots: int) -> int:
+    in_time = int(_block_seconds(shots * sampler.seconds) / sampler.seconds)
+    return max(1, min(in_time, _BLOCK_ENTRIES // max(sampler.entries, 1)))
+
+
+def _between(pieces: dict[int, Record], start: int, stop: int) -> Record:
+    """The shots from `start` up to `stop`, out of pieces by their first shot."""
+    first, *others = sorted(pieces)
+    whole = pieces[first].followed_by([pieces[at] for at in others])
+    return whole.rows(slice(start - first, stop - first))
+
+
+def _draw(samplers: Any, blocks: Sequence[Block]) -> list[tuple[Block, Record]]:
+    """`samplers[member]` is the sampler of each block."""
+    pieces = []
+    for block in blocks:
+        rng = np.random.default_rng(np.random.SeedSequence(block.seed, spawn_key=(block.start,)))
+        try:
+            pieces.append((block, samplers[block.member].draw(rng, block.shots)))
+        except LimitError as error:
+            vars(error)["block_of"] = block.member
+            raise
+    return pieces
+
+
+def _on_threads(threads: int, samplers: Sequence[Sampler], tasks: list) -> Generator:
     pool = ThreadPoolExecutor(threads)
     try:
-        tasks = ([block] for block in blocks)
-        yield from _finished(
-            lambda task: pool.submit(_draw, sampler, request, task), tasks, 4 * threads
-        )
+        yield from _finished(partial(pool.submit, _draw, samplers), iter(tasks), 4 * threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_executor(executor: Any, sampler: Sampler, request: Request, blocks: list) -> Generator:
+def _on_executor(executor: Any, samplers: Sequence[Sampler], tasks: list) -> Generator:
     if hasattr(executor, "get_executor"):  # a Dask client
-        # As a task rather than scattered data, so that Dask can restore it if a worker dies.
-        sampler = executor.submit(_same, sampler, pure=False)
+        # As tasks rather than scattered data, so that Dask can restore them if a worker dies.
+        samplers = [executor.submit(_same, sampler, pure=False) for sampler in samplers]
         executor = executor.get_executor(pure=False)
-    size = min(_TASK_BLOCKS, max(1, len(blocks) // 16))
-    tasks = (blocks[start : start + size] for start in range(0, len(blocks), size))
-    yield from _finished(lambda task: executor.submit(_draw, sampler, request, task), tasks, 1024)
+
+    def submit(blocks: list[Block]) -> Future:
+        return executor.submit(_draw, {x.member: samplers[x.member] for x in blocks}, blocks)
+
+    size = min(_TASK_BLOCKS, max(1, len(tasks) // 16))
+    longer = (list(chain(*tasks[at : at + size])) for at in range(0, len(tasks), size))
+    yield from _finished(submit, longer, 1024)
 
 
 def _same(sampler: Sampler) -> Sampler:

@@ -1,13 +1,15 @@
 """The contract of a supply of shots, and its random stream."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
+from ..autodiff.batches import Shape
 from ..backends.base import Backend
 from ..circuits.circuit import Circuit
 from ..circuits.preparation import Gates
@@ -17,10 +19,10 @@ from ..gradients.scores.base import Scoring
 from ..inputs.checks import as_generator
 from ..measurements.weighted import ShotWeights
 from ..ops.queuing import unrecorded
-from ..sampling.base import Limits
+from ..sampling.base import Limits, Request
 from ..sampling.records import Record
-from ..sampling.schedule import Request
 from ..types import Array, Tensor
+from .plan import Plan
 from .tally import Tally
 
 _watcher: ContextVar[Callable[["Supply"], None] | None] = ContextVar("watcher", default=None)
@@ -46,11 +48,6 @@ class Supply(ABC):
 
     is_repeatable = True
 
-    @property
-    def knows_lost_photons(self) -> bool:
-        """Whether weights and loss can always be scored without `for_source`."""
-        return True
-
     def __init__(self, backend: Backend, detector: str, seed: Any) -> None:
         self.backend, self.detector = backend, detector
         self.key, self.used = int(as_generator(seed).integers(2**63)), 0
@@ -58,14 +55,22 @@ class Supply(ABC):
         self.tally = Tally()
 
     @abstractmethod
-    def draw(self, light: Light, request: Request) -> Record:
-        """Shots for light in plain numbers."""
+    def plan(self, light: Light, measured: Array, request: Request, options: ScoreOptions) -> Plan:
+        """How to take shots of this light, which may be a batch, and how to score them."""
+
+    @abstractmethod
+    def draw(self, plan: Plan, seeds: Sequence[int], lights: Iterable[Light]) -> list[Record]:
+        """The shots of each member.
+
+        `lights` makes the light of each again, in plain numbers. A supply that finds its shots by a
+        hash needs that, since a batch or a derivative can change the last bit.
+        """
 
     @abstractmethod
     def weigh(
-        self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
     ) -> ShotWeights:
-        """The weight of each shot. `dark_logs` is the log-likelihood of its dark counts."""
+        """The weight of each shot. `dark_logs` is the log-likelihood of its dark counts, or None."""
 
     def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
         """The circuit's light, with only such filters as this supply can follow."""
@@ -77,25 +82,15 @@ class Supply(ABC):
     def checked(self, light: Light) -> Light:
         return light.check()
 
-    def to_sample(self, light: Light, modes: Array, shots: int, scored: bool) -> Light:
-        """The light, or its marginal on the measured modes if that is the better one to sample."""
-        return light
-
     def rows(self, shots: int) -> int:
         """How many rows `draw` gives when asked for `shots`."""
         return shots
 
     def as_fresh(self, weights: Callable[[], ShotWeights], shots: int, seed: int) -> slice | Array:
-        """The rows that stand for this many shots of the circuit itself."""
+        """Which rows `qml.sample` lists. Reweighted shots have to be drawn by their weights."""
         return slice(None)
 
-    def draw_shifted(
-        self, lights: Sequence[Light], requests: Sequence[Request]
-    ) -> Iterator[Record]:
-        """Shots of the circuits of one gradient. The requests differ at most in seeds and modes."""
-        return map(self.draw, lights, requests)
-
-    def shares_noise(self, light: Light, shifted: Sequence[Light]) -> bool:
+    def shares_noise(self, light: Light, shifted: Iterable[Light]) -> bool:
         """Whether shifted circuits get the same shots, so that small differences mean something."""
         return False
 
@@ -126,14 +121,16 @@ class Supply(ABC):
             raise
         self.backend.call_finished(True)
 
-    def next_seed(self) -> int:
-        self.used += 1
-        return self.seed_number(self.used)
+    def next_seeds(self, batch: Shape) -> Array:
+        """A seed for each member. They are those of as many single calls."""
+        first, self.used = self.used + 1, self.used + math.prod(batch)
+        seeds = [self.seed_number(number) for number in range(first, self.used + 1)]
+        return np.array(seeds, np.uint64).reshape(batch)
 
     def seed_number(self, number: int) -> int:
         sequence = np.random.SeedSequence(self.key, spawn_key=(number,))
         return int(sequence.generate_state(1, np.uint64)[0])
 
 
-def shifted_seeds(seed: int, count: int) -> list[int]:
-    return np.random.SeedSequence(seed, spawn_key=(0, 0)).generate_state(count, np.uint64).tolist()
+def shifted_seeds(seed: int, count: int) -> Array:
+    return np.random.SeedSequence(seed, spawn_key=(0, 0)).generate_state(count, np.uint64)

@@ -1,13 +1,15 @@
 """Shots that are taken once, at unit weights, and reweighted ever after."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from autograd.tracer import getval
 
-from ..autodiff.tracing import derivative_order
+from ..autodiff.batches import agreed, among
+from ..autodiff.tracing import derivative_order, with_value
 from ..backends.approximate import Approximate
 from ..backends.base import Backend
 from ..backends.simulator import Simulator
@@ -17,15 +19,17 @@ from ..errors import warn
 from ..gates.base import Gate
 from ..gaussian.light import Light
 from ..gradients.options import ScoreOptions
-from ..gradients.reweighting import ONLY_REWEIGHTED, at_unit_weights, reweighted
+from ..gradients.reweighting import ONLY_REWEIGHTED, at_unit_weights, log_ratios, reweighted
 from ..gradients.scores.base import Scoring
 from ..inputs.sizes import check_sample_entries
 from ..measurements.weighted import ShotWeights
+from ..sampling.base import Purpose, Request
 from ..sampling.records import ClickRecord, Record, thin
-from ..sampling.schedule import Request
 from ..types import Array, Tensor
 from .base import Supply
-from .fresh import Machine, Simulated, ask
+from .machine import Machine, ask
+from .plan import Plan
+from .simulated import Simulated
 
 
 class Reused(Supply):
@@ -47,7 +51,17 @@ class Reused(Supply):
         """A lossy chip allows weights that its model does not, so `draw` decides."""
         return light
 
-    def draw(self, light: Light, request: Request) -> Record:
+    def plan(self, light: Light, measured: Array, request: Request, options: ScoreOptions) -> Plan:
+        return Plan(request, np.arange(light.modes), (), Record, log_ratios)
+
+    def draw(self, plan: Plan, seeds: Sequence[int], lights: Iterable[Light]) -> list[Record]:
+        records = []
+        for k, light in enumerate(lights):
+            with among([k]) if seeds[1:] else nullcontext():
+                records.append(self._reference_for(light, plan.request))
+        return records
+
+    def _reference_for(self, light: Light, request: Request) -> Record:
         check_sample_entries(self.rows(request.shots), light.modes)
         reference = Light(light.source, settings=light.settings)
         if light.settings is None:  # a copy, since a base may share memory with the user's array
@@ -57,10 +71,7 @@ class Reused(Supply):
             reference = reference.filtered(*at_unit_weights(light).filters)
         shots, detector = self.rows(request.shots), "pnr" if thinned else self.detector
         selected = request.selected if self.heeds_selection else ()
-        # Counts are wanted behind clicks too, since they reweight cheaply.
-        request = Request(
-            shots, detector, self.seed_number(0), wants_counts=True, selected=selected
-        )
+        request = Request(shots, detector, Purpose.REWEIGHTING, selected)
         name = reference.digest, request
         if name not in self._references:
             self._references[name] = self.tally.counted(self._take(reference, request))
@@ -79,15 +90,22 @@ class Reused(Supply):
                 f"reuse_samples=True samples the base at unit weights, which fails. {error}"
             ) from None
         if isinstance(self.backend, Simulator) and self.backend.follows_model:
-            return self.backend.simulate(reference, request)
-        return Machine(self.backend, request.detector, 0).draw(reference, request)
+            return self.backend.simulate(reference, request, self.seed_number(0))
+        return self._ask(reference, request)
+
+    def _ask(self, reference: Light, request: Request) -> Record:
+        seeds = [self.seed_number(0)]
+        return next(ask(self.backend, [reference], request.shots, request.detector, seeds))
 
     def weigh(
-        self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
     ) -> ShotWeights:
         if order := derivative_order(*scoring.light.traced, dark_logs):
             options.check(scoring, order, fresh=False)
-        return reweighted(scoring.light, options.known(record, self.detector), dark_logs)
+        record = options.known(record, self.detector)
+        logs = plan.score(record, scoring)
+        logs = logs if dark_logs is None else logs + with_value(dark_logs, 0)
+        return reweighted(logs, record, scoring.light)
 
     def as_fresh(self, weights: Callable[[], ShotWeights], shots: int, seed: int) -> slice | Array:
         """Rows that are drawn from the reference shots by their weights."""
@@ -96,12 +114,14 @@ class Reused(Supply):
             return slice(None)
         return np.random.default_rng(seed).choice(len(chances), shots, p=chances)
 
-    def shares_noise(self, light: Light, shifted: Sequence[Light]) -> bool:
+    def shares_noise(self, light: Light, shifted: Iterable[Light]) -> bool:
         """Other weights only reweight the shots, but another loss takes other photons."""
-        if len({Light(each.source).digest for each in (light, *shifted)}) > 1:
-            raise ValueError(ONLY_REWEIGHTED)
-        kept: Any = light.transmission
-        return all(np.all(each.transmission == kept) for each in shifted)
+        source, has_same_loss = Light(light.source).digest, True
+        for each in shifted:
+            if Light(each.source).digest != source:
+                raise ValueError(ONLY_REWEIGHTED)
+            has_same_loss &= bool(np.all(each.transmission == light.transmission))
+        return has_same_loss
 
 
 class Replayed(Reused):
@@ -115,7 +135,10 @@ class Replayed(Reused):
         return super().light(circuit, params, gates)
 
     def _as_recorded(self, gates: Gates) -> Gates:
-        """Of counts, only a loss that comes last is a further one. Any other is the machine's."""
+        """Move any loss that weights follow to the machine, whose recorded counts include it.
+
+        Only a loss after the last weights takes further photons from them.
+        """
         machine, tail = gates
         weights = [k for k, gate in enumerate(tail) if gate.kind.is_weights]
         inner = [k for k in range(max(weights, default=0)) if k not in weights]
@@ -144,12 +167,15 @@ class Replayed(Reused):
         self.backend.accept_gates(digest.digest(), reweighted)
 
     def _take(self, reference: Light, request: Request) -> Record:
-        return next(ask(self.backend, [reference], request.shots, request.detector, [request.seed]))
+        return self._ask(reference, request)
 
-    def shares_noise(self, light: Light, shifted: Sequence[Light]) -> bool:
+    def shares_noise(self, light: Light, shifted: Iterable[Light]) -> bool:
         """The loss behind recorded clicks is the machine's own, and so cannot be shifted."""
         if not self.backend.resolves_photons(self.detector):
-            light, *shifted = (at_unit_weights(each).merged for each in (light, *shifted))
+            light, shifted = (
+                at_unit_weights(light).merged,
+                (at_unit_weights(x).merged for x in shifted),
+            )
         return super().shares_noise(light, shifted)
 
 
@@ -167,28 +193,25 @@ class ReusedUnlessLossy(Reused):
         self._fresh = Simulated(backend, detector, 0)
         self._fresh.tally = self.tally
 
-    @property
-    def knows_lost_photons(self) -> bool:
-        return False
-
-    def draw(self, light: Light, request: Request) -> Record:
+    def plan(self, light: Light, measured: Array, request: Request, options: ScoreOptions) -> Plan:
         if light.transmission is None:
-            return super().draw(light, request)
-        return self._fresh.draw(light, request._replace(seed=self.seed_number(0)))
+            return super().plan(light, measured, request, options)
+        return self._fresh.plan(light, np.arange(light.modes), request, options)
 
-    def weigh(
-        self, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
-    ) -> ShotWeights:
-        if scoring.light.transmission is None:
-            return super().weigh(record, scoring, options, dark_logs)
-        return self._fresh.weigh(record, scoring, options, dark_logs)
+    def draw(self, plan: Plan, seeds: Sequence[int], lights: Iterable[Light]) -> list[Record]:
+        if plan.score is log_ratios:
+            return super().draw(plan, seeds, lights)
+        return self._fresh.draw(plan, [self.seed_number(0)] * len(seeds), lights)
 
-    def shares_noise(self, light: Light, shifted: Sequence[Light]) -> bool:
+    def weigh(self, plan: Plan, *args: Any) -> ShotWeights:  # type: ignore[override]
+        return (super() if plan.score is log_ratios else self._fresh).weigh(plan, *args)
+
+    def shares_noise(self, light: Light, shifted: Iterable[Light]) -> bool:
         return light.transmission is None and super().shares_noise(light, shifted)
 
 
 def _are_not_unit(weights: Gate) -> bool:
-    return bool(np.any(getval(weights.params[0]) != 1))
+    return bool(agreed((np.atleast_1d(getval(weights.params[0])) != 1).any(axis=-1)))
 
 
 def supply_for(backend: Backend, detector: str, seed: Any, reuse: bool) -> Supply:

@@ -240,9 +240,9 @@ def test_the_three_precisions_of_the_table_agree(shape, size):
     loops = size * (rng.normal(size=len(shape)) + 1j * rng.normal(size=len(shape)))
     box = Box(shape, np.arange(shape.prod()))
     doubles = table.table_of(matrix, loops, 0.0, box, Tolerance(None))
-    assert digits.in_digits(matrix, loops, 0.0, shape, 6) == pytest.approx(
-        doubles, rel=1e-11, abs=0
-    )
+    found = np.empty_like(doubles)
+    digits.in_digits(matrix, loops, 0.0, shape, 6, found)
+    assert found == pytest.approx(doubles, rel=1e-11, abs=0)
     long = table.table_of(matrix.astype(object), loops.astype(object), 0.0, box, Tolerance(None))
     assert long.astype(complex) == pytest.approx(doubles, rel=1e-11, abs=0)
 

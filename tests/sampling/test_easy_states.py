@@ -16,7 +16,7 @@ from systems import WEIGHTS, assert_unbiased, differences, draw, fit_p_value, no
 
 import pennylane_gbs as gbs
 from pennylane_gbs.gaussian.state import light_of
-from pennylane_gbs.sampling.base import Limits
+from pennylane_gbs.sampling.base import Limits, Request
 from pennylane_gbs.sampling.blocks import Blocks
 from pennylane_gbs.sampling.choice import choose
 from pennylane_gbs.sampling.classical import ClassicalLight
@@ -96,7 +96,9 @@ def test_recognised_from_the_numbers_and_exact(kind):
     from_gates = optics.state_of(KINDS[kind][1](START), 3)
     base, loss = gbs.GaussianState.from_covariance(*light(kind)), [0.6, 1, 0.9]
     for state in (from_gates, base, base.lossy(0.7).weighted(WEIGHTS)):
-        assert isinstance(choose(light_of(state), "pnr", 1000, Limits()), KINDS[kind][0])
+        assert isinstance(
+            choose(light_of(state), Request(1000, "pnr"), Limits())[0], KINDS[kind][0]
+        )
     table = optics.counts(*light(kind), 24, 48)
     assert fit_p_value(gbs.backends.Simulator().sample(from_gates, 200_000, seed=1), table) > 1e-3
     weighted = systems.System(None, table, None, None).counts(WEIGHTS, loss)

@@ -12,11 +12,12 @@ from pennylane_gbs.gaussian.state import light_of
 from pennylane_gbs.sampling import conditional
 from pennylane_gbs.sampling.base import Limits
 from pennylane_gbs.sampling.chain_rule import ChainRule
+from pennylane_gbs.sampling.first_arrival import FirstArrival
 
 
 class ByArrival(gbs.backends.Simulator):
-    def new_sampler(self, light, request):
-        return ChainRule(light, self.sampler_limits, request.shots, by_arrival=True)
+    def new_samplers(self, light, request):
+        return [FirstArrival(light, self.sampler_limits, request.shots)]
 
 
 def gates(kind, r=0.7, loss=0.7, weight=0.9, modes=5):
@@ -80,4 +81,4 @@ def test_limits_count_clicks_and_not_the_photons_behind_them():
         qnode(lambda: bright, gbs.means, detector="threshold")(), abs=0.03
     )
     with pytest.raises(gbs.LimitError, match=r"clicks on 26 modes.*max_terms"):
-        ChainRule(light_of(state), Limits(max_terms=8), 500, by_arrival=True)
+        FirstArrival(light_of(state), Limits(max_terms=8), 500)

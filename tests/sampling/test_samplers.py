@@ -15,7 +15,7 @@ from systems import NAMES, WEIGHTS, draw, fit_p_value, random_matrix, system
 import pennylane_gbs as gbs
 from pennylane_gbs.gaussian.state import light_of
 from pennylane_gbs.sampling import chain_rule, conditional
-from pennylane_gbs.sampling.base import Limits
+from pennylane_gbs.sampling.base import Limits, Request
 from pennylane_gbs.sampling.blocks import Blocks
 from pennylane_gbs.sampling.chain_rule import ChainRule
 from pennylane_gbs.sampling.choice import choose
@@ -97,7 +97,7 @@ def test_independent_blocks_get_their_own_samplers():
     matrix = linalg.block_diag([[0, 0.5], [0.5, 0]], random_matrix(3, "complex", 0.5))
     order = np.array([2, 0, 3, 1, 4])
     matrix = matrix[np.ix_(order, order)]
-    assert isinstance(choose(light_of(state_of(matrix)), "pnr", 1000, Limits()), Blocks)
+    assert isinstance(choose(light_of(state_of(matrix)), Request(1000, "pnr"), Limits())[0], Blocks)
     loss = np.linspace(0.5, 1, 5)
     table = systems.lose(exact(matrix, 13), loss)
     assert fit_p_value(draw(matrix, 100_000, loss=loss), table) > 1e-3
@@ -124,7 +124,7 @@ def test_the_choice_of_sampler():
         (state_of(signed), "pnr", ChainRule),
         (state_of(random_matrix(40, "signed", 0.3)), "threshold", ChainRule),
     ]:
-        assert isinstance(choose(light_of(state), detector, 1000, Limits()), kind)
+        assert isinstance(choose(light_of(state), Request(1000, detector), Limits())[0], kind)
 
 
 def test_a_large_graph_has_the_right_moments():

@@ -4,12 +4,14 @@ import hashlib
 import os
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...autodiff.batches import among
 from ...gaussian.state import GaussianState, light_of
 from ...inputs.checks import as_count, as_positive, counted
 from ...inputs.labels import escaped
@@ -106,7 +108,10 @@ class Remote(Backend):
     ) -> Iterable[Any]:
         if type(self).sample is not Remote.sample:  # a subclass has to be asked itself
             return super().sample_batch(states, shots, detector, seeds)
-        batch = [for_state(light_of(state), self.device) for state in states]
+        batch = []
+        for k, state in enumerate(states):
+            with among([k]) if states[1:] else nullcontext():
+                batch.append(for_state(light_of(state), self.device))
         return self._run(batch, shots, seeds)
 
     def run(self, program: Any, shots: int) -> Array:

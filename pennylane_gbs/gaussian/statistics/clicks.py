@@ -13,6 +13,8 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
+from ...autodiff.batches import agreed, batch_of, check_room, each_member
+from ...autodiff.stacks import column, flat
 from ...autodiff.tracing import crop, gather, root, scatter, with_value
 from ...errors import LimitError
 from ...numerics.arithmetic.precision import precisely
@@ -65,11 +67,11 @@ def click_patterns(
         kept = rows[:, lit] @ 2 ** np.arange(lit.sum())[::-1]
         return gather(click_distribution(light, modes[lit], dark_counts, modes[~lit], kept), kept)
     generating, weights, log_vacuum = detected(light, modes)
-    if getval(log_vacuum) < _DIM or light.trains_a_zero:
-        return anp.exp(log_probabilities(light.marginal(modes), rows, "threshold", remedy))
-    return torontonians(rows, bordered(generating.scaled(root(weights))), remedy) * anp.exp(
-        log_vacuum
-    )
+    if agreed(getval(log_vacuum) < _DIM) or light.trains_a_zero:
+        logs = partial(log_probabilities, outcomes=rows, detector="threshold", remedy=remedy)
+        return anp.exp(each_member(logs, light.marginal(modes)))
+    matrix = bordered(generating.scaled(root(weights)))
+    return torontonians(rows, matrix, remedy) * column(anp.exp(log_vacuum))
 
 
 def click_distribution(
@@ -85,30 +87,36 @@ def click_distribution(
     probability of the patterns `kept`.
     """
     _check_wires(len(modes))
+    batch = light.batch or batch_of([dark_counts], [1])
+    check_room(batch, 2 ** len(modes))
     backwards = modes[::-1]  # in a table of subsets, the first mode is the lowest bit
     generating, weights, log_vacuum = detected(light, np.concatenate([backwards, silent]))
 
     def with_dark_counts(table: Tensor) -> Tensor:
         if dark_counts is None:
             return table
-        for column, mode in enumerate(modes):
-            halves = anp.reshape(table, (2**column, 2, -1))
-            off, on, rate = halves[:, 0], halves[:, 1], dark_counts[mode]
-            table = anp.stack([off * anp.exp(-rate), on - off * anp.expm1(-rate)], axis=1)
-        return anp.ravel(table) * anp.exp(-anp.sum(gather(dark_counts, silent)))
+        for place, mode in enumerate(modes):
+            halves = anp.reshape(table, (*table.shape[:-1], 2**place, 2, -1))
+            off, on, rate = halves[..., 0, :], halves[..., 1, :], dark_counts[..., mode, None, None]
+            table = flat(anp.stack([off * anp.exp(-rate), on - off * anp.expm1(-rate)], axis=-2), 3)
+        return table * column(anp.exp(-anp.sum(gather(dark_counts, silent), axis=-1)))
 
-    is_dim = getval(log_vacuum) > _DIM
+    def from_silences(precise: bool) -> Tensor:
+        table = partial(_from_silences, modes=backwards, silent=silent, precise=precise)
+        return with_dark_counts(each_member(table, light))
+
+    is_dim = agreed(getval(log_vacuum) > _DIM)
     if is_dim:
         matrix = bordered(generating.scaled(root(weights)).on(np.arange(len(modes))))
-        table = with_dark_counts(all_torontonians(matrix, kept) * anp.exp(log_vacuum))
+        table = with_dark_counts(all_torontonians(matrix, kept) * column(anp.exp(log_vacuum)))
         if not light.trains_a_zero:
             return with_value(table, np.maximum(getval(table), 0))
     else:
-        table = with_dark_counts(_from_silences(light, backwards, silent, precise=False))
+        table = from_silences(precise=False)
     numbers = getval(table)
-    is_rare = cancels(numbers[kept].sum(), len(numbers))
+    is_rare = agreed(cancels(numbers[..., kept].sum(axis=-1), numbers.shape[-1]))
     if is_dim or is_rare:
-        table = with_dark_counts(_from_silences(light, backwards, silent, precise=is_rare))
+        table = from_silences(precise=is_rare)
     return with_value(table, np.maximum(numbers if is_dim else getval(table), 0))
 
 

@@ -11,6 +11,8 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
+from ...autodiff.batches import Arrays, batch_of, check_room, each_member
+from ...autodiff.stacks import applied, column, product, transposed
 from ...autodiff.tracing import crop, gather, root
 from ...errors import LimitError
 from ...numerics.arithmetic import precision
@@ -57,13 +59,17 @@ def heralded(
     cutoff: int,
     selection: Selection,
     dark_counts: Tensor,
-    chance: float,
+    chance: float | Array,
 ) -> Tensor:
     """The density matrix of `modes`, times the probability `chance` of the selection."""
     heralds = selection.modes
     rates = np.zeros(len(heralds)) if dark_counts is None else gather(dark_counts, heralds)
     if selection.detector == "threshold" and selection.patterns.any():
-        return _clicked(light, modes, cutoff, selection, rates, chance)
+        return each_member(
+            lambda own, others: _clicked(own, modes, cutoff, selection, *others),
+            light,
+            Arrays([rates, chance], [1, 0]),
+        )
     counts, factors = selection.patterns, np.ones(len(selection.patterns))
     if dark_counts is not None:
         counts = selection.patterns_or_fewer
@@ -74,12 +80,13 @@ def heralded(
 def _chances_of_being_kept(counts: Array, kept: Array, rates: Tensor) -> Tensor:
     """For each row of photon counts, the chance that dark counts turn it into a kept pattern."""
     check_size(len(counts) * len(kept), ENTRY_LIMIT, "ways to add dark counts")
+    check_room(batch_of([rates], [1]), len(counts) * len(kept))
     table = 1.0
     for k, (reports, photons) in enumerate(zip(kept.T, counts.T, strict=True)):
         added = reports[:, None] - photons
-        chances = poisson_chances(rates[k], reports.max())
+        chances = poisson_chances(rates[..., k], reports.max())
         table = table * gather(chances, np.maximum(added, 0)) * (added >= 0)
-    return anp.sum(table, axis=0)
+    return anp.sum(table, axis=-2)
 
 
 def _projected(
@@ -89,7 +96,7 @@ def _projected(
     heralds: Array,
     counts: Array,
     factors: Tensor,
-    chance: float,
+    chance: float | Array,
 ) -> Tensor:
     """`Σ_t factors[t] · ⟨counts[t]| ρ |counts[t]⟩` on `modes`. All other modes are traced out."""
     lit, size, tolerance = counts.any(axis=0), cutoff ** len(modes), Tolerance(chance)
@@ -101,13 +108,16 @@ def _projected(
         raise form.too_many(np.concatenate([own[-1], counts.max(axis=0)]), _REMEDY)
     kets = np.hstack([np.tile(own, (len(counts), 1)), np.repeat(counts, size, axis=0)])
     if form.is_pure:
-        vectors = anp.reshape(form.entries(kets, tolerance, _REMEDY), (len(counts), size))
-        return anp.dot(vectors.T * factors, anp.conj(vectors))
+        entries = form.entries(kets, tolerance, _REMEDY)
+        vectors = anp.reshape(entries, (*entries.shape[:-1], len(counts), size))
+        return product(transposed(vectors * column(factors)), anp.conj(vectors))
 
     kets = kets.reshape(len(counts), size, 1, -1).repeat(size, axis=2)
     rows = np.concatenate([kets, kets.swapaxes(1, 2)], axis=3).reshape(-1, 2 * len(every))
-    entries = anp.reshape(form.entries(rows, tolerance, _REMEDY), (len(counts), -1))
-    return anp.reshape(anp.dot(factors + 0j, entries), (size, size))
+    entries = form.entries(rows, tolerance, _REMEDY)
+    entries = anp.reshape(entries, (*entries.shape[:-1], len(counts), -1))
+    total = applied(transposed(entries), factors + 0j)
+    return anp.reshape(total, (*total.shape[:-1], size, size))
 
 
 def _clicked(

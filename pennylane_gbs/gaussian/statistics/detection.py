@@ -6,6 +6,7 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import isbox
 
+from ...autodiff.batches import agreed
 from ...autodiff.tracing import gather, real_and_imaginary
 from ...errors import LimitError
 from ...numerics.fock.entries import fock_entries
@@ -18,14 +19,17 @@ from ..light import Light
 
 
 def detected(light: Light, modes: Array | None = None) -> tuple[GeneratingFunction, Tensor, Tensor]:
-    """(generating, weights, log of the vacuum probability) for the detectors on `modes`."""
+    """(generating function, weights, log of the vacuum probability) for the detectors on `modes`."""
     every, tilt = np.arange(light.modes), light.tilt
     modes = every if modes is None else modes
     generating, weights = light.source.fine_bargmann.generating, tilt.detected
     if tilt.lost is not None or len(modes) < light.modes:
-        unseen = weights * ~np.isin(every, modes) + (0 if tilt.lost is None else tilt.lost)
-        generating = generating.around(unseen)
-    if not np.array_equal(modes, every):
+        is_unseen = np.ones(light.modes)
+        is_unseen[modes] = 0
+        generating = generating.around(
+            weights * is_unseen + (0 if tilt.lost is None else tilt.lost)
+        )
+    if modes.tolist() != every.tolist():
         generating, weights = generating.on(modes), gather(weights, modes)
     return generating, weights, -generating.log_partition(weights)
 
@@ -33,7 +37,7 @@ def detected(light: Light, modes: Array | None = None) -> tuple[GeneratingFuncti
 def amplitudes(light: Light) -> LoopMatrix | None:
     """The matrix whose loop hafnians are amplitudes, if the detected state is pure."""
     source, lost = light.source.fine_bargmann, light.tilt.lost
-    if not source.pure or isbox(lost) or np.any(lost):
+    if not source.pure or isbox(lost) or (lost is not None and agreed(lost.any(axis=-1))):
         return None
     if source.loops is None:
         return LoopMatrix(*real_and_imaginary(source.pairs))
@@ -67,7 +71,7 @@ class FockForm(NamedTuple):
 
     def entries(self, rows: Array, tolerance: Tolerance, remedy: str) -> Tensor:
         """The entries in these rows. The tolerance is that of probabilities."""
-        if self.is_pure and tolerance.unit:
+        if self.is_pure and tolerance.unit is not None:
             tolerance = tolerance._replace(unit=tolerance.unit**0.5)
         found = fock_entries(self.form, self.log_vacuum, rows, tolerance)
         if found is None:

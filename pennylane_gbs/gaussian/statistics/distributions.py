@@ -5,6 +5,8 @@ import numpy as np
 from autograd.tracer import getval
 from scipy.special import gammaln
 
+from ...autodiff.batches import batch_of, check_room
+from ...autodiff.stacks import column, inner
 from ...autodiff.tracing import gather, root, with_value
 from ...numerics.fock.tolerance import Tolerance
 from ...numerics.rows import distinct_rows
@@ -37,6 +39,7 @@ def pattern_distribution(
             include all that have fewer counts.
         remedy: Ends the error for rows that are too costly.
     """
+    check_room(light.batch or batch_of([dark_counts], [1]), len(patterns))
     lit = patterns.any(axis=0)
     rows, weights = patterns[:, lit], gather(light.tilt.detected, modes[lit])
     fixed = np.maximum(getval(weights), _FAINTEST)
@@ -49,30 +52,33 @@ def pattern_distribution(
         table = anp.real(form.entries(np.tile(rows, 2), tolerance, remedy))
         table = with_value(table, np.maximum(getval(table), 0))
     if light.trains_a_zero:
-        for column, counts in enumerate(rows.T):
-            table = table * (weights[column] / fixed[column]) ** counts
-    return table if dark_counts is None else _with_dark_counts(patterns, table, dark_counts[modes])
+        for k, counts in enumerate(rows.T):
+            table = table * (weights[..., k, None] / fixed[..., k, None]) ** counts
+    if dark_counts is None:
+        return table
+    return _with_dark_counts(patterns, table, gather(dark_counts, modes))
 
 
 def poisson_chances(rate: Tensor, most: int) -> Tensor:
     """The chances of 0 to `most` dark counts, at any rate."""
-    counts, fixed = np.arange(most + 1), max(getval(rate), _FAINTEST)
+    rate = column(rate)
+    counts, fixed = np.arange(most + 1), np.maximum(getval(rate), _FAINTEST)
     return anp.exp(counts * np.log(fixed) - gammaln(counts + 1) - rate) * (rate / fixed) ** counts
 
 
 def _with_dark_counts(patterns: Array, table: Tensor, rates: Tensor) -> Tensor:
     """The probabilities of `patterns` once Poisson counts with these means are added."""
-    table = table * anp.exp(-anp.sum(rates * ~patterns.any(axis=0)))
-    for column in np.flatnonzero(patterns.any(axis=0)):
-        counts, lowered = patterns[:, column], patterns.copy()
-        lowered[:, column] = np.maximum(counts - 1, 0)
+    table = table * column(anp.exp(-inner(rates, ~patterns.any(axis=0))))
+    for k in np.flatnonzero(patterns.any(axis=0)):
+        counts, lowered = patterns[:, k], patterns.copy()
+        lowered[:, k] = np.maximum(counts - 1, 0)
         names = distinct_rows(np.vstack([patterns, lowered]).astype(np.int64))[1]
         below = np.argsort(names[: len(counts)])[names[len(counts) :]]
-        rate = getval(rates)[column]
+        rate = getval(rates)[..., k].max()
         most = min(counts.max(), int(rate + 14 * rate**0.5 + 35))  # more have a chance below 1e-40
-        chances = poisson_chances(rates[column], most)
-        shifted, table = table, table * chances[0]
+        chances = poisson_chances(rates[..., k], most)
+        shifted, table = table, table * chances[..., :1]
         for added in range(1, most + 1):
             shifted = gather(shifted, below) * (counts >= added)
-            table = table + shifted * chances[added]
+            table = table + shifted * chances[..., added, None]
     return table

@@ -7,9 +7,11 @@ import numpy as np
 from autograd import elementwise_grad
 from autograd.tracer import getval
 
+from ...autodiff.batches import batch_of
 from ...autodiff.lift import lift
+from ...autodiff.stacks import diagonal_matrix, flat, outer, quarters, transposed
 from ...autodiff.tracing import gather, scatter, submatrix
-from ...numerics.generating import Sector, eliminate
+from ...numerics.few_modes import log_partitions
 from ...types import Array, Tensor
 from ..bases import weighted_base
 from ..light import Light
@@ -17,12 +19,12 @@ from ..light import Light
 
 def _bunching(light: Light) -> Tensor:
     """The covariance of the counts beyond shot noise, divided by the weights of both modes."""
-    total = sum(
-        matrix * (matrix / 2 if loops is None else matrix / 2 + anp.outer(loops, loops))
+    blocks = [
+        matrix * (matrix / 2 if loops is None else matrix / 2 + outer(loops, loops))
         for matrix, loops in light.moment_generating.sectors
-    )
-    width, modes = light.moment_generating.width, light.modes
-    return anp.sum(anp.reshape(total, (width, modes, width, modes)), axis=(0, 2))
+    ]
+    first, *others = blocks if len(blocks) > 1 else quarters(blocks[0])
+    return sum(others, first)
 
 
 def photon_means(light: Light) -> Tensor:
@@ -32,9 +34,8 @@ def photon_means(light: Light) -> Tensor:
 
 def photon_covariance(light: Light) -> Tensor:
     """`Cov(n_j, n_k)` at the detectors."""
-    return anp.diag(photon_means(light)) + anp.outer(
-        light.tilt.detected, light.tilt.detected
-    ) * _bunching(light)
+    detected = light.tilt.detected
+    return diagonal_matrix(photon_means(light)) + outer(detected, detected) * _bunching(light)
 
 
 def log_generating(
@@ -44,23 +45,16 @@ def log_generating(
 
     Here and below, `dark_counts` is their mean number on each mode, or None.
     """
-    steps, total = [], 0.0
+    steps = []
     for a in range(len(modes)):
         step = factors[a] - 1
         for b in range(a):
             repeated = modes[a] == modes[b]
             step = step * (1 + repeated * (factors[b] - 1)) if repeated.any() else step
-        steps += [gather(light.tilt.detected, modes[a]) * step] * light.moment_generating.width
-        if dark_counts is not None:
-            total = total + gather(dark_counts, modes[a]) * step
-
-    rows = light.moment_generating.rows(modes)
-    for matrix, loops in light.moment_generating.sectors:
-        entries = gather(anp.ravel(matrix), rows[:, None] * len(matrix) + rows)
-        sector = Sector(entries, None if loops is None else gather(loops, rows))
-        for step in steps:
-            sector, shift, exponent = eliminate(sector, step)
-            total = total + exponent - anp.log1p(shift) / 2
+        steps.append(step)
+    total = log_partitions(light.moment_generating, light.tilt.detected, modes, steps)
+    for own, step in zip(modes, steps, strict=True) if dark_counts is not None else ():
+        total = total + gather(dark_counts, own) * step
     return total
 
 
@@ -82,15 +76,16 @@ def outcome_covariance(
     """The covariance of what the detectors on these modes report."""
     if detector == "pnr":
         matrix = photon_covariance(light)
-        return submatrix(matrix if dark_counts is None else matrix + anp.diag(dark_counts), modes)
+        matrix = matrix if dark_counts is None else matrix + diagonal_matrix(dark_counts)
+        return matrix if modes.tolist() == list(range(light.modes)) else submatrix(matrix, modes)
     size, (first, second) = len(modes), np.triu_indices(len(modes), 1)
     alone = log_generating(light, modes[None], [0.0], dark_counts)
     apart = gather(alone, first) + gather(alone, second)
     together = log_generating(light, modes[np.stack([first, second])], [0.0, 0.0], dark_counts)
     larger = anp.where(getval(together) > getval(apart), together, apart)  # against overflow
     pairs = anp.exp(larger) * (anp.expm1(together - larger) - anp.expm1(apart - larger))
-    upper = anp.reshape(scatter(pairs, first * size + second, size**2), (size, size))
-    return upper + anp.transpose(upper) - anp.diag(anp.exp(alone) * anp.expm1(alone))
+    upper = anp.reshape(scatter(pairs, first * size + second, size**2), (*alone.shape, size))
+    return upper + transposed(upper) - diagonal_matrix(anp.exp(alone) * anp.expm1(alone))
 
 
 def product_moments(
@@ -107,8 +102,7 @@ def product_moments(
         if len(counted) == 1:
             return gather(means, counted[0])
         second = outcome_covariance(light, np.arange(light.modes), "pnr", dark_counts)
-        second = second + anp.outer(means, means)
-        return gather(anp.ravel(second), counted[0] * light.modes + counted[1])
+        return gather(flat(second + outer(means, means)), counted[0] * light.modes + counted[1])
 
     def generating(*factors: Tensor) -> Tensor:
         modes = np.concatenate([silent, counted])
@@ -119,7 +113,8 @@ def product_moments(
     derivative = generating
     for position in range(len(counted)):
         derivative = elementwise_grad(derivative, position)
-    return derivative(*np.ones(counted.shape))
+    batch = light.batch or batch_of([dark_counts], [1])
+    return derivative(*np.ones((len(counted), *batch, counted.shape[1])))
 
 
 def fisher(weights: Any, base: Any) -> Tensor:
@@ -151,8 +146,7 @@ def fisher(weights: Any, base: Any) -> Tensor:
                 "infinite. Use positive weights, such as exp(-theta)."
             )
         own = Light(light.source, light.filters[:-1]).tilt.detected  # of the base alone
-        return anp.diag(own * light.photons_per_weight / weights) + anp.outer(own, own) * _bunching(
-            light
-        )
+        shot_noise = diagonal_matrix(own * light.photons_per_weight / weights)
+        return shot_noise + outer(own, own) * _bunching(light)
 
     return lift(information, tensors, (modes, modes))

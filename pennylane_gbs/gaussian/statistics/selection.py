@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import autograd.numpy as anp
 import numpy as np
@@ -15,7 +15,7 @@ from ...types import Array, Tensor
 from ..light import Light
 from .clicks import click_patterns
 from .distributions import pattern_distribution
-from .totals import total_probability
+from .totals import of_total, total_probability
 
 PATTERN_LIMIT = 300_000
 """Patterns in an enumeration."""
@@ -133,9 +133,9 @@ class Selection:
 
     def probability(self, light: Light, dark_counts: Tensor, error: float = PROMISED) -> Tensor:
         if not self.is_total(light):
-            return anp.sum(self.own_table(light, dark_counts, error)[1])
-        rate = 0.0 if dark_counts is None else anp.sum(dark_counts[self.modes])
-        return total_probability(light.moments.marginal(self.modes), rate, self.conditions[0][1])
+            return anp.sum(self.own_table(light, dark_counts, error)[1], axis=-1)
+        total = partial(total_probability, total=self.conditions[0][1])
+        return of_total(total, light, self.modes, dark_counts)
 
 
 def cannot_occur(chance: float) -> ValueError:

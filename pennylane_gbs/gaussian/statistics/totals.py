@@ -22,14 +22,25 @@ import numpy as np
 from autograd.tracer import getval, isbox
 from scipy.optimize import brentq
 
-from ...autodiff.tracing import accelerated
+from ...autodiff.batches import Arrays, each_member
+from ...autodiff.tracing import accelerated, gather
 from ...errors import LimitError
 from ...types import Array, Tensor
 from ..forms import Moments
+from ..light import Light
 
 _WORK_LIMIT = 2e11
 _ENTRY_LIMIT = 1e8
 _LOG_RADII = (-40.0, 20.0)
+
+
+def of_total(
+    function: Callable[[Moments, Tensor], Tensor], light: Light, modes: Array, dark_counts: Tensor
+) -> Tensor:
+    """One of the two functions below, for these modes. Each member needs a circle of its own."""
+    rate = 0.0 if dark_counts is None else anp.sum(gather(dark_counts, modes), axis=-1)
+    moments = light.moments.marginal(modes)
+    return each_member(lambda own, rates: function(own, *rates), moments, Arrays([rate], [0]))
 
 
 def total_distribution(light: Moments, dark_counts: Tensor, entries: int | None = None) -> Tensor:

@@ -6,6 +6,15 @@ So the earlier ones are less noisy, and a choice that looks only at that lesser 
 bias.
 """
 
-from . import amplitudes, clicks, counts, grouped, heterodyne, matched, walks
+from . import amplitudes, clicks, counts, first_arrival, grouped, heterodyne, matched, walks
 
-__all__ = ["amplitudes", "clicks", "counts", "grouped", "heterodyne", "matched", "walks"]
+__all__ = [
+    "amplitudes",
+    "clicks",
+    "counts",
+    "first_arrival",
+    "grouped",
+    "heterodyne",
+    "matched",
+    "walks",
+]

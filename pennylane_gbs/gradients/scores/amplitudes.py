@@ -5,15 +5,16 @@ at fixed `ε`. Where it has none, as when coherent light starts to be squeezed, 
 a change of `Σ` acts on a mean as half the second derivative in `x` does.
 """
 
-import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ...autodiff.tracing import root
+from ...autodiff.batches import each_array
+from ...autodiff.stacks import diagonal, inner, product, transposed
+from ...autodiff.tracing import root, times
 from ...gaussian.light import Light
 from ...sampling.classical import Amplitudes
-from ...types import Tensor
-from .base import Scoring, log_likelihood
+from ...types import Array, Tensor
+from .base import Scoring, broadcasts, log_likelihood
 from .clicks import clicks_take_under, of_outcomes
 from .counts import log_thinning, of_counts
 from .walks import HAFNIAN_SECONDS
@@ -22,6 +23,7 @@ _NOISELESS = 1e-9
 
 
 @log_likelihood.register
+@broadcasts
 def of_amplitudes(record: Amplitudes, scoring: Scoring) -> Tensor:
     if not scoring.is_first_in_source:
         return of_counts(record, scoring)
@@ -33,31 +35,41 @@ def of_amplitudes(record: Amplitudes, scoring: Scoring) -> Tensor:
 def _log_emitted(record: Amplitudes, light: Light) -> Tensor:
     """`log P` of the emitted photons of each shot, normalised."""
     excess, mean = light.moment_generating.scaled(root(light.tilt.weights)).joined()
-    points = 2**0.5 * np.hstack([record.amplitudes.real, record.amplitudes.imag])
-    intensities = np.tile(np.abs(record.amplitudes) ** 2, 2)
-    inverse = np.divide(1, intensities, np.zeros(points.shape), where=intensities > 0)
-    ratios = np.tile(record.photons, 2) * inverse
-    gradients = (ratios - 1) * points  # of the log of the Poisson probabilities
-    logs = np.zeros(record.shots) if mean is None else anp.dot(gradients, mean)
+    amplitudes = record.amplitudes
+    intensities = amplitudes.real**2 + amplitudes.imag**2
+    inverse = np.divide(1, intensities, np.zeros(intensities.shape), where=intensities > 0)
+    ratios = record.photons * inverse
+    pull = 2**0.5 * (ratios - 1) * amplitudes
+    gradients = np.concatenate([pull.real, pull.imag], -1)  # of the log Poisson probabilities
+    logs = np.zeros(record.shots) if mean is None else times(gradients, mean)
     if not isbox(excess):
         return logs
+    points = 2**0.5 * np.concatenate([amplitudes.real, amplitudes.imag], axis=-1)
+    offsets = points - (0 if mean is None else getval(mean)[..., None, :])
+    shots = [points, offsets, gradients, np.tile(ratios, 2), np.tile(inverse, 2)]
+    if excess.ndim == 2:
+        return logs + _through_noise(excess, *shots)
+    return logs + each_array(_through_noise, [excess, *shots], [2] * 6)
 
+
+def _through_noise(
+    excess: Tensor, points: Array, offsets: Array, gradients: Array, ratios: Array, inverse: Array
+) -> Tensor:
+    """The part that is due to `Σ`. All other arguments have a row for each shot."""
     values, vectors = np.linalg.eigh(getval(excess))
     noisy = values > _NOISELESS * max(values[-1], 1)
     roots = np.sqrt(values * noisy)
-    rotated = anp.dot(vectors.T, anp.dot(excess, vectors[:, noisy]))
-    offsets = (points - (0 if mean is None else getval(mean))) @ vectors[:, noisy]
-    moves = anp.dot(
-        offsets / roots[noisy], anp.transpose(rotated / (roots[:, None] + roots[noisy]))
-    )
-    logs = logs + anp.sum(gradients @ vectors * moves, axis=1)
+    rotated = product(vectors.T, product(excess, vectors[:, noisy]))
+    normals = offsets @ vectors[:, noisy] / roots[noisy]
+    moves = product(normals, transposed(rotated / (roots[:, None] + roots[noisy])))
+    logs = inner(gradients @ vectors, moves)
     if noisy.all():
         return logs
 
     quiet = vectors[:, ~noisy] @ vectors[:, ~noisy].T
-    change, modes = anp.dot(quiet, anp.dot(excess, quiet)), light.modes
+    change, modes = product(quiet, product(excess, quiet)), len(excess) // 2
     curvatures = ratios * inverse * points
-    second = anp.sum(anp.dot(gradients, change) * gradients, axis=1)
-    second = second + anp.dot(ratios - 1 - curvatures * points, anp.diag(change))
-    across = curvatures[:, :modes] * points[:, modes:]
-    return logs + second / 2 - anp.dot(across, anp.diag(change[:modes, modes:]))
+    second = inner(product(gradients, change), gradients)
+    second = second + times(ratios - 1 - curvatures * points, diagonal(change))
+    across = curvatures[..., :modes] * points[..., modes:]
+    return logs + second / 2 - times(across, diagonal(change[:modes, modes:]))

@@ -1,9 +1,11 @@
 """The interface of a score: the log-likelihood of each shot of a record."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import singledispatch
+from dataclasses import dataclass, replace
+from functools import partial, singledispatch
+from typing import Any
 
+from ...autodiff.batches import Arrays, Index, Shape, each_member
 from ...autodiff.tracing import derivative_order
 from ...gaussian.light import Light
 from ...sampling.records import Record
@@ -25,11 +27,18 @@ class Scoring:
 
     light: Light
     light_at: Callable[[Sequence[Tensor]], Light]
-    params: Sequence[Tensor]
+    params: Arrays
     detector: str
     max_terms: float
     needs_norm: bool = True
     threads: int = 1
+
+    @property
+    def batch(self) -> Shape:
+        return self.light.batch
+
+    def of(self, members: Index) -> "Scoring":
+        return replace(self, light=self.light.of(members), params=self.params.of(members))
 
     @property
     def order(self) -> int:
@@ -45,6 +54,10 @@ class Scoring:
         return normalised(logs, self.light) if self.needs_norm else logs
 
 
+Score = Callable[[Any, Scoring], Tensor]
+"""From a record to the log-likelihood of each of its shots."""
+
+
 @singledispatch
 def log_likelihood(record: Record, scoring: Scoring) -> Tensor:
     """`log P` of all that is known about each shot, up to constants.
@@ -52,3 +65,18 @@ def log_likelihood(record: Record, scoring: Scoring) -> Tensor:
     Each class of record registers its own. One that does not gets that of its parent class.
     """
     raise NotImplementedError(f"{type(record).__name__} has no score.")
+
+
+_BROADCASTING: set[Score] = set()
+
+
+def broadcasts(score: Score) -> Score:
+    """Marks a score that takes the record of a batch. Any other is given each member in turn."""
+    _BROADCASTING.add(score)
+    return score
+
+
+def score_for(record: type[Record]) -> Score:
+    """The score that reads this class of record, for one circuit or a batch."""
+    score = log_likelihood.dispatch(record)
+    return score if score in _BROADCASTING else partial(each_member, score)

@@ -3,6 +3,7 @@
 import numpy as np
 from autograd.tracer import getval
 
+from ...autodiff.batches import agreed, each_member, members_of
 from ...gaussian.light import Light
 from ...gaussian.statistics.likelihood import log_probabilities
 from ...numerics.clicks import torontonian
@@ -10,6 +11,9 @@ from ...numerics.rows import dense
 from ...sampling.records import ClickRecord, Record
 from ...types import Array, Tensor
 from .base import Scoring, log_likelihood
+
+QUICK_CLICKS = 5e-5
+"""Clicks whose probabilities take at most this long a shot are scored in place of hafnians."""
 
 
 @log_likelihood.register
@@ -19,6 +23,8 @@ def of_clicks(record: ClickRecord, scoring: Scoring) -> Tensor:
 
 def of_outcomes(record: Record, scoring: Scoring) -> Tensor:
     """The log-likelihood of the outcomes alone, whatever else the record knows."""
+    if record.batch:
+        return each_member(of_outcomes, record, scoring)
     return log_observed(scoring.light, dense(record.outcomes(scoring.detector)), scoring.detector)
 
 
@@ -26,7 +32,8 @@ def clicks_take_under(seconds: float, record: Record, scoring: Scoring) -> bool:
     """Whether the outcomes are clicks whose probabilities take at most this long per shot."""
     if scoring.detector != "threshold":
         return False
-    return torontonian.seconds(dense(record.detected) > 0) < 0.01 + seconds * record.shots
+    times = np.array([torontonian.seconds(dense(x.detected) > 0) for x in members_of(record)])
+    return agreed(times < 0.01 + seconds * record.shots)
 
 
 def log_observed(light: Light, outcomes: Array, detector: str) -> Tensor:

@@ -3,21 +3,27 @@
 import numpy as np
 from autograd.tracer import isbox
 
+from ...autodiff.batches import each_member
 from ...gaussian.light import Light
 from ...sampling.records import CountRecord
 from ...types import Tensor
 from ..estimator import log_power, log_weighted
-from .base import Scoring, log_likelihood
-from .clicks import clicks_take_under, log_observed, of_outcomes
+from .base import Scoring, broadcasts, log_likelihood
+from .clicks import QUICK_CLICKS, clicks_take_under, log_observed, of_outcomes
 from .hafnians import log_mixed_hafnians
 
 
 @log_likelihood.register
+@broadcasts
 def of_counts(record: CountRecord, scoring: Scoring) -> Tensor:
-    light = scoring.light
-    if not light.trains_source:
-        return scoring.normalised(log_filters(record, light))
-    record = record.dense()
+    if scoring.light.trains_source:
+        return each_member(_with_source, record, scoring)
+    return scoring.normalised(log_filters(record, scoring.light))
+
+
+def _with_source(record: CountRecord, scoring: Scoring) -> Tensor:
+    """The score from the hafnian of each shot, or from the probability of its clicks."""
+    light, record = scoring.light, record.dense()
     if prefers_clicks(record, scoring):
         return of_outcomes(record, scoring)
     if scoring.order == 1:
@@ -33,7 +39,7 @@ def prefers_clicks(record: CountRecord, scoring: Scoring) -> bool:
         return scoring.detector == "threshold"
     clicks = (record.detected > 0).sum() / record.shots
     bunched = scoring.light.emitted.mean_photons.sum() > 3 * clicks  # which makes long hafnians
-    return clicks_take_under(np.inf if bunched else 5e-5, record, scoring)
+    return clicks_take_under(np.inf if bunched else QUICK_CLICKS, record, scoring)
 
 
 def log_filters(record: CountRecord, light: Light) -> Tensor:

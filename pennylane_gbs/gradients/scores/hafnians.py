@@ -7,10 +7,10 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
+from ...autodiff.stacks import block
 from ...autodiff.tracing import times
 from ...gaussian.forms import Bargmann
 from ...gaussian.light import Light
-from ...numerics.generating import block
 from ...numerics.hafnians import log_gradients
 from ...types import Array, Tensor
 from .clicks import check_possible

@@ -19,10 +19,10 @@ from ...gaussian.forms import Moments
 from ...gaussian.light import Light
 from ...numerics.moment_matching.filtering import Workspace, add_gradients
 from ...numerics.moment_matching.tiles import padded
-from ...sampling.moment_matching import Matched, filter_order
+from ...sampling.moment_matching import Filtered, Matched, filter_order
 from ...types import Array, Tensor
 from ..estimator import log_power
-from .base import Scoring, log_likelihood
+from .base import Scoring, broadcasts, log_likelihood
 from .clicks import of_outcomes
 
 _TASK_STEPS = 2e8
@@ -30,10 +30,16 @@ _TASK_STEPS = 2e8
 
 
 @log_likelihood.register
+@broadcasts
+def of_filtered(record: Filtered, scoring: Scoring) -> Tensor:
+    return scoring.normalised(log_power(record.detected, scoring.light.tilt.detected))
+
+
+@log_likelihood.register
 def of_matched(record: Matched, scoring: Scoring) -> Tensor:
     light = scoring.light
     if not (light.trains_source or isbox(light.tilt.lost)):
-        return scoring.normalised(log_power(record.detected, light.tilt.detected))
+        return of_filtered(record, scoring)
     if scoring.order > 1:
         return of_outcomes(record, scoring)
     last = max((k + 1 for k, each in enumerate(light.filters) if each.is_loss), default=0)

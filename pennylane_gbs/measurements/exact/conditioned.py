@@ -7,15 +7,18 @@ derivatives of `J(z) = E[Π z_k^n_k; selection]`, which is the success of the li
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
+from typing import Self
 
 import autograd.numpy as anp
 import numpy as np
-from autograd import grad
+from autograd import elementwise_grad
 from autograd.tracer import getval
 
+from ...autodiff.batches import Index, agreed
+from ...autodiff.stacks import applied, column, flat, inner, outer
 from ...autodiff.tracing import gather, linearise, root, scatter, with_value
 from ...errors import LimitError, warn
 from ...gaussian.forms import Moments
@@ -58,13 +61,20 @@ class Conditioned(Model):
     promised: float
     rounded_otherwise: Callable[[], Iterable[Light]]
 
+    def of(self, members: Index) -> Self:
+        def rounded_otherwise() -> Iterable[Light]:
+            return (light.of(members) for light in self.rounded_otherwise())
+
+        return replace(super().of(members), rounded_otherwise=rounded_otherwise)
+
     @cached_property
     def success(self) -> Tensor:
-        if self._error > self.promised:
+        if (self._error > self.promised).any():
+            chance = np.ravel(getval(self._success))[self._error.argmax()]
             warn(
-                f"The post-selected outcome has a probability of {getval(self._success):.1g}, and "
-                "is so sensitive to the last digits of the gates that the results are only good to "
-                f"about {self._error:.0e}. Use brighter light, or move away from where it cancels."
+                f"The post-selected outcome has a probability of {chance:.1g}, and is so sensitive "
+                "to the last digits of the gates that the results are only good to about "
+                f"{self._error.max():.0e}. Use brighter light, or move away from where it cancels."
             )
         return self._success
 
@@ -73,25 +83,25 @@ class Conditioned(Model):
         return self.selection.probability(self.light, self.dark_counts, self.promised)
 
     @cached_property
-    def _error(self) -> float:
+    def _error(self) -> Array:
         """The relative error that the rounding of the light itself leaves in the success.
 
         It is large if an outcome is rare by interference. No later precision can mend that.
         """
-        chance = getval(self._success)
-        rounding = _ROUNDING * (1 + np.abs(self.light.detached.moments.excess).max())
-        if chance <= RAREST or rounding / chance < self.promised:
-            return 0.0
-        others = [
-            self.selection.probability(light, getval(self.dark_counts), self.promised)
-            for light in self.rounded_otherwise()
-        ]
-        return np.abs(np.divide(others, chance) - 1).max(initial=0)
+        chance = np.asarray(getval(self._success))
+        rounding = _ROUNDING * (1 + self.light.detached.moments.largest)
+        in_doubt = (chance > RAREST) & (rounding >= self.promised * chance)
+        errors = np.zeros(chance.shape)
+        for light in self.rounded_otherwise() if in_doubt.any() else ():
+            other = self.selection.probability(light, getval(self.dark_counts), self.promised)
+            errors = np.maximum(errors, in_doubt * np.abs(other - chance) / np.fmax(chance, RAREST))
+        return errors
 
     @cached_property
     def _norm(self) -> Tensor:
-        if not getval(self.success) > RAREST:
-            raise cannot_occur(getval(self.success))
+        least = np.min(getval(self.success))
+        if not least > RAREST:
+            raise cannot_occur(least)
         return self.success
 
     def density_matrix(self, columns: Array, cutoff: int) -> Tensor:
@@ -99,7 +109,7 @@ class Conditioned(Model):
         unnormalised = heralded(
             self.light, columns, cutoff, self.selection, self.dark_counts, chance
         )
-        return unnormalised / self._norm
+        return unnormalised / anp.reshape(self._norm, (*np.shape(chance), 1, 1))
 
     # Tables of outcomes.
 
@@ -111,11 +121,11 @@ class Conditioned(Model):
         norm, others = self._norm, self._others(columns)
         setting = self.light, self.dark_counts
         rows, chances = self.selection.joint(*setting, others, reports, Tolerance(getval(norm)))
-        return self._picked(rows, columns), chances / norm
+        return self._picked(rows, columns), chances / column(norm)
 
     def _picked(self, rows: Array, columns: Array) -> Array:
         order = [*self.selection.modes, *self._others(columns)]
-        return rows[:, [order.index(column) for column in columns]]
+        return rows[:, [order.index(k) for k in columns]]
 
     def _clicks(self, columns: Array) -> tuple[Array, Tensor]:
         others = self._others(columns)
@@ -128,8 +138,8 @@ class Conditioned(Model):
         norm, own, tables = self._weighted_norm, self.selection.patterns, []
         for may_click in reports:
             log_factor, light, rates = self._weighted(self._silent(others[may_click == 0]))
-            tables.append(anp.exp(log_factor) * self.selection.own_table(light, rates)[1])
-        chances = anp.concatenate([moebius(x) for x in anp.stack(tables, axis=1)]) / norm
+            tables.append(column(anp.exp(log_factor)) * self.selection.own_table(light, rates)[1])
+        chances = flat(moebius(anp.stack(tables, axis=-1))) / column(norm)
         rows = np.hstack(
             [np.repeat(own > 0, len(reports), axis=0), np.tile(reports, (len(own), 1))]
         )
@@ -156,7 +166,7 @@ class Conditioned(Model):
         rows, chances = self._table(
             columns, patterns_up_to(entries - 1, len(self._others(columns)))
         )
-        return scatter(chances, np.minimum(rows.sum(axis=1), entries), entries + 1)[:entries]
+        return scatter(chances, np.minimum(rows.sum(axis=1), entries), entries + 1)[..., :entries]
 
     def sum_over_counts(self, columns: Array, summand: Summand) -> Tensor:
         """Sum over the outcomes. If all columns are post-selected, they are finitely many."""
@@ -165,10 +175,10 @@ class Conditioned(Model):
         while True:
             rows, chances = self._table(columns, patterns_up_to(photons, len(others)))
             result, sizes = summand(rows, chances)
-            outer = sizes[rows[:, np.isin(columns, others)].sum(axis=1) > photons - 2].sum()
+            last = sizes[rows[:, np.isin(columns, others)].sum(axis=1) > photons - 2].sum()
             missing = 1 - getval(chances).sum()
             complete = missing < 10 * negligible(photons) + self._error
-            complete &= outer <= 1e-12 * sizes.sum()
+            complete &= last <= 1e-12 * sizes.sum()
             if complete or not len(others):
                 return result
             photons += 2 + photons // 4
@@ -184,8 +194,8 @@ class Conditioned(Model):
         means, size = self.means(columns), len(columns)
         pairs = self._mean_reports(np.array(list(product(columns, repeat=2))).T)
         if self.detector == "threshold":  # those are the chances that either clicks
-            pairs = anp.ravel(means[:, None] + means) - pairs
-        return anp.reshape(pairs, (size, size)) - anp.outer(means, means)
+            pairs = flat(column(means) + means[..., None, :]) - pairs
+        return anp.reshape(pairs, (*means.shape, size)) - outer(means, means)
 
     def _count_covariances(self, columns: Array) -> Tensor:
         """The Hessian of `log J`. In `E[n_j n_k] - ⟨n_j⟩⟨n_k⟩`, bright light would cancel."""
@@ -196,9 +206,14 @@ class Conditioned(Model):
             log_factor, light, rates = self._weighted(anp.exp(logs))
             return log_factor + anp.log(self.selection.probability(light, rates))
 
-        pull, _ = linearise(grad(cumulants), [np.zeros(self.light.modes)], [0])
-        rows = [pull(np.eye(1, self.light.modes, column)[0])[0] for column in columns]
-        return anp.stack([gather(row, columns) for row in rows])
+        pull, _ = linearise(elementwise_grad(cumulants), [self._unit_logs], [0])
+        rows = [pull(self._unit_logs + np.eye(1, self.light.modes, k)[0])[0] for k in columns]
+        return anp.stack([gather(row, columns) for row in rows], axis=-2)
+
+    @property
+    def _unit_logs(self) -> Array:
+        """`log z` at `z = 1`. Each member has its own, so that each gets its own derivative."""
+        return np.zeros((*np.shape(getval(self._success)), self.light.modes))
 
     def _mean_reports(self, modes: Array) -> Tensor:
         if self.detector == "threshold":
@@ -228,11 +243,12 @@ class Conditioned(Model):
         _check_passes(len(groups))
         for (quiet, first), terms in groups.items():
             values = self._derivatives(np.array(quiet, dtype=int), first, len(counted) > 0)
-            found = (
-                gather(values, counted[-1, terms]) if len(counted) else values * np.ones(len(terms))
-            )
+            if len(counted):
+                found = gather(values, counted[-1, terms])
+            else:
+                found = column(values) * np.ones(len(terms))
             total = total + scatter(found, np.array(terms), silent.shape[1])
-        return total / norm - in_vacuum
+        return total / column(norm) - in_vacuum
 
     @cached_property
     def _weighted_norm(self) -> Tensor:
@@ -249,8 +265,8 @@ class Conditioned(Model):
 
         function = generating
         for mode in first:
-            function = _entry(grad(function), mode)
-        return (grad(function) if then_each else function)(np.zeros(self.light.modes))
+            function = _entry(elementwise_grad(function), mode)
+        return (elementwise_grad(function) if then_each else function)(self._unit_logs)
 
     def _silent(self, modes: Array) -> Array:
         return 1.0 - np.isin(np.arange(self.light.modes), modes)
@@ -261,8 +277,9 @@ class Conditioned(Model):
         generating, steps = light.moment_generating, light.tilt.detected * (weights - 1)
         log_factor = generating.log_partition(steps)
         if rates is not None:
-            log_factor, rates = log_factor + anp.dot(rates, weights - 1), rates * weights
-        is_bright = light.detached.moments.mean_photons.sum() > _BRIGHT and not light.trains_a_zero
+            log_factor, rates = log_factor + inner(rates, weights - 1), rates * weights
+        photons = light.detached.moments.mean_photons.sum(axis=-1)
+        is_bright = agreed(photons > _BRIGHT) and not light.trains_a_zero
         if is_bright or self.selection.is_total(light):
             # Only the selected modes are kept, since bright others would cost them digits.
             is_selected = 1 - self._silent(self.selection.modes)
@@ -275,7 +292,7 @@ class Conditioned(Model):
 
 
 def _entry(function: Callable, index: int) -> Callable:
-    return lambda point: function(point)[index]
+    return lambda point: function(point)[..., index]
 
 
 def _alike(silent: Array, counted: Array) -> dict[tuple, list[int]]:
@@ -296,8 +313,8 @@ def _from_table(rows: Array, chances: Tensor, silent: Array, counted: Array) -> 
         values = (rows[:, silent[:, terms]] == 0).all(axis=1) * rows[:, counted[:, terms]].prod(
             axis=1, dtype=float
         )
-        parts.append(anp.dot(chances, values))
-    return anp.concatenate(parts)
+        parts.append(applied(values.T, chances))
+    return anp.concatenate(parts, axis=-1)
 
 
 def _check_passes(passes: float) -> None:

@@ -2,14 +2,16 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
-import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
+from ...autodiff.batches import Arrays, Index, Shape, check_room, chosen
 from ...autodiff.tracing import gather, scatter
 from ...errors import LimitError
 from ...gaussian.light import Light
@@ -18,7 +20,7 @@ from ...gaussian.statistics.density import density_matrix
 from ...gaussian.statistics.distributions import all_patterns, pattern_distribution
 from ...gaussian.statistics.moments import outcome_covariance, outcome_means, product_moments
 from ...gaussian.statistics.selection import PATTERN_LIMIT
-from ...gaussian.statistics.totals import total_distribution
+from ...gaussian.statistics.totals import of_total, total_distribution
 from ...numerics.fock.tolerance import Tolerance
 from ...ops.polynomial import Polynomial, by_degree
 from ...types import Array, Tensor
@@ -37,13 +39,25 @@ Summand = Callable[[Array, Tensor], tuple[Tensor, Array]]
 
 @dataclass(frozen=True)
 class Model:
-    """Light, the mean dark counts on each of its modes or None, and the kind of detector."""
+    """Light, the mean dark counts on each of its modes or None, and the kind of detector.
+
+    For a batch, each result has a leading axis unless all members share it.
+    """
 
     light: Light
     dark_counts: Tensor
     detector: str
-    params: Sequence[Tensor]
-    seed: int
+    params: Arrays
+    seed: int | Array
+
+    @property
+    def batch(self) -> Shape:
+        return self.params.batch or self.light.batch
+
+    def of(self, members: Index) -> Self:
+        dark_counts, seed = chosen([self.dark_counts, self.seed], [1, 0], members)
+        light, params = self.light.of(members), self.params.of(members)
+        return replace(self, light=light, dark_counts=dark_counts, params=params, seed=seed)
 
     @property
     def success(self) -> Tensor:
@@ -81,8 +95,8 @@ class Model:
             patterns = patterns_up_to(entries - 1, len(columns))
             chances = self.count_probabilities(columns, patterns)
             return scatter(chances, patterns.sum(axis=1), entries)
-        rate = 0.0 if self.dark_counts is None else anp.sum(self.dark_counts[columns])
-        return total_distribution(self.light.moments.marginal(columns), rate, entries)
+        distribution = partial(total_distribution, entries=entries)
+        return of_total(distribution, self.light, columns, self.dark_counts)
 
     def check_closed_form(self, polynomial: Polynomial) -> None:
         """Refuse a polynomial whose mean would take too long."""
@@ -90,9 +104,7 @@ class Model:
         for terms in polynomial:
             silent, counted = terms.degree
             if silent + counted > 2:
-                work += (
-                    len(terms.coefficients) * (width * (silent + counted)) ** 3 + 1e3
-                ) * 8.0**counted
+                work += (terms.size * (width * (silent + counted)) ** 3 + 1e3) * 8.0**counted
         if work > WORK_LIMIT:
             raise LimitError(
                 f"its closed form takes {work:.2g} steps, past the limit of {WORK_LIMIT:.0e}"
@@ -106,15 +118,19 @@ class Model:
         owners = defaultdict(list)
         for owner, polynomial in enumerate(polynomials):
             for terms in polynomial:
-                owners[terms.degree].append(np.full(len(terms.coefficients), owner))
-        means, errors = np.zeros((2, len(polynomials)))
+                owners[terms.degree].append(np.full(terms.size, owner))
+        count = len(polynomials)
+        means, errors = np.zeros((2, count))
         for terms in by_degree([terms for polynomial in polynomials for terms in polynomial]):
             if any(terms.degree):
+                check_room(self.batch, terms.size * sum(terms.degree) ** 2)
                 products = terms.coefficients * self.product_moments(terms.silent, terms.counted)
                 own = np.concatenate(owners[terms.degree])
-                means = means + scatter(products, own, len(errors))
+                means = means + scatter(products, own, count)
                 if len(terms.counted) > 1:
-                    errors += _MOMENT_ROUNDING * scatter(np.abs(getval(products)), own, len(errors))
+                    errors = errors + _MOMENT_ROUNDING * scatter(
+                        np.abs(getval(products)), own, count
+                    )
         return means, errors
 
     def sum_over_clicks(self, columns: Array, summand: Summand) -> Tensor:
@@ -122,7 +138,10 @@ class Model:
         return summand(all_patterns(2, len(columns)), probabilities)[0]
 
     def sum_over_counts(self, columns: Array, summand: Summand) -> Tensor:
-        """Sum over ever larger photon totals, until the remaining terms are below rounding."""
+        """Sum over ever larger photon totals, until the remaining terms are below rounding.
+
+        That takes one member at a time.
+        """
         photons = self._reach(columns)
         while True:
             patterns = patterns_up_to(photons, len(columns))

@@ -44,13 +44,13 @@ def subset_table(generating: GeneratingFunction, weights: Tensor) -> Tensor:
 
 @primitive
 def moebius(table: Array) -> Array:
-    """Entry x becomes `Σ_{S ⊆ x} (-1)^(|x| - |S|) table[S]`."""
+    """Entry x becomes `Σ_{S ⊆ x} (-1)^(|x| - |S|) table[S]`, along the last axis."""
     result = table.copy()
-    for bit in range(len(table).bit_length() - 1):
+    for bit in range(table.shape[-1].bit_length() - 1):
         halves = result.reshape(-1, 2, 1 << bit)
         halves[:, 1] -= halves[:, 0]
     return result
 
 
-_BACKWARDS = np.s_[::-1,]
+_BACKWARDS = np.s_[..., ::-1]
 defvjp(moebius, lambda ans, table: lambda g: crop(moebius(crop(g, _BACKWARDS)), _BACKWARDS))

@@ -116,27 +116,36 @@ def _add_subsets(needed: Array) -> None:
             rest &= rest - 1
 
 
-def _tables(bordered: Array, patterns: Array) -> tuple[Array, Array]:
-    """An empty table, and which of its entries the patterns need."""
-    needed = np.zeros(1 << len(bordered) // 2, dtype=bool)
+def _needed(bordered: Array, patterns: Array) -> Array:
+    """Which entries of the table the patterns need."""
+    needed = np.zeros(1 << bordered.shape[-1] // 2, dtype=bool)
     needed[patterns] = True
     _add_subsets(needed)
-    return np.zeros(len(needed), dtype=complex), needed
+    return needed
 
 
 def click_weights(bordered: Array, patterns: Array) -> tuple[Array, Array]:
-    """For each click pattern: its probability over that of the vacuum, and `Z` on its modes."""
-    table, needed = _tables(bordered, patterns)
-    _walk(bordered, needed, table, False)
-    largest = table.real[patterns]
-    _moebius(table, False)
-    return table.real[patterns], largest
+    """For each click pattern: its probability over that of the vacuum, and `Z` on its modes.
+
+    The matrix may be a batch, here and below.
+    """
+    needed, batch = _needed(bordered, patterns), bordered.shape[:-2]
+    weights, largest = np.empty((2, *batch, len(patterns)))
+    for member in np.ndindex(batch):
+        table = np.zeros(len(needed), dtype=complex)
+        _walk(bordered[member], needed, table, False)
+        largest[member] = table.real[patterns]
+        _moebius(table, False)
+        weights[member] = table.real[patterns]
+    return weights, largest
 
 
 def click_weights_gradient(bordered: Array, patterns: Array, cotangent: Array) -> Array:
     """The symmetric gradient of `cotangent · click_weights(bordered, patterns)[0]`."""
-    table, needed = _tables(bordered, patterns)
-    table[patterns] = cotangent
-    _moebius(table, True)
-    upper = _walk(bordered, needed, table, True).real
-    return upper + upper.T - np.diag(np.diag(upper))
+    needed, upper = _needed(bordered, patterns), np.empty(bordered.shape)
+    for member in np.ndindex(bordered.shape[:-2]):
+        table = np.zeros(len(needed), dtype=complex)
+        table[patterns] = cotangent[member]
+        _moebius(table, True)
+        upper[member] = _walk(bordered[member], needed, table, True).real
+    return upper + np.triu(upper, 1).mT

@@ -12,11 +12,13 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
+from ...autodiff.batches import each_array
+from ...autodiff.stacks import block, column, transposed
 from ...autodiff.tracing import Function, accelerated, gather, linearise, scatter, submatrix
 from ...errors import LimitError
 from ...types import Array, Tensor
 from ..arithmetic import precision
-from ..generating import GeneratingFunction, Sector, block
+from ..generating import GeneratingFunction, Sector
 from ..rows import has_source
 from .subsets import moebius, subset_table
 from .subsets_compiled import click_weights, click_weights_gradient
@@ -42,11 +44,11 @@ class _Group(NamedTuple):
 def bordered(generating: GeneratingFunction) -> Tensor:
     """`[[K, b], [bᵀ, 0]]` with the x and p of each mode side by side; no border if `b` is zero."""
     matrix, loops = generating.joined()
-    order = np.arange(len(matrix)).reshape(2, -1).T.ravel()
+    order = np.arange(matrix.shape[-1]).reshape(2, -1).T.ravel()
     if loops is None:
         return submatrix(matrix, order)
-    border = gather(loops, order)
-    return block(submatrix(matrix, order), border[:, None], border[None], np.zeros((1, 1)))
+    border = column(gather(loops, order))
+    return block(submatrix(matrix, order), border, transposed(border), np.zeros((1, 1)))
 
 
 def _index(modes: Array, size: int) -> Array:
@@ -196,35 +198,37 @@ def cancels(chance: float, terms: int) -> bool:
 def torontonians(clicks: Array, matrix: Tensor, remedy: str) -> Tensor:
     """`P(row) / P(vacuum)` for distinct rows, from a bordered matrix, exact beside their sum."""
     _check_limits(clicks, remedy)
-    tables = _tables(clicks, np.arange(len(clicks)), len(matrix), CLICK_LIMIT)
+    tables = _tables(clicks, np.arange(len(clicks)), matrix.shape[-1], CLICK_LIMIT)
     return _read_from(tables, len(clicks), slice(None), matrix)
 
 
 def all_torontonians(matrix: Tensor, kept: Array | slice) -> Tensor:
     """The same for every pattern, exact beside the sum of those `kept`. Bit k is mode k."""
-    patterns = np.arange(2 ** (len(matrix) // 2))
-    return _read_from([(patterns, np.arange(len(matrix)), patterns)], len(patterns), kept, matrix)
+    patterns, rows = np.arange(2 ** (matrix.shape[-1] // 2)), np.arange(matrix.shape[-1])
+    return _read_from([(patterns, rows, patterns)], len(patterns), kept, matrix)
 
 
 def _read_from(tables: list[tuple], size: int, kept: Array | slice, matrix: Tensor) -> Tensor:
     """The weights in what `_tables` gives. Higher derivatives take MPFR only where they cancel."""
-    weights, largest = np.ones((2, size))
+    batch = matrix.shape[:-2]
+    weights, largest = np.ones((2, *batch, size))
     tables = [table for table in tables if table[2].any()]
 
     def quick(numbers: Array) -> tuple[Array, Function]:
-        for rows, index, patterns in tables:
-            weights[rows], largest[rows] = click_weights(numbers[np.ix_(index, index)], patterns)
+        parts = [submatrix(numbers, index) for _, index, _ in tables]
+        for (rows, _, patterns), part in zip(tables, parts, strict=True):
+            weights[..., rows], largest[..., rows] = click_weights(part, patterns)
 
         def backward(cotangent: Array) -> list[Array]:
             gradient = np.zeros(numbers.shape)
-            for rows, index, patterns in tables:
-                place = np.ix_(index, index)
-                gradient[place] += click_weights_gradient(numbers[place], patterns, cotangent[rows])
+            for (rows, index, patterns), part in zip(tables, parts, strict=True):
+                own = click_weights_gradient(part, patterns, cotangent[..., rows])
+                gradient[..., index[:, None], index] += own
             return [gradient]
 
         return weights, backward
 
-    def plain(matrix: Tensor) -> Tensor:
+    def plain(matrix: Tensor, weights: Array, largest: Array) -> Tensor:
         total, terms = np.zeros(size), sum(2 ** (len(index) // 2) for _, index, _ in tables)
         for rows, index, patterns in tables:
             function = partial(_weights, patterns)
@@ -233,7 +237,7 @@ def _read_from(tables: list[tuple], size: int, kept: Array | slice, matrix: Tens
             total = total + scatter(function(submatrix(matrix, index)), rows, size)
         return total
 
-    return accelerated(plain, quick)(matrix)
+    return accelerated(lambda x: each_array(plain, [x, weights, largest], [2, 1, 1]), quick)(matrix)
 
 
 def log_torontonians(clicks: Array, generating: GeneratingFunction, remedy: str) -> Tensor:

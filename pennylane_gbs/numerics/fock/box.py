@@ -15,6 +15,7 @@ import numpy as np
 from autograd.extend import defvjp_argnums, primitive
 from autograd.tracer import isbox
 
+from ...autodiff.tracing import like
 from ...types import Array, Tensor
 from ..compiled import inlined, vectorised
 
@@ -54,7 +55,7 @@ class Box(NamedTuple):
 @primitive
 def entries_of(matrix: Array, loops: Array, table: Array, box: Box) -> Array:
     """The box's entries, as a function of the `A` and `b` that the table was made from."""
-    return table[box.places]
+    return table.take(box.places, axis=-1)
 
 
 def _entries_vjp(argnums: Sequence[int], _: Array, args: tuple, kwargs: dict) -> Callable:
@@ -63,17 +64,18 @@ def _entries_vjp(argnums: Sequence[int], _: Array, args: tuple, kwargs: dict) ->
     def by_loops(cotangent: Tensor, box: Box) -> Tensor:
         lowered = (box.lowered(axis) for axis in range(len(box.shape)))
         rows = [root * cotangent * entries_of(matrix, loops, table, x) for x, root in lowered]
-        return anp.sum(anp.stack(rows), axis=1)
+        return anp.sum(anp.stack(rows, axis=-2), axis=-1)
 
     def by_matrix(cotangent: Tensor, box: Box) -> Tensor:
         lowered = (box.lowered(axis) for axis in range(len(box.shape)))
-        return anp.stack([by_loops(cotangent * root / 2, x) for x, root in lowered])
+        return anp.stack([by_loops(cotangent * root / 2, x) for x, root in lowered], axis=-2)
 
     def vjp(cotangent: Tensor) -> list[Tensor]:
         if table.dtype == object or any(map(isbox, (matrix, loops, cotangent))):
-            return [(by_matrix, by_loops)[argnum](cotangent, box) for argnum in argnums]
-        gradients = _gradients(table, *box, np.asarray(cotangent, complex))
-        return [gradients[argnum] for argnum in argnums]
+            return [like((by_matrix, by_loops)[k](cotangent, box), args[k]) for k in argnums]
+        batch, seeds = table.shape[:-1], np.ascontiguousarray(cotangent, complex)
+        gradients = _gradients(np.atleast_2d(table), *box, np.atleast_2d(seeds))
+        return [like(gradients[k] if batch else gradients[k][0], args[k]) for k in argnums]
 
     return vjp
 
@@ -97,25 +99,31 @@ def scaled(value: complex, factor: float) -> complex:
 
 
 @vectorised
-def _gradients(table: Array, shape: Array, places: Array, cotangent: Array) -> tuple[Array, Array]:
-    """The gradients of `cotangent · table[places]` in `A` and in `b`."""
+def _gradients(
+    tables: Array, shape: Array, places: Array, cotangents: Array
+) -> tuple[Array, Array]:
+    """For each member, the gradients of `cotangent · table[places]` in `A` and in `b`."""
     axes, strides, index = len(shape), strides_of(shape), np.zeros(len(shape), np.int64)
     roots = np.sqrt(np.arange(shape.max() + 1))
-    by_matrix, by_loops = np.zeros((axes, axes), np.complex128), np.zeros(axes, np.complex128)
-    for entry, at in enumerate(places):
-        if cotangent[entry] == 0:
-            continue
+    by_matrices = np.zeros((len(tables), axes, axes), np.complex128)
+    by_loops = np.zeros((len(tables), axes), np.complex128)
+    for member, table in enumerate(tables):
+        cotangent, by_matrix = cotangents[member], by_matrices[member]
+        for entry, at in enumerate(places):
+            if cotangent[entry] == 0:
+                continue
+            for i in range(axes):
+                index[i] = at // strides[i] % shape[i]
+            for i in range(axes):
+                if index[i]:
+                    weight, below = scaled(cotangent[entry], roots[index[i]]), at - strides[i]
+                    by_loops[member, i] += weight * table[below]
+                    for j in range(i, axes):
+                        level = index[j] - (j == i)
+                        if level:
+                            lower = scaled(table[below - strides[j]], roots[level])
+                            by_matrix[i, j] += weight * lower
         for i in range(axes):
-            index[i] = at // strides[i] % shape[i]
-        for i in range(axes):
-            if index[i]:
-                weight, below = scaled(cotangent[entry], roots[index[i]]), at - strides[i]
-                by_loops[i] += weight * table[below]
-                for j in range(i, axes):
-                    level = index[j] - (j == i)
-                    if level:
-                        by_matrix[i, j] += weight * scaled(table[below - strides[j]], roots[level])
-    for i in range(axes):
-        for j in range(i, axes):
-            by_matrix[i, j] = by_matrix[j, i] = scaled(by_matrix[i, j], 0.5)
-    return by_matrix, by_loops
+            for j in range(i, axes):
+                by_matrix[i, j] = by_matrix[j, i] = scaled(by_matrix[i, j], 0.5)
+    return by_matrices, by_loops

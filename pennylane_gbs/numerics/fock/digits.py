@@ -53,19 +53,20 @@ def kept_entries(shape: Array) -> int:
     return min(2 * math.prod(shape[1:].tolist()) + 1, math.prod(shape.tolist()))
 
 
-def in_digits(matrix: Array, loops: Array, log_vacuum: float, shape: Array, length: int) -> Array:
-    """The flattened table, computed with this many digits and then rounded to doubles."""
+def in_digits(
+    matrix: Array, loops: Array, log_vacuum: float, shape: Array, length: int, table: Array
+) -> None:
+    """Fill the flattened table, computed with this many digits and then rounded to doubles."""
     terms = _terms_of(matrix, loops)
     ring = np.zeros((kept_entries(shape), 2, length), np.int32)
     exponents = np.full(len(ring), _NOTHING, np.int64)
     ring[0, 0, 0], exponents[0] = 1, 0
-    table = np.zeros(math.prod(shape.tolist()), complex)
+    table[:] = 0
     table[0] = math.exp(log_vacuum)
     scales = _scales(shape.max(), log_vacuum)
     step = max(2**24 // (length * len(terms.first) + 1), 1)  # Python sees Ctrl-C between calls
     for start in range(1, len(table), step):
         _fill(terms, shape, ring, exponents, *scales, table, start, min(start + step, len(table)))
-    return table
 
 
 def _terms_of(matrix: Array, loops: Array) -> _Terms:

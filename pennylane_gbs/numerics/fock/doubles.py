@@ -13,14 +13,20 @@ _UNIT = 2.0**_UNIT_BITS
 """Bright light leaves the range of doubles, so each entry has its own power of this unit."""
 
 
-def in_doubles(matrix: Array, loops: Array, log_vacuum: float, shape: Array, start: float) -> Array:
-    """The flattened table, times `start`."""
-    size = math.prod(shape.tolist())
-    table, powers = np.zeros(size, complex), np.zeros(size, np.int32)
-    table[0] = start
-    _fill(matrix, loops, shape, table, powers)
-    _normalise(table, powers, log_vacuum)
-    return table
+def in_doubles(matrix: Array, loops: Array, log_vacuum: Array, shape: Array, start: float) -> Array:
+    """The flattened table of each member, times `start`. All arrays have a row for each."""
+    tables = np.zeros((len(matrix), math.prod(shape.tolist())), complex)
+    tables[:, 0] = start
+    _fill_all(matrix, loops, log_vacuum, shape, tables)
+    return tables
+
+
+@vectorised
+def _fill_all(matrix: Array, loops: Array, log_vacuum: Array, shape: Array, tables: Array) -> None:
+    for member, table in enumerate(tables):
+        powers = np.zeros(len(table), np.int32)
+        _fill(matrix[member], loops[member], shape, table, powers)
+        _normalise(table, powers, log_vacuum[member])
 
 
 @vectorised

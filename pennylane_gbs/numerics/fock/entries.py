@@ -11,7 +11,10 @@ import numpy as np
 from autograd.tracer import getval, isbox
 from scipy.special import gammaln
 
+from ...autodiff.batches import Shape, agreed, batch_of, check_room
 from ...autodiff.lift import join_complex
+from ...autodiff.stacks import column
+from ...autodiff.tracing import exp_of_change
 from ...types import Array, Tensor
 from ..arithmetic.precision import bits_for, precisely
 from ..generating import LoopMatrix
@@ -42,30 +45,32 @@ def fock_entries(
     """
     highest = rows.max(axis=0)
     if not highest.any():
-        return anp.exp(log_vacuum) * np.ones(len(rows), complex)
+        return column(anp.exp(log_vacuum)) * np.ones(len(rows), complex)
     used = np.flatnonzero(highest)
     form, rows, highest = form.on(used), rows[:, used], highest[used]
     size = math.prod(level + 1 for level in highest.tolist())
     if any(map(isbox, form)):  # a derivative is a sum of entries, with factors of about the degree
         tolerance = tolerance._replace(gain=tolerance.gain * int(highest.sum()))
 
-    found = None
+    found, batch = None, form.batch or batch_of([log_vacuum], [0])
+    check_room(batch, rows.size)
     if size > ENTRY_LIMIT or (size > _SMALL_TABLE and _is_quicker_expanded(rows, size)):
-        found = _expanded(form, getval(log_vacuum), rows, tolerance)
+        found = _each_expanded(batch, form, getval(log_vacuum), rows, tolerance)
     if found is None:
         if size > ENTRY_LIMIT:
             return None
+        check_room(batch, size)
         # The longest axis is the last, and the next longest the first, which keeps the rows of the
         # table long and its slices small.
         order = np.argsort(highest, kind="stable")
         order = np.concatenate([order[-2:-1], order[:-2], order[-1:]])
         box = Box.around(rows[:, order])
         found = tabled(*form.on(order).as_complex(), getval(log_vacuum), box, tolerance)
-    return found * anp.exp(log_vacuum - getval(log_vacuum)) if isbox(log_vacuum) else found
+    return found * column(exp_of_change(log_vacuum)) if isbox(log_vacuum) else found
 
 
 def tabled(
-    matrix: Tensor, loops: Tensor, log_vacuum: float, box: Box, tolerance: Tolerance
+    matrix: Tensor, loops: Tensor, log_vacuum: float | Array, box: Box, tolerance: Tolerance
 ) -> Tensor:
     """The entries of a box, for complex `A` and `b` in any precision."""
     table = table_of(getval(matrix), getval(loops), log_vacuum, box, tolerance)
@@ -77,6 +82,17 @@ def _is_quicker_expanded(rows: Array, size: int) -> bool:
     if row.sum() > _EXPANDED_PHOTONS:
         return False
     return _TERM_STEPS * expansion.dense_terms(row, False) < size * axes * (axes + 3) / 2
+
+
+def _each_expanded(
+    batch: Shape, form: LoopMatrix, log_vacuum: Array, rows: Array, tolerance: Tolerance
+) -> Tensor | None:
+    """The expansion follows the zeros of one member, and so has no batched form."""
+    if not batch:
+        return _expanded(form, float(log_vacuum), rows, tolerance)
+    logs = np.broadcast_to(log_vacuum, batch)
+    found = [_expanded(form.of(k), logs[k], rows, tolerance.of(k)) for k in range(*batch)]
+    return None if agreed(np.array([x is None for x in found])) else anp.stack(found)
 
 
 def _expanded(
@@ -104,7 +120,7 @@ def _expanded(
     with np.errstate(over="ignore", invalid="ignore"):
         found = normalised(hafnians(*entries))
         other = normalised(hafnians(*map(getval, entries), start=OTHER_START))
-    error = tolerance.error_of(getval(found), other)
+    error = float(tolerance.error_of(getval(found), other))
     if error <= tolerance.allowed:
         return found
     if plan.terms <= _MPFR_TERMS and bits_for(error) <= _MPFR_BITS:

@@ -16,6 +16,7 @@ from itertools import combinations_with_replacement
 import gmpy2
 import numpy as np
 
+from ...autodiff.batches import batch_of
 from ...types import Array
 from ..arithmetic.precision import DOUBLE_BITS, bits_for
 from .box import Box
@@ -31,28 +32,38 @@ _LONG_STEPS, _LONG_DIGITS = 1e10, 2**28
 
 
 def table_of(
-    matrix: Array, loops: Array, log_vacuum: float, box: Box, tolerance: Tolerance
+    matrix: Array, loops: Array, log_vacuum: float | Array, box: Box, tolerance: Tolerance
 ) -> Array:
     """The flattened table, whose entries in the box are within the tolerance.
 
-    For MPFR arguments it holds MPFR numbers, and is about as good as their precision.
+    For a batch, it has a row for each member. For MPFR arguments it holds MPFR numbers, and is about
+    as good as their precision.
     """
-    form = np.array(matrix, complex), np.array(loops, complex), float(log_vacuum)
-    other = in_doubles(*form, box.shape, OTHER_START)[box.places]
-    table = in_doubles(*form, box.shape, 1.0)
-    error = tolerance.error_of(table[box.places], other)
+    batch, axes = batch_of([matrix, loops, log_vacuum], [2, 1, 0]), len(box.shape)
+    members = math.prod(batch)
+    form = (
+        np.empty((members, axes, axes), complex),
+        np.empty((members, axes), complex),
+        np.empty(members),
+    )
+    form[0][:], form[1][:], form[2][:] = matrix, loops, log_vacuum
+    other = in_doubles(*form, box.shape, OTHER_START)[:, box.places]
+    tables = in_doubles(*form, box.shape, 1.0)
+    errors = tolerance.error_of(tables[:, box.places], other)
     if matrix.dtype == object:
-        bits = bits_for(error) + gmpy2.get_context().precision - DOUBLE_BITS
+        bits = bits_for(errors[0]) + gmpy2.get_context().precision - DOUBLE_BITS
         with gmpy2.context(precision=bits):
-            return _in_mpfr(matrix, loops, log_vacuum, box.shape.tolist())
-    if error <= tolerance.allowed:
-        return table
-    length = digits_for(bits_for(error))
-    if box.steps * length <= _LONG_STEPS and 2 * kept_entries(box.shape) * length <= _LONG_DIGITS:
-        del table, other
-        return in_digits(*form, box.shape, length)
-    tolerance.report(error, box.size)
-    return table
+            return _in_mpfr(matrix, loops, float(log_vacuum), box.shape.tolist())
+    for member in np.flatnonzero(~(errors <= tolerance.allowed)):
+        length = digits_for(bits_for(errors[member]))
+        if (
+            box.steps * length <= _LONG_STEPS
+            and 2 * kept_entries(box.shape) * length <= _LONG_DIGITS
+        ):
+            in_digits(*(part[member] for part in form), box.shape, length, tables[member])
+        else:
+            tolerance.report(errors[member], box.size)
+    return tables if batch else tables[0]
 
 
 def _in_mpfr(matrix: Array, loops: Array, log_vacuum: float, shape: list[int]) -> Array:

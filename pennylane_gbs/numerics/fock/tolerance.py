@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...autodiff.batches import Index, chosen
 from ...types import Array
 from ..arithmetic.precision import PROMISED, warn_or_refuse
 
@@ -28,12 +29,13 @@ class Tolerance(NamedTuple):
     """The error that is allowed, relative to a unit.
 
     Attributes:
-        unit: What the entries will be divided by. None stands for the largest of them.
+        unit: What the entries will be divided by. None stands for the largest of them. In a
+            batch, each member may have its own.
         gain: By how much later steps multiply an error, as derivatives and cancellation do.
         promised: The error that the final result may have.
     """
 
-    unit: float | None = 1.0
+    unit: float | Array | None = 1.0
     gain: float = 1.0
     promised: float = PROMISED
 
@@ -41,12 +43,15 @@ class Tolerance(NamedTuple):
     def allowed(self) -> float:
         return max(self.promised / self.gain / _MARGIN, _ROUNDING)
 
-    def error_of(self, entries: Array, other_run: Array) -> float:
-        """The largest error of these entries, in the unit."""
+    def of(self, members: Index) -> "Tolerance":
+        return self._replace(unit=chosen([self.unit], [0], members)[0])
+
+    def error_of(self, entries: Array, other_run: Array) -> Array:
+        """The largest error of the entries of each member, in the unit."""
         with np.errstate(invalid="ignore", over="ignore"):
-            error = float(np.abs(entries - other_run / OTHER_START).max())
-            size_at_least = float(np.abs(entries).max()) - 1000 * error
-        return error / max(self.unit or 0.0, 0.0 if self.unit else size_at_least, _SMALLEST_UNIT)
+            error = np.abs(entries - other_run / OTHER_START).max(axis=-1)
+            unit = np.abs(entries).max(axis=-1) - 1000 * error if self.unit is None else self.unit
+            return error / np.fmax(unit, _SMALLEST_UNIT)
 
     def report(self, error: float, size: int) -> None:
         """Tell of an error that more digits would take too long to mend."""

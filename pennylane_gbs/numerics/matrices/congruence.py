@@ -1,18 +1,22 @@
 """Many maps `E → X E Xᵀ + Y`, `μ → X μ + d` in a row, each on a few rows of a symmetric matrix.
 
 A map on k rows of n costs O(k² n). The backward sweep undoes orthogonal maps, and stores only
-the rows that the others overwrite.
+the rows that the others overwrite. Any array may be a batch. If only `μ` or `d` is, then one matrix
+serves all members.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
+from autograd.tracer import getval, isbox
 
-from ...autodiff.tracing import Function, accelerated, place
+from ...autodiff.batches import batch_of
+from ...autodiff.stacks import applied, column, product, transposed
+from ...autodiff.tracing import Function, accelerated, crop, embedded
 from ...types import Array, Tensor
 from ..compiled import vectorised
 
@@ -41,78 +45,140 @@ def apply_one(
     matrix: Tensor, vector: Tensor, rows: Array, transform: Tensor, noise: Tensor, shift: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One map, by matrix products. `vector`, `noise` and `shift` may be None."""
-    size = len(matrix)
-    whole = np.array_equal(rows, np.arange(size))
+    size = matrix.shape[-1]
+    whole = rows.tolist() == list(range(size))
     chosen = None if whole else (rows[:, None] == np.arange(size)).astype(float)
 
-    def multiply(operand: Tensor) -> Tensor:
+    def multiply(operand: Tensor, times: Function = product) -> Tensor:
         if chosen is None:
-            return anp.dot(transform, operand)
+            return times(transform, operand)
         others = 1 - chosen.sum(axis=0)
-        kept = operand * (others if operand.ndim == 1 else others[:, None])
-        return kept + anp.dot(chosen.T, anp.dot(transform, anp.dot(chosen, operand)))
+        kept = operand * (column(others) if times is product else others)
+        return kept + times(chosen.T, times(transform, times(chosen, operand)))
 
-    matrix = multiply(anp.transpose(multiply(matrix)))
+    matrix = multiply(transposed(multiply(matrix)))
     if noise is not None:
-        matrix = matrix + (noise if whole else place(noise, np.ix_(rows, rows), (size, size)))
-    vector = None if vector is None else multiply(vector)
+        matrix = matrix + (noise if whole else embedded(noise, rows, size, 2))
+    vector = None if vector is None else multiply(vector, applied)
     if shift is not None:
-        vector = place(shift, (rows,), (size,)) + (0 if vector is None else vector)
+        vector = embedded(shift, rows, size, 1) + (0 if vector is None else vector)
     return matrix, vector
 
 
 def apply_all(matrix: Tensor, vector: Tensor, stacks: Sequence[Maps]) -> tuple[Tensor, Tensor]:
     """All maps in turn. `vector` may be None, and stays so if no map shifts it."""
-    size = len(matrix)
+    size = matrix.shape[-1]
     shifted = vector is not None or any(stack.shift is not None for stack in stacks)
-    args = [matrix, np.zeros(size) if vector is None else vector]
-    for stack in stacks:
-        args.append(stack.transform)
-        args.append(np.zeros(stack.transform.shape) if stack.noise is None else stack.noise)
-        args.append(np.zeros(stack.rows.shape) if stack.shift is None else stack.shift)
+    args = [matrix, vector, *(part for stack in stacks for part in stack[2:5])]
     both = accelerated(partial(_by_products, stacks), partial(_by_sweeps, stacks))(*args)
-    return both[:size], both[size] if shifted else None
+    if not shifted:
+        return both, None
+    is_shared = both.ndim == 2 and len(both) > size + 1
+    vectors = slice(size, None) if is_shared else size
+    moves_matrix = any(map(isbox, [matrix, *args[2::3], *args[3::3]]))
+    return crop(both if moves_matrix else getval(both), np.s_[..., :size, :]), crop(
+        both, np.s_[..., vectors, :]
+    )
+
+
+# The two functions below give the matrix, with the vector as one more row if there is one. Where the
+# members share the matrix, each has such a row.
 
 
 def _by_products(stacks: Sequence[Maps], matrix: Tensor, vector: Tensor, *parts: Tensor) -> Tensor:
     steps = [(turn, s, k) for s, stack in enumerate(stacks) for k, turn in enumerate(stack.turns)]
     for _, s, k in sorted(steps):
-        rows, (transform, noise, shift) = stacks[s].rows[k], parts[3 * s : 3 * s + 3]
-        matrix, vector = apply_one(matrix, vector, rows, transform[k], noise[k], shift[k])
-    return anp.concatenate([matrix, vector[None]])
+        windows = np.s_[..., k, :, :], np.s_[..., k, :, :], np.s_[..., k, :]
+        pairs = zip(parts[3 * s : 3 * s + 3], windows, strict=True)
+        own = (None if part is None else crop(part, window) for part, window in pairs)
+        matrix, vector = apply_one(matrix, vector, stacks[s].rows[k], *own)
+    if vector is None:
+        return matrix
+    if matrix.ndim == 2:
+        return anp.concatenate([matrix, anp.atleast_2d(vector)])
+    return anp.concatenate([matrix, vector[..., None, :] * np.ones((len(matrix), 1, 1))], axis=1)
 
 
 def _by_sweeps(
-    stacks: Sequence[Maps], matrix: Array, vector: Array, *parts: Array
+    stacks: Sequence[Maps], matrix: Array, vector: Array | None, *parts: Array | None
 ) -> tuple[Array, Function]:
-    sizes = np.concatenate([np.full(*stack.rows.shape) for stack in stacks])
-    stored = np.concatenate([np.full(len(stack.rows), not stack.orthogonal) for stack in stacks])
-    starts = [np.cumsum(x) - x for x in (sizes, sizes**2, sizes * stored)]
-    steps = np.column_stack([sizes, starts[0], starts[1], np.where(stored, starts[2], -1)])
-    steps = steps[np.argsort(np.concatenate([stack.turns for stack in stacks]))]
-    rows = np.concatenate([stack.rows.ravel() for stack in stacks])
-    flat = tuple(np.concatenate([x.ravel() for x in parts[k::3]], dtype=float) for k in range(3))
+    transforms, noises, shifts = parts[::3], parts[1::3], parts[2::3]
+    of_matrices = batch_of([matrix, *transforms, *noises], [2] + [3] * 2 * len(stacks))
+    batch = of_matrices or batch_of([vector, *shifts], [1] + [2] * len(stacks))
+    size, matrices, members = matrix.shape[-1], math.prod(of_matrices), math.prod(batch)
+    is_shifted = any(x is not None for x in (vector, *shifts))
+    vectors = members // matrices if is_shifted else 0
 
-    both = np.vstack([matrix, vector])
-    saved = np.empty((sizes @ stored, len(both)))
-    work = np.empty((2, sizes.max(), len(both)))
+    both = np.empty((matrices, size + vectors, size))
+    both[:, :size] = matrix
+    both[:, size:] = 0 if vector is None else vector[..., None, :] if of_matrices else vector
+    squares = [stack.rows.size * stack.rows.shape[1] for stack in stacks]
+    flat = (
+        _end_to_end(transforms, squares, matrices),
+        _end_to_end(noises, squares, matrices),
+        _end_to_end(shifts, [stack.rows.size for stack in stacks], members),
+    )
+    steps, rows, stored = _steps(stacks)
+    saved = np.empty((matrices, stored, size + vectors))
+    work = np.empty((2, max(stack.rows.shape[1] for stack in stacks), size + vectors))
     _forward(both, steps, rows, flat, saved, work)
 
-    def backward(cotangent: Array) -> list[Array]:
-        gradient = np.vstack([(cotangent[:-1] + cotangent[:-1].T) / 2, cotangent[-1]])
-        by_flat = tuple(np.zeros(len(x)) for x in flat)
-        _backward(both.copy(), gradient, steps, rows, flat[0], saved, work.copy(), by_flat)
-        gradients: list = [None] * len(parts)
-        for k, joined in enumerate(by_flat):
-            spans = pairwise(np.cumsum([0, *(x.size for x in parts[k::3])]))
-            for s, (start, stop) in enumerate(spans):
-                gradients[3 * s + k] = joined[start:stop].reshape(parts[3 * s + k].shape)
-        return [gradient[:-1], gradient[-1], *gradients]
+    def backward(cotangent: Array) -> list[Array | None]:
+        gradient = np.array(cotangent, float, order="C").reshape(both.shape)
+        by_flat = tuple(np.empty(x.shape) for x in flat)
+        _backward(both, gradient, steps, rows, flat[0], saved, work.copy(), by_flat)
+        by_matrix = gradient[:, :size].reshape(*of_matrices, size, size)
+        gradients = [
+            by_matrix,
+            None if vector is None else gradient[:, size:].reshape(*batch, size),
+        ]
+        first = at = 0
+        for stack, square in zip(stacks, squares, strict=True):
+            uses, width = stack.rows.shape
+            gradients += [
+                x[:, at : at + square].reshape(*of_matrices, uses, width, width)
+                for x in by_flat[:2]
+            ]
+            gradients.append(
+                by_flat[2][:, first : first + uses * width].reshape(*batch, uses, width)
+            )
+            first, at = first + uses * width, at + square
+        return gradients
 
-    return both, backward
+    return both if of_matrices else both[0], backward
 
 
-# Below, `both` is the matrix with the vector as one more row, and a line is a column of it.
+def _end_to_end(parts: Sequence[Array | None], sizes: list[int], members: int) -> Array:
+    """A row for each member, with the entries of all parts. None stands for zeros."""
+    table, start = np.zeros((members, sum(sizes))), 0
+    for part, size in zip(parts, sizes, strict=True):
+        if part is not None:
+            table[:, start : start + size] = part.reshape(-1, size)
+        start += size
+    return table
+
+
+def _steps(stacks: Sequence[Maps]) -> tuple[Array, Array, int]:
+    """The maps in turn, all their rows, and how many rows have to be stored.
+
+    A step holds its `k`, and where it starts among the rows, among the entries of all `X`, and among
+    the stored rows. The last is -1 for an orthogonal map.
+    """
+    steps = np.empty((sum(len(stack.rows) for stack in stacks), 4), np.int64)
+    first = at = stored = 0
+    for turns, rows, *_, orthogonal in stacks:
+        k, offsets = rows.shape[1], np.arange(0, rows.size, rows.shape[1])
+        kept = np.full(len(rows), -1) if orthogonal else stored + offsets
+        steps[turns] = np.array([np.full(len(rows), k), first + offsets, at + k * offsets, kept]).T
+        first, at, stored = (
+            first + rows.size,
+            at + k * rows.size,
+            stored + rows.size * (not orthogonal),
+        )
+    return steps, np.concatenate([stack.rows.ravel() for stack in stacks]), stored
+
+
+# Below, `both` is a matrix with the vectors as more rows, and a line is a column of it.
 
 
 @vectorised
@@ -122,7 +188,8 @@ def _read(both: Array, rows: Array, lines: Array) -> None:
         line, row = lines[a], both[rows[a]]
         for j in range(size):
             line[j] = row[j]
-        line[size] = both[size, rows[a]]
+        for j in range(size, len(both)):
+            line[j] = both[j, rows[a]]
 
 
 @vectorised
@@ -133,7 +200,7 @@ def _write(both: Array, rows: Array, lines: Array) -> None:
         for j in range(size):
             row[j] = line[j]
         column = np.uint64(rows[a])
-        for k in range(np.uint64(size + 1)):
+        for k in range(np.uint64(len(both))):
             both[k, column] = line[k]
 
 
@@ -167,25 +234,30 @@ def _transform(both: Array, rows: Array, x: Array, down: int, across: int, work:
 
 @vectorised
 def _forward(
-    both: Array, steps: Array, every_row: Array, flat: tuple, saved: Array, work: Array
+    members: Array, steps: Array, every_row: Array, flat: tuple, saved: Array, work: Array
 ) -> None:
+    """Apply the maps to `both` of each member, and save the rows that cannot be undone."""
     transforms, noises, shifts = flat
-    for step in range(len(steps)):
-        k, first, at, kept = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
-        rows = every_row[first : first + k]
-        if kept >= 0:
-            _read(both, rows, saved[kept:])
-        _transform(both, rows, transforms[at:], k, k // k, work)  # no literal, to compile once
-        for a in range(k):
-            both[-1, rows[a]] += shifts[first + a]
-            for b in range(k):
-                both[rows[a], rows[b]] += noises[at + a * k + b]
+    size = members.shape[2]
+    for member, both in enumerate(members):
+        vectors = len(both) - size
+        for step in range(len(steps)):
+            k, first, at, kept = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
+            rows, one = every_row[first : first + k], k // k  # no literal, to compile once
+            if kept >= 0:
+                _read(both, rows, saved[member, kept:])
+            _transform(both, rows, transforms[member, at:], k, one, work)
+            for a in range(k):
+                for v in range(vectors):
+                    both[size + v, rows[a]] += shifts[member * vectors + v, first + a]
+                for b in range(k):
+                    both[rows[a], rows[b]] += noises[member, at + a * k + b]
 
 
 @vectorised
 def _backward(
-    both: Array,
-    gradient: Array,
+    members: Array,
+    cotangents: Array,
     steps: Array,
     every_row: Array,
     transforms: Array,
@@ -193,25 +265,34 @@ def _backward(
     work: Array,
     gradients: tuple,
 ) -> None:
+    """Take `cotangents` back to the start, and fill in the gradients in all `X`, `Y` and `d`."""
     by_transform, by_noise, by_shift = gradients
-    size = both.shape[1]
-    for step in range(len(steps) - 1, -1, -1):
-        k, first, at, kept = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
-        rows, x, one = every_row[first : first + k], transforms[at:], k // k
-        if kept >= 0:
-            _write(both, rows, saved[kept:])
-        else:
-            _transform(both, rows, x, one, k, work)
-        lines = work[0]
-        _read(both, rows, lines)
-        _mix_corner(lines, rows, x, k, one, work[1, 0])
-        for a in range(k):
-            row = gradient[rows[a]]
-            by_shift[first + a] = gradient[size, rows[a]]
-            for b in range(k):
-                total, line = 0.0, lines[b]
-                for j in range(size):
-                    total += row[j] * line[j]
-                by_transform[at + a * k + b] = 2 * total + gradient[size, rows[a]] * line[size]
-                by_noise[at + a * k + b] = row[rows[b]]
-        _transform(gradient, rows, x, one, k, work)
+    size = members.shape[2]
+    for member, gradient in enumerate(cotangents):
+        both, vectors = members[member].copy(), len(gradient) - size
+        for i in range(size):
+            for j in range(i):
+                gradient[i, j] = gradient[j, i] = (gradient[i, j] + gradient[j, i]) / 2
+        for step in range(len(steps) - 1, -1, -1):
+            k, first, at, kept = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
+            rows, x, one = every_row[first : first + k], transforms[member, at:], k // k
+            if kept >= 0:
+                _write(both, rows, saved[member, kept:])
+            else:
+                _transform(both, rows, x, one, k, work)
+            lines = work[0]
+            _read(both, rows, lines)
+            _mix_corner(lines, rows, x, k, one, work[1, 0])
+            for a in range(k):
+                row = gradient[rows[a]]
+                for v in range(vectors):
+                    by_shift[member * vectors + v, first + a] = gradient[size + v, rows[a]]
+                for b in range(k):
+                    total, line = 0.0, lines[b]
+                    for j in range(size):
+                        total += 2 * row[j] * line[j]
+                    for j in range(size, size + vectors):
+                        total += gradient[j, rows[a]] * line[j]
+                    by_transform[member, at + a * k + b] = total
+                    by_noise[member, at + a * k + b] = row[rows[b]]
+            _transform(gradient, rows, x, one, k, work)

@@ -4,15 +4,15 @@ Layer `l` couples the modes `(k, k + 1)` for `k = l % 2, l % 2 + 2, …` (Clemen
 arXiv:1603.08788). The backward sweep undoes the beamsplitters one by one, so it stores nothing.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 
 import autograd.numpy as anp
 import numpy as np
 
-from ...autodiff.tracing import Function, accelerated
+from ...autodiff.stacks import block, column, joined
+from ...autodiff.tracing import Function, accelerated, gather
 from ...types import Array, Tensor
 from ..compiled import vectorised
-from ..generating import block
 
 
 def layer_sizes(modes: int, beamsplitters: int) -> list[int]:
@@ -30,48 +30,65 @@ def upper_modes(modes: int, beamsplitters: int) -> list[Array]:
     return [np.arange(layer % 2, modes - 1, 2) for layer in layers]
 
 
+@lru_cache(8)
+def _all_upper_modes(modes: int, beamsplitters: int) -> Array:
+    return np.concatenate([np.zeros(0, dtype=np.int64), *upper_modes(modes, beamsplitters)])
+
+
 def passive_symplectic(real: Tensor, imag: Tensor) -> Tensor:
-    """What `a → (real + i·imag) a` does to the quadratures, as a stack of matrices."""
-    return anp.reshape(block(real, -imag, imag, real), (-1, *[2 * real.shape[-1]] * 2))
+    """What `a → (real + i·imag) a` does to the quadratures."""
+    return block(real, -imag, imag, real)
 
 
 def mesh_symplectic(theta: Tensor, phi: Tensor, modes: int) -> Tensor:
-    """`passive_symplectic` of the mesh's unitary. Differentiable to any order."""
-    uppers = upper_modes(modes, len(theta))
-    function = accelerated(partial(_by_layers, uppers, modes), partial(_by_sweeps, uppers, modes))
-    return function(theta, phi)
+    """`passive_symplectic` of the mesh's unitary. Differentiable to any order.
+
+    Each argument has one angle for all beamsplitters or one for each, and may be a batch.
+    """
+    return accelerated(partial(_by_layers, modes), partial(_by_sweeps, modes))(theta, phi)
 
 
-def _by_layers(uppers: list[Array], modes: int, theta: Tensor, phi: Tensor) -> Tensor:
-    count = len(theta)
+def _by_layers(modes: int, theta: Tensor, phi: Tensor) -> Tensor:
     reflected = anp.exp(1j * phi) * anp.sin(theta)
-    straight = anp.concatenate([anp.cos(theta), np.ones(1)])
-    across = anp.concatenate([-anp.conj(reflected), np.zeros(1), reflected])
+    count = reflected.shape[-1]
+    straight = joined([anp.cos(theta) * np.ones(count), np.ones(1)])
+    across = joined([-anp.conj(reflected), np.zeros(1), reflected])
     unitary, start = np.eye(modes, dtype=complex), 0
-    for upper in uppers:
+    for upper in upper_modes(modes, count):
         gate, partner = np.full(modes, count), np.arange(modes)
         gate[upper] = gate[upper + 1] = start + np.arange(len(upper))
         partner[upper], partner[upper + 1] = upper + 1, upper
         side = np.where(partner < np.arange(modes), gate + count + 1, gate)
-        unitary = straight[gate, None] * unitary + across[side, None] * unitary[partner]
+        mixed_in = column(gather(across, side)) * unitary[..., partner, :]
+        unitary = column(gather(straight, gate)) * unitary + mixed_in
         start += len(upper)
     return passive_symplectic(anp.real(unitary), anp.imag(unitary))
 
 
-def _by_sweeps(uppers: list[Array], modes: int, theta: Array, phi: Array) -> tuple[Array, Function]:
-    upper = np.concatenate([np.zeros(0, dtype=np.int64), *uppers])
-    angles = np.stack([np.cos(theta), np.sin(theta), np.cos(phi), np.sin(phi)], axis=1)
-    unitary = np.stack([np.eye(modes), np.zeros((modes, modes))])
-    _forward(unitary, upper, angles)
+def _by_sweeps(modes: int, theta: Array, phi: Array) -> tuple[Array, Function]:
+    *batch, count = np.broadcast(theta, phi).shape
+    members, upper = batch[0] if batch else 1, _all_upper_modes(modes, count)
+    angles = np.empty((4, members, count))
+    angles[0], angles[1], angles[2], angles[3] = (
+        np.cos(theta),
+        np.sin(theta),
+        np.cos(phi),
+        np.sin(phi),
+    )
+    symplectic = np.empty((members, 2 * modes, 2 * modes))
+    _forward(symplectic, upper, angles)
 
     def backward(cotangent: Array) -> Array:
-        gradients = np.empty((2, len(upper)))
-        (xx, xp), (px, pp) = cotangent.reshape(2, modes, 2, modes).swapaxes(1, 2)
-        gradient = np.ascontiguousarray(np.stack([xx + pp, px - xp]), dtype=float)
-        _backward(unitary.copy(), gradient, upper, angles, gradients)
-        return gradients
+        gradients = np.empty((2, members, count))
+        cotangent = np.ascontiguousarray(cotangent, float).reshape(symplectic.shape)
+        _backward(symplectic, cotangent, upper, angles, gradients)
+        return gradients.reshape(2, *batch, count)
 
-    return passive_symplectic(*unitary), backward
+    return symplectic if batch else symplectic[0], backward
+
+
+# Below, a complex matrix is a real array of shape (2, modes, modes), and `angles` holds cos θ, sin θ,
+# cos φ and sin φ, in the shape (4, members, beamsplitters).
 
 
 @vectorised
@@ -87,27 +104,47 @@ def _mix(matrix: Array, k: int, t: float, x: float, y: float) -> None:
 
 
 @vectorised
-def _forward(unitary: Array, upper: Array, angles: Array) -> None:
-    for gate in range(len(upper)):
-        t, s = angles[gate, 0], angles[gate, 1]
-        _mix(unitary, upper[gate], t, s * angles[gate, 2], s * angles[gate, 3])
+def _forward(symplectic: Array, upper: Array, angles: Array) -> None:
+    """Fill in the symplectic matrix of each member."""
+    modes = symplectic.shape[1] // 2
+    for member in range(len(symplectic)):
+        unitary, own = np.zeros((2, modes, modes)), symplectic[member]
+        for k in range(modes):
+            unitary[0, k, k] = 1
+        for gate in range(len(upper)):
+            t, s = angles[0, member, gate], angles[1, member, gate]
+            _mix(unitary, upper[gate], t, s * angles[2, member, gate], s * angles[3, member, gate])
+        for i in range(modes):
+            for j in range(modes):
+                own[i, j] = own[modes + i, modes + j] = unitary[0, i, j]
+                own[modes + i, j], own[i, modes + j] = unitary[1, i, j], -unitary[1, i, j]
 
 
 @vectorised
 def _backward(
-    unitary: Array, gradient: Array, upper: Array, angles: Array, gradients: Array
+    symplectic: Array, cotangent: Array, upper: Array, angles: Array, gradients: Array
 ) -> None:
-    for gate in range(len(upper) - 1, -1, -1):
-        k, t, s = upper[gate], angles[gate, 0], angles[gate, 1]
-        cos, sin = angles[gate, 2], angles[gate, 3]
-        _mix(unitary, k, t, -s * cos, -s * sin)
-        a, b, c, d = unitary[0, k], unitary[1, k], unitary[0, k + 1], unitary[1, k + 1]
-        e, f, g, h = gradient[0, k], gradient[1, k], gradient[0, k + 1], gradient[1, k + 1]
-        by_t = by_x = by_y = 0.0
-        for j in range(len(a)):
-            by_t += e[j] * a[j] + f[j] * b[j] + g[j] * c[j] + h[j] * d[j]
-            by_x += g[j] * a[j] + h[j] * b[j] - e[j] * c[j] - f[j] * d[j]
-            by_y += h[j] * a[j] - g[j] * b[j] - e[j] * d[j] + f[j] * c[j]
-        gradients[0, gate] = t * (cos * by_x + sin * by_y) - s * by_t
-        gradients[1, gate] = s * (cos * by_y - sin * by_x)
-        _mix(gradient, k, t, -s * cos, -s * sin)
+    """Fill in the gradients in θ and in φ, of shape (2, members, beamsplitters)."""
+    modes = symplectic.shape[1] // 2
+    unitary, gradient = np.empty((2, modes, modes)), np.empty((2, modes, modes))
+    for member in range(len(symplectic)):
+        own, seed = symplectic[member], cotangent[member]
+        for i in range(modes):
+            for j in range(modes):
+                unitary[0, i, j], unitary[1, i, j] = own[i, j], own[modes + i, j]
+                gradient[0, i, j] = seed[i, j] + seed[modes + i, modes + j]
+                gradient[1, i, j] = seed[modes + i, j] - seed[i, modes + j]
+        for gate in range(len(upper) - 1, -1, -1):
+            k, t, s = upper[gate], angles[0, member, gate], angles[1, member, gate]
+            cos, sin = angles[2, member, gate], angles[3, member, gate]
+            _mix(unitary, k, t, -s * cos, -s * sin)
+            a, b, c, d = unitary[0, k], unitary[1, k], unitary[0, k + 1], unitary[1, k + 1]
+            e, f, g, h = gradient[0, k], gradient[1, k], gradient[0, k + 1], gradient[1, k + 1]
+            by_t = by_x = by_y = 0.0
+            for j in range(modes):
+                by_t += e[j] * a[j] + f[j] * b[j] + g[j] * c[j] + h[j] * d[j]
+                by_x += g[j] * a[j] + h[j] * b[j] - e[j] * c[j] - f[j] * d[j]
+                by_y += h[j] * a[j] - g[j] * b[j] - e[j] * d[j] + f[j] * c[j]
+            gradients[0, member, gate] = t * (cos * by_x + sin * by_y) - s * by_t
+            gradients[1, member, gate] = s * (cos * by_y - sin * by_x)
+            _mix(gradient, k, t, -s * cos, -s * sin)

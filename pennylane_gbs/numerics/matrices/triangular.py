@@ -8,6 +8,8 @@ from ...types import Array
 
 def invert_lower(factor: Array) -> Array:
     """Invert by halves. SciPy's own BLAS threads would contend with NumPy's on large matrices."""
+    if factor.ndim > 2:
+        return np.array([invert_lower(member) for member in factor])
     half = len(factor) // 2
     if half < 32:
         return scipy.linalg.get_lapack_funcs("trtri", (factor,))(factor, lower=True)[0]

@@ -1,0 +1,160 @@
+"""Linear algebra on the last axes, so that it serves one circuit and a batch alike.
+
+Each function is one step for autograd, where its own would take several.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.extend import defvjp, defvjp_argnums, primitive
+
+from ..types import Array, Tensor
+from .frameworks import shape_of
+from .tracing import crop, like
+
+
+@primitive
+def transposed(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+@primitive
+def product(left: Array, right: Array) -> Array:
+    """The product of matrices."""
+    return left @ right
+
+
+@primitive
+def applied(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector."""
+    if vector.ndim == 1:
+        return matrix @ vector
+    return vector @ matrix.T if matrix.ndim == 2 else (matrix @ vector[..., None])[..., 0]
+
+
+@primitive
+def outer(left: Array, right: Array) -> Array:
+    return left[..., :, None] * right[..., None, :]
+
+
+@primitive
+def inner(left: Array, right: Array) -> Array:
+    """A sum without BLAS, whose threads would keep spinning while the next shots are drawn."""
+    return (left * right).sum(axis=-1)
+
+
+@primitive
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(0, -2, -1).copy()
+
+
+@primitive
+def diagonal_matrix(values: Array) -> Array:
+    size = values.shape[-1]
+    flat = np.zeros((*values.shape[:-1], size * size), values.dtype)
+    flat[..., :: size + 1] = values
+    return flat.reshape(*values.shape, size)
+
+
+@primitive
+def column(values: Array) -> Array:
+    """One number for each member, with an axis to broadcast along."""
+    return np.asarray(values)[..., None]
+
+
+@primitive
+def block(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The matrix `[[a, b], [c, d]]`."""
+    rows, columns = a.shape[-2:]
+    batch = max((x.shape[:-2] for x in (a, b, c, d)), key=len)
+    shape = (*batch, rows + d.shape[-2], columns + d.shape[-1])
+    whole = np.empty(shape, np.result_type(a, b, c, d))
+    whole[..., :rows, :columns], whole[..., :rows, columns:] = a, b
+    whole[..., rows:, :columns], whole[..., rows:, columns:] = c, d
+    return whole
+
+
+def quarters(matrix: Tensor) -> list[Tensor]:
+    """The four blocks `a, b, c, d` of one size."""
+    sides = slice(None, matrix.shape[-1] // 2), slice(matrix.shape[-1] // 2, None)
+    return [crop(matrix, (..., rows, columns)) for rows in sides for columns in sides]
+
+
+def flat(array: Tensor, rank: int = 2) -> Tensor:
+    """The entries of each member in one vector."""
+    shape = shape_of(array)
+    batch = shape[: len(shape) - rank]
+    return anp.reshape(array, (*batch, math.prod(shape[len(batch) :])))
+
+
+def joined(vectors: Sequence[Tensor]) -> Tensor:
+    """Vectors end to end. Those that the members share are repeated for each."""
+    return vectors[0] if len(vectors) == 1 else join([x.shape[-1] for x in vectors], *vectors)
+
+
+@primitive
+def join(sizes: Sequence[int], *parts: Tensor) -> Array:
+    """One vector of many parts, each repeated to its size if it is a single number.
+
+    The derivative of `concatenate` takes a time that is quadratic in the number of parts.
+    """
+    batch = max(shape_of(part)[:-1] for part in parts)
+    kind = np.result_type(float, *{getattr(part, "dtype", float) for part in parts})
+    whole, start = np.empty((*batch, sum(sizes)), kind), 0
+    for size, part in zip(sizes, parts, strict=True):
+        whole[..., start : start + size] = part
+        start += size
+    return whole
+
+
+def _join_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) -> Callable:
+    edges = [0, *accumulate(args[0])]
+
+    def share(g: Tensor, k: int) -> Tensor:
+        start, stop = edges[k - 1], edges[k]
+        is_one_entry = g.ndim == 1 and stop == start + 1 and not shape_of(args[k])
+        return like(g[start] if is_one_entry else g[..., start:stop], args[k])
+
+    return lambda g: [share(g, k) for k in argnums]
+
+
+def _block_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) -> Callable:
+    rows, columns = ((slice(None, size), slice(size, None)) for size in args[0].shape[-2:])
+    return lambda g: [like(g[..., rows[k // 2], columns[k % 2]], args[k]) for k in argnums]
+
+
+def _applied_by_matrix(ans: Array, matrix: Tensor, vector: Tensor) -> Callable:
+    if matrix.ndim == vector.ndim == 2:  # the sum over the members, without a matrix for each
+        return lambda g: like(product(transposed(g), vector), matrix)
+    return lambda g: like(outer(g, vector), matrix)
+
+
+defvjp(transposed, lambda ans, matrix: transposed)
+defvjp(
+    product,
+    lambda ans, left, right: lambda g: like(product(g, transposed(right)), left),
+    lambda ans, left, right: lambda g: like(product(transposed(left), g), right),
+)
+defvjp(
+    applied,
+    _applied_by_matrix,
+    lambda ans, matrix, vector: lambda g: like(applied(transposed(matrix), g), vector),
+)
+defvjp(
+    outer,
+    lambda ans, left, right: lambda g: like(applied(g, right), left),
+    lambda ans, left, right: lambda g: like(applied(transposed(g), left), right),
+)
+defvjp(
+    inner,
+    lambda ans, left, right: lambda g: like(column(g) * right, left),
+    lambda ans, left, right: lambda g: like(column(g) * left, right),
+)
+defvjp(diagonal, lambda ans, matrix: diagonal_matrix)
+defvjp(diagonal_matrix, lambda ans, values: diagonal)
+defvjp(column, lambda ans, values: lambda g: g[..., 0])
+defvjp_argnums(join, _join_vjp)
+defvjp_argnums(block, _block_vjp)

@@ -1,0 +1,186 @@
+"""`log Z` on many small sets of modes, such as all pairs. Moments of clicks come from these.
+
+The rows of a set get their weights `s` one by one, by `generating.eliminate`. With the pivot
+`1 - s K_ii` and the gain `g = s / pivot`, row `i` adds `(g b_i² - log pivot) / 2` to `log Z`, and
+
+    K_jk += g K_ji K_ki,    b_j += g K_ji b_i    for the later rows j and k.
+"""
+
+import math
+from functools import partial
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import isbox
+
+from ..autodiff.batches import batch_of
+from ..autodiff.stacks import flat
+from ..autodiff.tracing import Function, accelerated, gather
+from ..types import Array, Tensor
+from .compiled import compiled, unallocating
+from .generating import GeneratingFunction, Sector, eliminate
+
+
+def log_partitions(
+    generating: GeneratingFunction, weights: Tensor, sets: Array, factors: list[Tensor]
+) -> Tensor:
+    """`log Z(u)` for each set, where `u` is `weights · factors` on the set, and zero elsewhere.
+
+    Args:
+        weights: Shape (modes,).
+        sets: Shape (modes in a set, sets). The weights of a repeated mode add up.
+        factors: For each row of `sets`, one number or shape (sets,).
+    """
+    parts = [part for sector in generating.sectors for part in sector]
+    plain = partial(_by_arrays, generating.rows(sets), sets, factors)
+    if any(map(isbox, factors)):
+        return plain(weights, *parts)
+    table = np.empty(sets.shape)
+    for row, factor in zip(table, factors, strict=True):
+        row[:] = factor
+    quick = partial(_by_loops, np.ascontiguousarray(sets), table)
+    return accelerated(plain, quick)(weights, *parts)
+
+
+def _by_arrays(
+    rows: Array, sets: Array, factors: list[Tensor], weights: Tensor, *parts: Tensor
+) -> Tensor:
+    """Any derivative. Members and sets are the last two axes, as `eliminate` has them."""
+
+    def with_members_last(entries: Tensor, rank: int) -> Tensor:
+        stack = anp.reshape(entries, (-1, *entries.shape[-rank - 1 :]))
+        return anp.transpose(stack, (*range(1, rank + 1), 0, rank + 1))
+
+    steps = [gather(weights, modes) * factor for modes, factor in zip(sets, factors, strict=True)]
+    total: Tensor = 0.0
+    for matrix, loops in zip(parts[::2], parts[1::2], strict=True):
+        entries = gather(flat(matrix), rows[:, None] * matrix.shape[-1] + rows)
+        drives = None if loops is None else with_members_last(gather(loops, rows), 1)
+        sector = Sector(with_members_last(entries, 2), drives)
+        for row in range(len(rows)):
+            sector, shift, exponent = eliminate(sector, steps[row * len(sets) // len(rows)])
+            total = total + exponent - anp.log1p(shift) / 2
+    is_batch = batch_of([*steps, *parts], [1] * len(steps) + [2, 1] * (len(parts) // 2))
+    return total if is_batch else total[0]
+
+
+def _by_loops(sets: Array, factors: Array, weights: Array, *parts: Array) -> tuple[Array, Function]:
+    """The value and the first derivative. An array that members share has one row here."""
+    batch = batch_of([weights, *parts], [1] + [2, 1] * (len(parts) // 2))
+    size = parts[0].shape[-1]
+    weights = np.ascontiguousarray(weights, float).reshape(-1, weights.shape[-1])
+    sectors = [
+        (
+            np.ascontiguousarray(matrix).reshape(-1, size, size),
+            np.zeros((1, size)) if loops is None else np.ascontiguousarray(loops).reshape(-1, size),
+        )
+        for matrix, loops in zip(parts[::2], parts[1::2], strict=True)
+    ]
+    logs = np.zeros((math.prod(batch), sets.shape[1]))
+    for sector in sectors:
+        _add_logs(*sector, weights, sets, factors, logs)
+
+    def backward(cotangent: Array) -> list[Array]:
+        cotangent = np.ascontiguousarray(cotangent, float).reshape(logs.shape)
+        gradients = [np.zeros(weights.shape)]
+        for sector in sectors:
+            own = np.zeros(sector[0].shape), np.zeros(sector[1].shape)
+            _add_gradients(*sector, weights, sets, factors, cotangent, *own, gradients[0])
+            gradients += own
+        return [x[0] if len(x) == 1 else x for x in gradients]
+
+    return logs if batch else logs[0], backward
+
+
+# Below, `work` is the lower triangle of `K` on one set, with `b` and the weights as two more rows.
+
+
+@unallocating
+def _load(
+    work: Array, rows: Array, arrays: tuple, member: int, sets: Array, factors: Array, term: int
+) -> None:
+    """Fill `work` for the set `term`, and `rows` with its rows of the sector."""
+    matrix, loops, weights = arrays
+    count, width = len(rows), len(rows) // len(sets)
+    own = min(member, len(matrix) - 1)
+    for i in range(count):
+        place = i // width
+        mode = sets[place, term]
+        rows[i] = mode + (i - place * width) * weights.shape[1]
+        work[count, i] = loops[min(member, len(loops) - 1), rows[i]]
+        work[count + 1, i] = weights[min(member, len(weights) - 1), mode] * factors[place, term]
+        for j in range(i + 1):
+            work[i, j] = matrix[own, rows[i], rows[j]]
+
+
+@unallocating
+def _eliminate(work: Array) -> None:
+    """Afterwards column `i` holds `K` and `b` as they were when row `i` had its turn."""
+    count = work.shape[1]
+    for i in range(count - 1):
+        gain = work[count + 1, i] / (1 - work[count + 1, i] * work[i, i])
+        for k in range(i + 1, count):
+            scaled = work[k, i] * gain
+            for j in range(k, count + 1):
+                work[j, k] += scaled * work[j, i]
+
+
+@compiled
+def _add_logs(
+    matrix: Array, loops: Array, weights: Array, sets: Array, factors: Array, logs: Array
+) -> None:
+    """Add one sector's part to `logs`, of shape (members, sets)."""
+    count = len(sets) * matrix.shape[1] // weights.shape[1]
+    work, rows = np.empty((count + 2, count)), np.empty(count, np.int64)
+    for member in range(len(logs)):
+        for term in range(logs.shape[1]):
+            _load(work, rows, (matrix, loops, weights), member, sets, factors, term)
+            _eliminate(work)
+            for i in range(count):
+                step, head = work[count + 1, i], work[count, i]
+                shift = -step * work[i, i]
+                logs[member, term] += (step / (1 + shift) * head * head - np.log1p(shift)) / 2
+
+
+@compiled
+def _add_gradients(
+    matrix: Array,
+    loops: Array,
+    weights: Array,
+    sets: Array,
+    factors: Array,
+    cotangent: Array,
+    by_matrix: Array,
+    by_loops: Array,
+    by_weights: Array,
+) -> None:
+    """Go back through the rows of each set. `adjoint` is the gradient in `work`."""
+    count = len(sets) * matrix.shape[1] // weights.shape[1]
+    work, adjoint = np.empty((count + 2, count)), np.empty((count + 1, count))
+    rows = np.empty(count, np.int64)
+    for member in range(len(cotangent)):
+        for term in range(cotangent.shape[1]):
+            _load(work, rows, (matrix, loops, weights), member, sets, factors, term)
+            _eliminate(work)
+            seed = cotangent[member, term]
+            for i in range(count - 1, -1, -1):
+                step, head = work[count + 1, i], work[count, i]
+                inverse_pivot = 1 / (1 - step * work[i, i])
+                gain, by_gain = step * inverse_pivot, seed * head * head / 2
+                for j in range(i + 1, count):
+                    adjoint[j, i] = 0
+                adjoint[count, i] = seed * gain * head
+                for k in range(i + 1, count):
+                    for j in range(k, count + 1):
+                        by_gain += adjoint[j, k] * work[k, i] * work[j, i]
+                        adjoint[k, i] += adjoint[j, k] * gain * work[j, i]
+                        adjoint[j, i] += adjoint[j, k] * gain * work[k, i]
+                adjoint[i, i] = gain * (seed / 2 + by_gain * gain)
+
+                place = i * len(sets) // count
+                by_step = inverse_pivot * (seed * work[i, i] / 2 + by_gain * inverse_pivot)
+                own = min(member, len(weights) - 1)
+                by_weights[own, sets[place, term]] += by_step * factors[place, term]
+                by_loops[min(member, len(loops) - 1), rows[i]] += adjoint[count, i]
+                for j in range(i, count):
+                    by_matrix[min(member, len(matrix) - 1), rows[j], rows[i]] += adjoint[j, i]

@@ -1,0 +1,102 @@
+"""Shots that a machine takes anew at each call."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+
+import autograd.numpy as anp
+import numpy as np
+
+from ..autodiff.batches import among
+from ..autodiff.stacks import column, diagonal
+from ..autodiff.tracing import derivative_order, exp_of_change
+from ..backends.base import Backend
+from ..circuits.circuit import Circuit
+from ..circuits.preparation import Gates
+from ..errors import warn
+from ..files.samples import as_samples
+from ..gaussian.light import Light
+from ..gaussian.state import GaussianState
+from ..gaussian.statistics.moments import click_means, photon_covariance, photon_means
+from ..gradients.estimator import importance_weights
+from ..gradients.options import ScoreOptions
+from ..gradients.scores.base import Scoring
+from ..inputs.sizes import check_sample_entries
+from ..measurements.weighted import ShotWeights
+from ..sampling.base import Request
+from ..sampling.records import COUNT, ClickRecord, CountRecord, Record, thin
+from ..types import Array, Tensor
+from .base import Supply
+from .plan import Plan
+
+
+class Machine(Supply):
+    """Only the outcomes are known, and they may not follow the model."""
+
+    is_repeatable = False
+
+    def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
+        """The circuit's light. Software can apply loss to the shots only if it comes last."""
+        return circuit.light(params, gates).with_loss_last
+
+    def plan(self, light: Light, measured: Array, request: Request, options: ScoreOptions) -> Plan:
+        record = CountRecord if self.backend.resolves_photons(self.detector) else ClickRecord
+        return Plan(request, np.arange(light.modes), (), record, options.score_for(record))
+
+    def draw(self, plan: Plan, seeds: Sequence[int], lights: Iterable[Light]) -> list[Record]:
+        check_sample_entries(plan.request.shots, len(plan.modes))
+        records = ask(self.backend, list(lights), plan.request.shots, self.detector, seeds)
+        return [self.tally.counted(record) for record in records]
+
+    def weigh(
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+    ) -> ShotWeights:
+        """With a baseline, the shots' own mean stands in for `⟨n⟩`, which the model may miss."""
+        baseline, logs = options.uses_baseline(record.shots), np.zeros(record.shots)
+        light, record = scoring.light, options.known(record, self.detector)
+        if order := derivative_order(*light.traced, dark_logs):
+            options.check(scoring, order, fresh=True)
+        if light.traced:
+            logs = plan.score(record, replace(scoring, needs_norm=not baseline))
+        if light.trains_source:
+            _check_model(light.detached, record)
+        logs = logs if dark_logs is None else logs + dark_logs
+        if baseline:
+            logs = logs - column(anp.log(anp.mean(exp_of_change(logs), axis=-1)))
+        return importance_weights(logs, baseline)
+
+
+def ask(
+    backend: Backend, lights: Sequence[Light], shots: int, detector: str, seeds: Sequence[int]
+) -> Iterator[Record]:
+    """A backend's checked shots. Counts lose their photons here, so the lost ones are known."""
+    counting = backend.resolves_photons(detector)
+    detector = "pnr" if counting else "threshold"
+    states = [GaussianState(light.before_last_loss if counting else light) for light in lights]
+    name = f"The result of {type(backend).__name__}.sample"
+    results = backend.sample_batch(states, shots, detector, seeds)
+    for k, (light, seed, result) in enumerate(zip(lights, seeds, results, strict=True)):
+        with among([k]) if lights[1:] else nullcontext():
+            rows = as_samples(result, light.modes, detector, name).astype(COUNT)
+            if len(rows) != shots:
+                raise ValueError(f"{name} has {len(rows)} rows. Return all {shots} shots.")
+        if counting:
+            yield thin(rows, light.transmission, np.random.default_rng([seed, 1]))
+        else:
+            yield ClickRecord(rows)
+
+
+def _check_model(light: Light, record: Record) -> None:
+    """Warn if the shots do not follow the model, on which the score in the source relies."""
+    if isinstance(record, CountRecord):
+        means, variances = photon_means(light), diagonal(photon_covariance(light))
+    else:
+        means = click_means(light)
+        variances = means * (1 - means)
+    excess = np.abs(record.detected.mean(axis=-2) - means) * record.shots
+    if (excess > 6 * np.sqrt(np.abs(variances) * record.shots) + 10).any():
+        warn(
+            "The machine's shots have other means than the model, so this gradient in the gates or "
+            "the matrix is biased. Use diff_method='parameter-shift' or 'finite-diff', which need "
+            "no model."
+        )

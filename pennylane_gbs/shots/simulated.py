@@ -1,0 +1,53 @@
+"""Shots that a simulator draws anew at each call."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..autodiff.batches import Split
+from ..autodiff.tracing import derivative_order
+from ..backends.simulator import Simulator
+from ..gaussian.light import Light
+from ..gradients.estimator import importance_weights
+from ..gradients.options import ScoreOptions
+from ..gradients.scores.base import Scoring
+from ..inputs.sizes import check_sample_entries
+from ..measurements.weighted import ShotWeights
+from ..sampling.base import Request
+from ..sampling.records import Record
+from ..types import Array, Tensor
+from .base import Supply
+from .plan import Plan
+
+
+class Simulated(Supply):
+    """The shots follow the model, and the sampler tells all that it knows of them."""
+
+    backend: Simulator
+
+    def plan(self, light: Light, measured: Array, request: Request, options: ScoreOptions) -> Plan:
+        modes, samplers = self.backend.modes_and_samplers(light.simplified, measured, request)
+        records = [sampler.record for sampler in samplers]
+        if len(set(records)) > 1:
+            raise Split([records.index(record) for record in records])
+        return Plan(request, modes, samplers, records[0], options.score_for(records[0]))
+
+    def draw(self, plan: Plan, seeds: Sequence[int], lights: Iterable[Light]) -> list[Record]:
+        shots = plan.request.shots
+        check_sample_entries(shots, len(plan.modes))
+        records = self.backend.job_for(plan.samplers, seeds, plan.request).draw(0, shots)
+        return [self.tally.counted(record.dense()) for record in records]
+
+    def weigh(
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+    ) -> ShotWeights:
+        baseline, logs = options.uses_baseline(record.shots), np.zeros(record.shots)
+        order = derivative_order(*scoring.light.traced, dark_logs)
+        if order:
+            options.check(scoring, order, fresh=True)
+        if scoring.light.traced:
+            needs_norm, threads = order > 1 or not baseline, self.backend.thread_count
+            scoring = replace(scoring, needs_norm=needs_norm, threads=threads)
+            logs = plan.score(options.known(record, scoring.detector), scoring)
+        return importance_weights(logs if dark_logs is None else logs + dark_logs, baseline)
