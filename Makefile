@@ -29,7 +29,9 @@ bench: .venv/bench .venv/boost .venv/mustard
 	$(BIN)/python benchmarks/easy_states.py
 	$(BIN)/python benchmarks/large.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/bright.py
+	$(BIN)/python benchmarks/approximation.py
 	$(BIN)/python benchmarks/gates.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/steps.py
 	$(BIN)/python benchmarks/heralding.py --peer .venv/mustard/bin/python
 	$(BIN)/python benchmarks/learning.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/calibration.py

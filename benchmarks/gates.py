@@ -48,19 +48,24 @@ def with_beamsplitters(modes):
     return photons
 
 
+def mesh_unitary(theta, phi, modes):
+    """The unitary of a universal mesh in plain torch, a layer at a time."""
+    straight, across = torch.cos(theta)[:, None], torch.polar(torch.sin(theta), phi)[:, None]
+    unitary, start = torch.eye(modes, dtype=torch.complex128), 0
+    for layer in range(modes):
+        first, count = layer % 2, (modes - layer % 2) // 2
+        stop, t, s = first + 2 * count, straight[start:][:count], across[start:][:count]
+        a, b = unitary[first:stop:2], unitary[first + 1 : stop : 2]
+        mixed = torch.stack([t * a - s.conj() * b, s * a + t * b], dim=1).reshape(-1, modes)
+        unitary, start = torch.cat([unitary[:first], mixed, unitary[stop:]]), start + count
+    return unitary
+
+
 def plain_torch(modes):
-    """The mesh's unitary, a layer at a time; then the mean is `Σ_k |U_0k|² sinh² r_k`."""
+    """The mean is `Σ_k |U_0k|² sinh² r_k`."""
 
     def photons(r, theta, phi):
-        straight, across = torch.cos(theta)[:, None], torch.polar(torch.sin(theta), phi)[:, None]
-        unitary, start = torch.eye(modes, dtype=torch.complex128), 0
-        for layer in range(modes):
-            first, count = layer % 2, (modes - layer % 2) // 2
-            stop, t, s = first + 2 * count, straight[start:][:count], across[start:][:count]
-            a, b = unitary[first:stop:2], unitary[first + 1 : stop : 2]
-            mixed = torch.stack([t * a - s.conj() * b, s * a + t * b], dim=1).reshape(-1, modes)
-            unitary, start = torch.cat([unitary[:first], mixed, unitary[stop:]]), start + count
-        return (unitary[0].abs() ** 2 * torch.sinh(r) ** 2).sum()
+        return (mesh_unitary(theta, phi, modes)[0].abs() ** 2 * torch.sinh(r) ** 2).sum()
 
     return photons
 
