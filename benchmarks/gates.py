@@ -50,7 +50,7 @@ def with_beamsplitters(modes):
 
 def mesh_unitary(theta, phi, modes):
     """The unitary of a universal mesh in plain torch, a layer at a time."""
-    straight, across = torch.cos(theta)[:, None], torch.polar(torch.sin(theta), phi)[:, None]
+    straight, across = torch.cos(theta)[:, None], (torch.sin(theta) * torch.exp(1j * phi))[:, None]
     unitary, start = torch.eye(modes, dtype=torch.complex128), 0
     for layer in range(modes):
         first, count = layer % 2, (modes - layer % 2) // 2
