@@ -12,7 +12,7 @@ from reference import DOCS, GENERATED, NAMES
 from sphinx.addnodes import download_reference
 from sphinx.application import Sphinx
 
-NOTEBOOKS = sorted(DOCS.parent.glob("demos/*.ipynb"))
+NOTEBOOKS = sorted(DOCS.parent.glob("demos/*.ipynb"), key=lambda path: int(path.stem.split("_")[0]))
 CONTENTS = {
     "Start": "install concepts gallery",
     "Tasks": "training solvers circuits programs postselection bright learning "
