@@ -36,7 +36,7 @@ def lift(
 ) -> Tensor:
     """`function(*tensors)`, a real array of this shape, in the framework of the real `tensors`.
 
-    Given the `ranks` of its arguments, the function takes a batch, and so serves `jax.vmap` at once.
+    Given the `ranks` of its arguments, the function takes a batch, which serves `jax.vmap`.
     """
     framework = leading_framework(tensors)
     if framework == "torch":

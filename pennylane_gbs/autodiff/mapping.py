@@ -51,7 +51,9 @@ class OfTraced:
     def __call__(self, *values: Tensor) -> Tensor:
         counter = count()
         places = [next(counter) if x is None else None for x in self.fixed]
-        args = [x if k is None else values[k] for k, x in zip(places, self.fixed, strict=True)]
+        args: list[Tensor] = [
+            x if k is None else values[k] for k, x in zip(places, self.fixed, strict=True)
+        ]
         if not self.maps or self.ranks is None:
             return self.function(*args)
 

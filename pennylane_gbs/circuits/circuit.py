@@ -51,7 +51,8 @@ class Circuit:
 
         self.selection = selection_of(tape.operations, columns, detector)
         named = (plain_label(wire) for process in tape.measurements for wire in process.wires)
-        all_wires = wires or list(dict.fromkeys([*columns.index, *named]))
+        needs_all = not all(process.wires for process in tape.measurements)
+        all_wires = wires or list(dict.fromkeys([*columns.index, *named]) if needs_all else ())
         setting = Setting(
             self.parameters, columns, all_wires, detector, cutoff, self.shots, self.selection
         )
@@ -60,17 +61,15 @@ class Circuit:
         self.statistics: list[Any] = [m for m in self.measurements if isinstance(m, Statistic)]
         self.request = _request_of(tape, self.parameters)
         self.idle = len(columns.index) - self.modes
-        measured = np.zeros(len(columns.index), dtype=bool)
-        for measurement in self.measurements:
-            measured[measurement.columns] = True
-        measured[self.selection.modes if self.selection else []] = True
-        self.measured = np.flatnonzero(measured[: self.modes])
+        measured = {k for each in self.measurements for k in each.columns.tolist()}
+        measured.update(self.selection.modes.tolist() if self.selection else ())
+        self.measured = np.array(sorted(k for k in measured if k < self.modes), dtype=np.int64)
         self.entries = (2 * self.modes) ** 2 + sum(math.prod(x.shape) for x in self.statistics)
         if wires is None:
             self._warn_of_unlit(list(columns.index))
 
     def _warn_of_unlit(self, labels: list) -> None:
-        unlit = [labels[mode] for mode in self.preparation.unlit(self.measured)]
+        unlit = [labels[mode] for mode in self.preparation.layout.unlit(self.measured)]
         unlit += labels[self.modes :]
         if unlit:
             lit = [label for label in labels if label not in unlit]

@@ -18,7 +18,7 @@ class Members(NamedTuple):
     Attributes:
         params: Their parameters, which autograd may be tracing.
         seeds: The seed of each, in the shape of the batch.
-        origins: The seed of the call that each belongs to. Shifted circuits share their dark counts.
+        origins: The seed of the call that each belongs to, which gives its dark counts.
         numbers: The place of each in the whole batch, in the same shape.
         own_gates: For each, the gates to take the place of the circuit's own; or nothing.
     """

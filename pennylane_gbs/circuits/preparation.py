@@ -19,11 +19,13 @@ from ..gaussian.evolution import discarding, split_trailing, without_idle_resets
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
 from ..inputs.checks import as_rates
+from ..inputs.sizes import check_modes
 from ..inputs.wires import Columns
 from ..ops.detectors import DarkCounts, check_dark_counts
 from ..ops.parameters import values_at
 from ..ops.weighting import WAW
-from ..types import Array, Tensor
+from ..types import Tensor
+from .layout import layout_of
 from .steps import Step
 
 
@@ -55,22 +57,13 @@ class Preparation:
                 "The circuit prepares no state. Begin it with gbs.WAW or a gate such as "
                 "gbs.Squeezing."
             )
-        touched = dict.fromkeys(wire for step in steps for wire in step.op.wires)
-        if steps[0].has_base and len(steps[0].op.wires) == len(touched):
-            self.modes = len(columns.locate(touched))
-        else:
-            self.modes = len(columns.locate(columns.in_natural_order(touched)))
-        located, self._total = [], self.modes
-        for step in steps:
-            modes = columns.locate(step.op.wires)
-            if step.op.ancillas:
-                modes = np.append(modes, self._total + np.arange(step.op.ancillas))
-                self._total += step.op.ancillas
-            located.append((step, modes))
-        _check_untouched(located, self._total)
-        self._detectors = _detectors_among(located, self._total)
+        allowed = None if columns.allowed is None else tuple(columns.allowed)
+        self.layout = layout_of(tuple(step.footprint for step in steps), allowed)
+        columns.index, self.modes = dict(self.layout.index), len(self.layout.index)
+        check_modes(self.modes, "The circuit")
+        located = list(zip(steps, self.layout.modes, strict=True))
+        self._detectors = [pair for pair in located if isinstance(pair[0].op, DarkCounts)]
         located = [pair for pair in located if not isinstance(pair[0].op, DarkCounts)]
-        self._located = located
         # A base is on wires of its own, so it can be prepared and weighted before all else.
         self._bases = [pair for pair in located if pair[0].has_base]
         self._steps = self._bases + [pair for pair in located if not pair[0].has_base]
@@ -86,20 +79,6 @@ class Preparation:
     def detector_slots(self) -> set[int]:
         """The parameters that are dark counts."""
         return {step.places[0][0] for step, _ in self._detectors}
-
-    def unlit(self, measured: Array) -> Array:
-        """The modes that are measured or attenuated, although no light can reach them."""
-        lit, used = np.zeros((2, self._total), dtype=bool)
-        used[measured] = True
-        for step, modes in self._located:
-            lit[modes] = step.op.lit_after(lit[modes])
-            used[modes] |= step.op.is_filter
-        noisy = np.zeros_like(lit)
-        for _, modes in self._detectors:
-            noisy[modes] = True
-        if noisy[: self.modes][lit[: self.modes]].all():  # dark counts on all, and on some more
-            lit |= noisy
-        return np.flatnonzero(used & ~lit)
 
     def dark_counts(self, params: Sequence[Tensor], modes: int) -> Tensor:
         """The mean dark counts on each mode, or None if no gate adds any."""
@@ -123,7 +102,7 @@ class Preparation:
         gates: list[Gate] = []
         for step, modes in self._steps:
             gates += step.gates(params, modes)
-        gates = without_idle_resets(gates) + discarding(self.modes, self._total)
+        gates = without_idle_resets(gates) + discarding(self.modes, self.layout.total)
         if self._shots and scored:
             gates = [gate.kind.seen_by_shots(gate, self._shots) for gate in gates]
         body, trailing = split_trailing(gates, with_phases=not self._keep_phases)
@@ -141,7 +120,7 @@ class Preparation:
     def machine(self, params: Sequence[Tensor], gates: list[Gate]) -> Light:
         """The bases, after the machine's gates."""
         bases = [(self._base(step, params), modes) for step, modes in self._bases]
-        light = side_by_side(bases, self._total).applied(gates)
+        light = side_by_side(bases, self.layout.total).applied(gates)
         return light if bases or light.filters else replace(light, settings=tuple(gates))
 
     def _base(self, step: Step, params: Sequence[Tensor]) -> Light:
@@ -164,34 +143,3 @@ def _check_boundaries(base: Light, shots: int) -> None:
             check_boundaries(values, Transmission.boundaries, "transmission", shots)
     if isinstance(base.source, Moments):
         warn_if_pure(base.source.excess)
-
-
-def _detectors_among(located: list[tuple[Step, Array]], modes: int) -> list[tuple[Step, Array]]:
-    found = [pair for pair in located if isinstance(pair[0].op, DarkCounts)]
-    ended = np.zeros(modes, dtype=bool)
-    for step, own in located if found else ():
-        if isinstance(step.op, DarkCounts):
-            ended[own] = True
-            if step.inverse:
-                raise DeviceError("gbs.DarkCounts has no adjoint. Apply it outside of qml.adjoint.")
-        elif ended[own].any():
-            raise DeviceError(
-                f"{step.op.name} follows gbs.DarkCounts, or a program with dark_counts, on the "
-                f"wire {step.op.wires[int(ended[own].argmax())]!r}. Dark counts arise in the "
-                "detectors, so put them last."
-            )
-    return found
-
-
-def _check_untouched(located: list[tuple[Step, Array]], modes: int) -> None:
-    if not any(step.has_base for step, _ in located[1:]):
-        return
-    touched = np.zeros(modes, dtype=bool)
-    for step, own in located:
-        if step.has_base and touched[own].any():
-            raise DeviceError(
-                "A wire takes only one gbs.WAW with a base, before any other gate, but the wire "
-                f"{step.op.wires[int(touched[own].argmax())]!r} already holds light. To weight "
-                "that light, leave the base out: gbs.WAW(weights, wires=...)."
-            )
-        touched[own] = True

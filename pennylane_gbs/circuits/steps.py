@@ -10,12 +10,15 @@ from pennylane.operation import Operation
 from ..autodiff.batches import Arrays, members_of
 from ..autodiff.stacks import column
 from ..gates.base import Gate, GaussianGate, batch_of_gates, inverted
+from ..inputs.wires import plain_label
+from ..ops.detectors import DarkCounts
 from ..ops.observables import Observable
 from ..ops.parameters import Parameters, Place, values_at
 from ..ops.pennylane_gates import TRANSLATIONS, PennyLaneGate, is_pennylanes
 from ..ops.selection import Postselect
 from ..ops.weighting import WAW
 from ..types import Array, Tensor
+from .layout import Footprint
 
 
 class Step(NamedTuple):
@@ -25,6 +28,16 @@ class Step(NamedTuple):
     places: list[Place]
     ranks: tuple[int, ...]
     inverse: bool
+
+    @property
+    def footprint(self) -> Footprint:
+        op, wires = self.op, self.op.wires.labels
+        kinds = tuple(map(type, wires))
+        if set(kinds) != {int}:
+            wires = tuple(map(plain_label, wires))
+        is_detector = isinstance(op, DarkCounts)
+        rules = op.reach, op.ancillas, op.is_filter, self.has_base, is_detector
+        return Footprint(op.name, wires, kinds, *rules, self.inverse)
 
     def gates(self, params: Sequence[Tensor], modes: Array) -> list[Gate]:
         """What it does at these parameters. A batch of numbers is passed on as a column."""

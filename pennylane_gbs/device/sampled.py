@@ -176,9 +176,9 @@ class SampledRun(Run):
                 return in_parts(run.values, shifts)
         except ValueError as error:
             error.args = (
-                f"A shifted circuit of the gradient failed. {without_member(error)} Gates that have "
-                "to move together, as on the two halves of an X8, can share a parameter: give them "
-                "the very same variable, or use gbs.from_sf.",
+                f"A shifted circuit of the gradient failed. {without_member(error)} Gates that "
+                "have to move together, as on the two halves of an X8, can share a parameter: give "
+                "them the very same variable, or use gbs.from_sf.",
             )
             raise
 

@@ -40,7 +40,7 @@ def _with_shifts(run: Run, shifting: Shifting, members: Members) -> Tensor:
 
     def change(member: Members) -> Tensor:
         def jacobian() -> Array:
-            with among([member.numbers]) if is_batch else nullcontext():
+            with among([int(member.numbers)]) if is_batch else nullcontext():
                 return _jacobian(run, shifting, member.detached, live, size)
 
         return with_jacobian(np.zeros(size), jacobian, *(member.params[k] for k in live))

@@ -9,9 +9,9 @@ from ..gaussian.state import GaussianState
 from ..gaussian.statistics.clicks import TABLE_LIMIT
 from ..gaussian.statistics.counting import CountDistribution, count_distribution
 from ..inputs.checks import as_generator, as_positive
-from ..sampling.base import Limits
+from ..sampling.base import Limits, Request
 from ..sampling.choice import choose, is_polynomial
-from ..sampling.schedule import Job, Request, available_cores
+from ..sampling.schedule import Job, available_cores
 from ..types import Array
 
 _MOST_SHOTS = 10**8
@@ -40,13 +40,11 @@ def model_totals(
 def _sampled(
     light: Light, dark_counts: Array, shots: int, rng: np.random.Generator
 ) -> CountDistribution:
-    request = Request(shots, "threshold", int(rng.spawn(1)[0].integers(2**63)))
-    job = Job(
-        choose(light, "threshold", shots, Limits(1e9)), request, available_cores(), None, False
-    )
+    request, seeds = Request(shots, "threshold"), [int(rng.spawn(1)[0].integers(2**63))]
+    job = Job(choose(light, request, Limits(1e9)), seeds, request, available_cores(), None, False)
     tally = np.zeros(light.modes + 1)
     for span in job.spans(0, shots, 2**22 // light.modes):
-        counts = job.draw(*span).dense().detected
+        counts = job.draw(*span)[0].dense().detected
         counts = counts + rng.poisson(dark_counts, counts.shape) if dark_counts.any() else counts
         tally += np.bincount((counts > 0).sum(axis=1), minlength=len(tally))
     return CountDistribution(tally / shots, np.sqrt((tally + 1) * (1 - tally / shots)) / shots)

@@ -15,10 +15,10 @@ import numpy as np
 from ..errors import LimitError
 from ..gaussian.light import Light
 from ..numerics.rows import distinct_rows
-from ..sampling.base import Limits, Sampler
+from ..sampling.base import Limits, Request, Sampler
 from ..sampling.choice import choose
 from ..sampling.moment_matching import MomentMatching
-from ..sampling.schedule import Job, Request, available_cores
+from ..sampling.schedule import Job, available_cores
 from ..types import Array
 
 _EXPERIMENTS, _TAIL = 500, 0.08
@@ -155,12 +155,13 @@ def _simulated(
     wanted = int(np.clip(30 * shots, 2000, max(5e6 / light.modes, 5000)))
     sampler: Sampler | None = None
     with suppress(LimitError):
-        sampler = choose(light, detector, wanted, Limits(max_photons=1e9))
+        (sampler,) = choose(light, Request(wanted, detector), Limits(max_photons=1e9))
     if sampler is None or sampler.seconds * min(wanted, _POOL) > 2 * seconds:
         sampler = MomentMatching(light, Limits(max_photons=1e9))
     size = min(wanted, max(int(seconds / sampler.seconds), 1000))
-    request = Request(size, detector, int(rng.integers(2**63)))
-    rows = Job(sampler, request, available_cores(), None, False).draw(0, size).dense().detected
+    seeds, request = [int(rng.integers(2**63))], Request(size, detector)
+    (record,) = Job([sampler], seeds, request, available_cores(), None, False).draw(0, size)
+    rows = record.dense().detected
     if dark_counts.any():
         rows = rows + rng.poisson(dark_counts, rows.shape)
     return rows.clip(0, 1) if detector == "threshold" else rows, not isinstance(

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from enum import Enum
 from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
@@ -34,6 +35,12 @@ _RULES = (
     "sf_name",
     "broadcasts",
 )
+
+
+class Reach(Enum):
+    """Which dark wires a gate can light: none, all if one of its wires is lit, or all."""
+
+    NONE, SPREADS, ALL = range(3)
 
 
 class Gate(NamedTuple):
@@ -154,9 +161,9 @@ class GaussianGate(HashedByBytes, Operation):
     def __repr__(self) -> str:
         return escaped(super().__repr__())
 
-    def lit_after(self, lit: Array) -> Array:
-        """Which of its wires can hold light afterwards, given which could before."""
-        return np.full_like(lit, lit.any() or not self.passive)
+    @property
+    def reach(self) -> Reach:
+        return Reach.SPREADS if self.passive else Reach.ALL
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         """What it does at these values of its data, with its wires and ancillas on these modes."""
@@ -255,11 +262,11 @@ def _of_uses(channel: Callable[..., Channel], params: Sequence[Tensor]) -> Chann
     shape = max((x.shape for x in params), key=len, default=())
     if len(shape) < 2:
         return channel(*params)
-    *parts, lossless = channel(
-        *(anp.ravel(x if x.ndim > 1 else x + np.zeros(shape)) for x in params)
-    )
+    uses = [anp.ravel(x if x.ndim > 1 else x + np.zeros(shape)) for x in params]
+    *parts, lossless = channel(*uses)
     parts = [None if x is None else anp.reshape(x, (*shape, *x.shape[1:])) for x in parts]
-    return Channel(*map(_shared_if_equal, parts), lossless)
+    transform, noise, shift = map(_shared_if_equal, parts)
+    return Channel(transform, noise, shift, lossless)
 
 
 def _of_members(gate: Gate) -> Channel:
@@ -270,12 +277,12 @@ def _of_members(gate: Gate) -> Channel:
     channels = []
     for member in members_of(gate):
         pairs = zip(member.params, kind.ranks, strict=True)
-        channels.append(
-            kind.channel(*(x if rank else anp.reshape(x, ()) for x, rank in pairs), modes=modes)
-        )
+        params = [x if rank else anp.reshape(x, ()) for x, rank in pairs]
+        channels.append(kind.channel(*params, modes=modes))
     *parts, lossless = zip(*channels, strict=True)
-    stacks = (None if alike[0] is None else _shared_if_equal(anp.stack(alike)) for alike in parts)
-    return Channel(*stacks, all(lossless))
+    stacks = (None if alike[0] is None else anp.stack(alike) for alike in parts)
+    transform, noise, shift = map(_shared_if_equal, stacks)
+    return Channel(transform, noise, shift, all(lossless))
 
 
 def _shared_if_equal(stack: Tensor | None) -> Tensor | None:
@@ -321,8 +328,9 @@ class Layer(GaussianGate):
         vectors = (1,), (len(self.wires),)
         return tuple(int(shape_of(x)[-1:] in vectors) for x in self.data)
 
-    def lit_after(self, lit: Array) -> Array:
-        return lit | (not self.passive)
+    @property
+    def reach(self) -> Reach:
+        return Reach.NONE if self.passive else Reach.ALL
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return [self.each(modes, *values)]

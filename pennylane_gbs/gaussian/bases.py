@@ -1,9 +1,10 @@
 """The light that circuits and functions start from."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
+import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.frameworks import shape_of
@@ -24,9 +25,21 @@ from .forms import Bargmann, Moments
 from .light import Light
 from .state import GaussianState, light_of, symmetrised
 
+_CACHED_MODES = 64
+"""Checking a larger base takes no longer than comparing it with an earlier one."""
+
 
 def of_matrix(matrix: Tensor) -> Light:
-    """The light of a base's matrix, which autograd may be tracing. The matrix is not copied."""
+    """The light of a base's matrix, which autograd may be tracing. A large one is not copied."""
+    if type(matrix) is np.ndarray and matrix.ndim == 2 and len(matrix) <= _CACHED_MODES:
+        return _of_entries(matrix.tobytes(), matrix.dtype, len(matrix))
+    return Light(Bargmann(symmetrised(matrix, "base")))
+
+
+@lru_cache(16)
+def _of_entries(entries: bytes, kind: np.dtype, modes: int) -> Light:
+    """The key is the matrix itself, so a change in place cannot leave this stale."""
+    matrix = np.frombuffer(entries, kind).reshape(modes, -1).copy()
     return Light(Bargmann(symmetrised(matrix, "base")))
 
 

@@ -18,12 +18,14 @@ from ..autodiff.tracing import crop, embedded, root, with_value
 from ..errors import LimitError
 from ..inputs.sizes import PHOTON_LIMIT
 from ..numerics.generating import GeneratingFunction, Sector
-from ..numerics.matrices.triangular import invert_lower
+from ..numerics.matrices.triangular import inverse_factor_of_gap
 from ..numerics.matrices.uncertainty import ROUNDING
 from ..types import Array, Tensor
 
 _LAST_BITS = 1e-15
 """The relative error that a few operations leave in a double."""
+
+_DIMMER = "Scale the matrix down with gbs.rescale, or lower the weights."
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,13 +157,10 @@ class Bargmann:
 
     def inverse_factor_of(self, matrix: Array) -> Array:
         """`L⁻¹`, where `L L† = I - matrix`, which physical light has. `matrix` is overwritten."""
-        np.negative(matrix, out=matrix)
-        np.einsum("...ii->...i", matrix)[...] += 1
         try:
-            factor = np.linalg.cholesky(matrix)
+            return inverse_factor_of_gap(matrix)
         except np.linalg.LinAlgError:
             raise self._unphysical() from None
-        return invert_lower(factor)
 
     @cached_property
     def inverse_factor(self) -> Array:
@@ -186,11 +185,20 @@ class Bargmann:
                 shifts = 0 if loops is None else applied(husimi, loops)
                 rows.append((husimi * matrix).sum(axis=-2) + shifts**2)
             means = np.maximum(by_mode(np.concatenate(rows, axis=-1)) / 2, 0)
-        return _within_limit(means, "Scale the matrix down with gbs.rescale, or lower the weights.")
+        _within_limit(means.sum(axis=-1), _DIMMER)
+        return means
+
+    @cached_property
+    def total_photons(self) -> Array:
+        """The sum of `mean_photons`, to within the rounding of 1."""
+        if not self.is_matrix:
+            return self.mean_photons.sum(axis=-1)
+        entries = self.inverse_factor.reshape(*self.batch, -1)
+        return _within_limit(np.vecdot(entries, entries).real - self.modes, _DIMMER)
 
     def check(self) -> None:
         """Refuse unphysical light."""
-        self.mean_photons  # noqa: B018
+        self.total_photons  # noqa: B018
 
     def _unphysical(self) -> ValueError:
         if self.thermal is None:
@@ -327,7 +335,7 @@ class Moments:
 
     def check(self) -> None:
         """Refuse moments that are too bright to be computed with."""
-        _within_limit(self.mean_photons, "Lower the squeezing or the displacement.")
+        _within_limit(self.mean_photons.sum(axis=-1), "Lower the squeezing or the displacement.")
 
 
 Form = Bargmann | Moments
@@ -344,11 +352,11 @@ def _placed(parts: Sequence[Tensor], ranks: Sequence[int], rows: Array, size: in
     return [None if part is None else embedded(part, rows, size, rank) for part, rank in pairs]
 
 
-def _within_limit(means: Array, remedy: str) -> Array:
-    photons = means.sum(axis=-1).max()
+def _within_limit(totals: Array, remedy: str) -> Array:
+    photons = totals.max() if totals.ndim else totals
     if not photons <= PHOTON_LIMIT:
         raise LimitError(
             f"The state has {photons:.3g} mean photons, past the photon limit of "
             f"{PHOTON_LIMIT:.0e}: it is within rounding of unphysical. {remedy}"
         )
-    return means
+    return totals

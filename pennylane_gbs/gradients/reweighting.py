@@ -63,15 +63,14 @@ def reweighted(logs: Tensor, record: Record, light: Light) -> ReusedWeights:
         )
     ratios = anp.exp(logs - top)
     ratios = ratios / column(anp.sum(ratios, axis=-1))
-    for member in members_of(
-        Arrays([getval(ratios), getval(logs), emitted, weights], [1, 1, 2, 1])
-    ):
-        _check_spread(*member, counted)
+    arrays = Arrays([getval(ratios), getval(logs), emitted, weights], [1, 1, 2, 1])
+    for member in members_of(arrays):
+        _check_spread(counted, *member)
     return ReusedWeights(ratios)
 
 
 def _check_spread(
-    ratios: Array, logs: Array, emitted: Table, weights: Array, counted: bool
+    counted: bool, ratios: Array, logs: Array, emitted: Table, weights: Array
 ) -> None:
     if 1 / np.square(ratios).sum() < max(_COLLAPSE * len(ratios), min(10, len(ratios) / 4)):
         warn(

@@ -1,7 +1,9 @@
 """Wire labels, and the column that each has in states and samples."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sized
+from collections.abc import Collection, Hashable, Iterable, Sized
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,9 @@ def plain_label(wire: Any) -> Hashable:
 
 def as_wires(wires: Any, owner: str, count: int | None = None) -> Wires:
     """At least one wire, or exactly `count`, all different."""
+    if type(wires) is range and 0 < len(wires) == (count or len(wires)):
+        check_modes(len(wires), f"{owner}: wires")
+        return _wires_in(wires)
     wires = plain_label(wires)
     if isinstance(wires, Sized) and not isinstance(wires, str):
         check_modes(len(wires), f"{owner}: wires")
@@ -38,6 +43,11 @@ def as_wires(wires: Any, owner: str, count: int | None = None) -> Wires:
         raise RepeatedWires(f"{owner}: wires {cause}. Give each wire once.") from None
 
 
+@lru_cache(64)
+def _wires_in(labels: range) -> Wires:
+    return Wires(labels)
+
+
 class RepeatedWires(WireError, ValueError):
     """PennyLane's own error, which is also bad input like any other."""
 
@@ -45,11 +55,15 @@ class RepeatedWires(WireError, ValueError):
 class Columns:
     """Numbers the wires in the order in which they are first located."""
 
-    def __init__(self, allowed: Wires | None) -> None:
+    def __init__(self, allowed: Collection[Hashable] | None) -> None:
         self.allowed = allowed
         self.index: dict[Hashable, int] = {}
 
-    def locate(self, wires: Iterable[Hashable]) -> Array:
+    def locate(self, wires: Collection[Hashable]) -> Array:
+        with suppress(KeyError, TypeError):  # unless one is new, or is a tensor
+            return np.array(
+                [self.index[wire] for wire in getattr(wires, "labels", wires)], np.int64
+            )
         labels = [wire if type(wire) is int else plain_label(wire) for wire in wires]
         new = list(dict.fromkeys(label for label in labels if label not in self.index))
         if new and self.allowed is not None and (unknown := set(new) - set(self.allowed)):

@@ -20,7 +20,7 @@ from ..inputs.sizes import check_modes
 from ..measurements.mmd import as_bandwidth, between, mmd
 from ..numerics.clicks.bits import Bits
 from ..ops.weighting import Prepare
-from ..sampling.base import Limits
+from ..sampling.base import Limits, Request
 from ..sampling.choice import choose
 from ..shots.base import watching
 from ..training.checkpoint import Checkpoint
@@ -224,7 +224,7 @@ def _floor(
 def _warn_if_hard(state: GaussianState, model: str) -> None:
     """Warn if the start is too bright to sample. The result will be about as bright."""
     try:
-        seconds = choose(light_of(state), "threshold", 1000, Limits()).seconds
+        seconds = choose(light_of(state), Request(1000, "threshold"), Limits())[0].seconds
     except LimitError:
         seconds = np.inf
     if seconds > 1:

@@ -123,7 +123,7 @@ class Discrepancy(Statistic):
 def _from_strings(
     model: Model, columns: Array, data: Bits, bandwidth: tuple[float, ...], terms: int
 ) -> Tensor:
-    rng, moments = np.random.default_rng([model.seed, 0]), model.light.moments
+    rng, moments = np.random.default_rng([int(model.seed), 0]), model.light.moments
     groups, not_empty = _strings(len(columns), bandwidth, terms, rng)
     dark_counts = np.zeros(moments.modes) if model.dark_counts is None else model.dark_counts
     light = moments.excess, moments.displacement, dark_counts

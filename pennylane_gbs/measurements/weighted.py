@@ -1,7 +1,8 @@
 """Weighted shots, from which every sampled result is estimated.
 
 A result is `Σ_i weight_i · H(shot_i)`. For fresh shots each weight equals `1/N`, but it depends on
-the parameters, and so carries the gradient (see `gradients.estimator`). The shots are the last axis.
+the parameters, and so carries the gradient (see `gradients.estimator`).
+The shots are the last axis of the weights and of the values.
 """
 
 from dataclasses import dataclass

@@ -82,7 +82,7 @@ def _by_loops(sets: Array, factors: Array, weights: Array, *parts: Array) -> tup
 
     def backward(cotangent: Array) -> list[Array]:
         cotangent = np.ascontiguousarray(cotangent, float).reshape(logs.shape)
-        gradients = [np.zeros(weights.shape)]
+        gradients: list[Array] = [np.zeros(weights.shape)]
         for sector in sectors:
             own = np.zeros(sector[0].shape), np.zeros(sector[1].shape)
             _add_gradients(*sector, weights, sets, factors, cotangent, *own, gradients[0])

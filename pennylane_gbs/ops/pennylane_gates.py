@@ -3,9 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..gates.base import Gate, GaussianGate
+from ..gates.base import Gate, GaussianGate, Reach
 from ..gates.matrices import Interferometer
 from ..gates.unitary import (
     Beamsplitter,
@@ -101,10 +99,8 @@ class PennyLaneGate:
         self.ndim_params = TRANSLATIONS[op.name].ranks or (0,) * len(op.data)
         self.takes_batch = op.name not in ("Interferometer", "GaussianState")
         self._options = op.hyperparameters
-
-    def lit_after(self, lit: Array) -> Array:
         passive = self.name in ("Rotation", "Beamsplitter", "InterferometerUnitary")
-        return np.full_like(lit, lit.any() or not passive)
+        self.reach = Reach.SPREADS if passive else Reach.ALL
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return TRANSLATIONS[self.name].gates(modes, *values, **self._options)

@@ -1,5 +1,6 @@
 """Polynomials in the photon numbers `n_k` and the indicators of no click `s_k = [n_k = 0]`."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -66,7 +67,7 @@ def _together(group: list[Terms]) -> Terms:
 
 def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
     """The product, with like terms collected."""
-    size = np.prod([float(sum(terms.size for terms in side)) for side in (left, right)])
+    size = math.prod(sum(terms.size for terms in side) for side in (left, right))
     if size > TERM_LIMIT:
         raise LimitError(
             f"its closed form has {size:.2g} terms, past the limit of {TERM_LIMIT:.0e}"

@@ -8,7 +8,7 @@ from autograd.tracer import getval, isbox
 
 from ..autodiff.frameworks import shape_of
 from ..autodiff.tracing import with_value
-from ..gates.base import Gate, GaussianGate, check_per_wire, unbatched
+from ..gates.base import Gate, GaussianGate, Reach, check_per_wire, unbatched
 from ..gates.lossy import Weights
 from ..gaussian.bases import of_matrix
 from ..gaussian.light import Light
@@ -87,8 +87,9 @@ class WAW(GaussianGate):
             return 1, *(len(shape_of(array)) for array in self.data[1:])
         return (1, 2)[: len(self.data)]
 
-    def lit_after(self, lit: Array) -> Array:
-        return lit | self.has_base
+    @property
+    def reach(self) -> Reach:
+        return Reach.ALL if self.has_base else Reach.NONE
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return [Weights.each(modes, values[0])]

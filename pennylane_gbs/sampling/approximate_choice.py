@@ -72,7 +72,8 @@ def choose_approximately(light: Light, request: Request, limits: Limits) -> Samp
     if not left.all():
         matching = MomentMatching(light.restricted(rest[left]), limits)
     sampler = _combined(light, groups, matching, request, limits)
-    sampler.doubts = _doubts(Bias(bias.rates[left], bias.pairs[left]), is_selected[left].any())
+    bias = Bias(bias.rates[left], bias.pairs[left])
+    sampler.doubts = _doubts(bias, bool(is_selected[left].any()))
     return sampler
 
 

@@ -1,11 +1,10 @@
 """What is asked of a sampler, what every sampler offers, and the limits on its work."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class Sampler(ABC):
 
     seconds: float
     entries: int
-    record: type[Record] = CountRecord
+    record: type[Any] = CountRecord
     history: type[Record] | None = None
     doubts: Sequence[str] = ()
     batch: Shape = ()
@@ -65,14 +64,27 @@ class Sampler(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, shots: int) -> Record: ...
 
+    def draw_block(self, seed: int, start: int, shots: int) -> Record:
+        """The shots of a seed from number `start` on. Each such block has its own random stream."""
+        return self.draw(generator_for(seed, start), shots)
+
+    def copy(self) -> Self:
+        other = object.__new__(type(self))  # copy.copy would take a tenth of a member's time
+        vars(other).update(vars(self))
+        return other
+
     def with_history(self) -> Self:
         """A sampler of the same shots that records their history."""
-        other = copy.copy(self)
+        other = self.copy()
         other.record = self.history or self.record
         return other
 
     def of(self, members: Index) -> Self:
         return self
+
+
+def generator_for(seed: int, start: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(start,)))
 
 
 @dataclass(frozen=True)

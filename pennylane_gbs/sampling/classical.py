@@ -5,7 +5,6 @@ If no quadrature is quieter than the vacuum, the light is a Gaussian mixture of 
 thermal, coherent and squashed light behind any interferometer.
 """
 
-import copy
 from dataclasses import dataclass
 from typing import Self
 
@@ -54,7 +53,7 @@ class ClassicalLight(Sampler):
         return None if found is None else cls(*found, state, limits)
 
     def of(self, members: Index) -> Self:
-        own = copy.copy(self)
+        own = self.copy()
         own.centre, own.transmission = chosen([self.centre, self.transmission], [1, 1], members)
         own.batch = ()
         return own

@@ -23,7 +23,7 @@ COUNT = np.int32
 class Record:
     """Each array is a table with one row per shot. Those of wide, dim light may be sparse.
 
-    The record of a batch holds those of its `members`, and a stack of each table that is not sparse.
+    The record of a batch holds those of its `members`, and a stack of each dense table.
     """
 
     detected: Table
@@ -35,7 +35,7 @@ class Record:
         kinds = [(type(member), *own) for member, own in zip(members, tables, strict=True)]
         if len(set(kinds)) > 1:
             raise Split([kinds.index(kind) for kind in kinds])
-        stacks = {
+        stacks: dict[str, Any] = {
             name: np.array([own[name] for own in tables]) if isinstance(table, np.ndarray) else None
             for name, table in tables[0].items()
         }
@@ -81,12 +81,14 @@ class Record:
             sparse = scipy.sparse.issparse(tables[0])
             return scipy.sparse.vstack(tables) if sparse else np.concatenate(tables)
 
-        return replace(self, **{name: stacked(name) for name in self.tables}) if others else self
+        tables: dict[str, Any] = {name: stacked(name) for name in self.tables} if others else {}
+        return replace(self, **tables) if others else self
 
     def dense(self) -> Self:
         if isinstance(self.detected, np.ndarray):
             return self
-        return replace(self, **{name: dense(table) for name, table in self.tables.items()})
+        tables: dict[str, Any] = {name: dense(table) for name, table in self.tables.items()}
+        return replace(self, **tables)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Spread the shots over threads or an executor, without changing them.
 
 Shots are cut into blocks of 4 to 50 ms, by a formula. Each block has its own random
-stream, made from the seed and the block's first shot. Who computes a block cannot matter. Each member
-of a batch has its own seed, and short blocks of several members make one task.
+stream, made from the seed and the block's first shot. Who computes a block cannot matter. Each
+member of a batch has its own seed, and short blocks of several members make one task.
 """
 
 import os
@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
-from functools import partial
 from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
@@ -132,6 +131,8 @@ def _block_size(sampler: Sampler, shots: int) -> int:
 def _between(pieces: dict[int, Record], start: int, stop: int) -> Record:
     """The shots from `start` up to `stop`, out of pieces by their first shot."""
     first, *others = sorted(pieces)
+    if not others and (first, pieces[first].shots) == (start, stop - start):
+        return pieces[first]
     whole = pieces[first].followed_by([pieces[at] for at in others])
     return whole.rows(slice(start - first, stop - first))
 
@@ -140,9 +141,8 @@ def _draw(samplers: Any, blocks: Sequence[Block]) -> list[tuple[Block, Record]]:
     """`samplers[member]` is the sampler of each block."""
     pieces = []
     for block in blocks:
-        rng = np.random.default_rng(np.random.SeedSequence(block.seed, spawn_key=(block.start,)))
         try:
-            pieces.append((block, samplers[block.member].draw(rng, block.shots)))
+            pieces.append((block, samplers[block.member].draw_block(*block[1:])))
         except LimitError as error:
             vars(error)["block_of"] = block.member
             raise
@@ -152,7 +152,7 @@ def _draw(samplers: Any, blocks: Sequence[Block]) -> list[tuple[Block, Record]]:
 def _on_threads(threads: int, samplers: Sequence[Sampler], tasks: list) -> Generator:
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from _finished(partial(pool.submit, _draw, samplers), iter(tasks), 4 * threads)
+        yield from _finished(lambda x: pool.submit(_draw, samplers, x), iter(tasks), 4 * threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -70,7 +70,7 @@ class Supply(ABC):
     def weigh(
         self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
     ) -> ShotWeights:
-        """The weight of each shot. `dark_logs` is the log-likelihood of its dark counts, or None."""
+        """The weight of each shot. `dark_logs` is that of `Detections`."""
 
     def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
         """The circuit's light, with only such filters as this supply can follow."""

@@ -204,7 +204,9 @@ class ReusedUnlessLossy(Reused):
         return self._fresh.draw(plan, [self.seed_number(0)] * len(seeds), lights)
 
     def weigh(self, plan: Plan, *args: Any) -> ShotWeights:  # type: ignore[override]
-        return (super() if plan.score is log_ratios else self._fresh).weigh(plan, *args)
+        if plan.score is log_ratios:
+            return super().weigh(plan, *args)
+        return self._fresh.weigh(plan, *args)
 
     def shares_noise(self, light: Light, shifted: Iterable[Light]) -> bool:
         return light.transmission is None and super().shares_noise(light, shifted)

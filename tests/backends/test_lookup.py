@@ -58,7 +58,7 @@ def test_older_entries_of_the_same_size_are_reported_before_paying(tmp_path):
 
 @pytest.mark.parametrize("damage", ["", "[\n", None])
 def test_a_large_journal_needs_no_more_than_its_index(damage, tmp_path, monkeypatch):
-    monkeypatch.setattr("pennylane_gbs.backends.remote.backend.lookup._FEWEST_INDEXED", 2)
+    monkeypatch.setattr("pennylane_gbs.backends.remote.lookup._FEWEST_INDEXED", 2)
     scales = np.linspace(0.5, 1, 8)
     with LocalCloud(seed=1) as cloud:
         paid = shots(cloud, tmp_path, *scales, count=5)

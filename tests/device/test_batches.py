@@ -21,6 +21,7 @@ from scipy.stats import unitary_group
 from systems import H, J, derivative, random_matrix, trainable
 
 import pennylane_gbs as gbs
+from pennylane_gbs.autodiff import batches
 from pennylane_gbs.backends import Approximate, Backend, Recorded, Remote, Simulator
 from pennylane_gbs.gates.base import GaussianGate, Layer
 from pennylane_gbs.gates.channels import Channel, scalings
@@ -32,6 +33,13 @@ DETECTORS = ["pnr", "threshold"]
 SHOT_COUNTS = pytest.mark.parametrize("shots", [None, SHOTS])
 GRAPH, SIGNED, COMPLEX = (random_matrix(3, x, 0.55) for x in ("positive", "signed", "complex"))
 R, THETA = np.array([0.5, 0.3, 0.4]), np.array([0.6, 0.9, 0.4])
+
+
+@pytest.fixture(autouse=True)
+def no_failure_is_hidden(monkeypatch, request):
+    """A batch that fails is halved until the member shows. That must not make up for a fault."""
+    if not re.search("error|invalid|boundary|fails", request.node.name):
+        monkeypatch.setattr(batches, "halves", lambda size: pytest.fail("The batch failed."))
 
 
 class Each(NamedTuple):

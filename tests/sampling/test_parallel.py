@@ -15,6 +15,7 @@ from systems import draw, node, random_matrix
 import pennylane_gbs as gbs
 from pennylane_gbs.backends import Simulator, simulator
 from pennylane_gbs.device import streamed
+from pennylane_gbs.gaussian import forms
 from pennylane_gbs.sampling import schedule
 
 GRAPH = gbs.rescale(nx.gnp_random_graph(30, 0.3, seed=1), mean_photons=10)
@@ -79,8 +80,8 @@ def test_small_jobs_start_no_threads(monkeypatch):
 def test_the_set_up_is_reused_while_the_state_stays(monkeypatch):
     calls, choose = [], simulator.choose
     monkeypatch.setattr(simulator, "choose", lambda *args: calls.append(None) or choose(*args))
-    factorings, cholesky = [], np.linalg.cholesky
-    monkeypatch.setattr(np.linalg, "cholesky", lambda x: factorings.append(None) or cholesky(x))
+    factorings, factor = [], forms.inverse_factor_of_gap
+    monkeypatch.setattr(forms, "inverse_factor_of_gap", lambda x: factorings.append(0) or factor(x))
     circuit = node(GRAPH, qml.sample, shots=100)
     first, second, _ = circuit(np.ones(30)), circuit(np.ones(30)), circuit(np.full(30, 0.9))
     assert len(factorings) == len(calls) == 2 and not np.array_equal(first, second)

@@ -19,7 +19,7 @@ from ..light import Light
 
 
 def detected(light: Light, modes: Array | None = None) -> tuple[GeneratingFunction, Tensor, Tensor]:
-    """(generating function, weights, log of the vacuum probability) for the detectors on `modes`."""
+    """(generating function, weights, log of the vacuum probability) on `modes`."""
     every, tilt = np.arange(light.modes), light.tilt
     modes = every if modes is None else modes
     generating, weights = light.source.fine_bargmann.generating, tilt.detected

@@ -36,8 +36,8 @@ def table_of(
 ) -> Array:
     """The flattened table, whose entries in the box are within the tolerance.
 
-    For a batch, it has a row for each member. For MPFR arguments it holds MPFR numbers, and is about
-    as good as their precision.
+    For a batch, it has a row for each member. For MPFR arguments it holds MPFR numbers, and is
+    about as good as their precision.
     """
     batch, axes = batch_of([matrix, loops, log_vacuum], [2, 1, 0]), len(box.shape)
     members = math.prod(batch)
@@ -56,11 +56,10 @@ def table_of(
             return _in_mpfr(matrix, loops, float(log_vacuum), box.shape.tolist())
     for member in np.flatnonzero(~(errors <= tolerance.allowed)):
         length = digits_for(bits_for(errors[member]))
-        if (
-            box.steps * length <= _LONG_STEPS
-            and 2 * kept_entries(box.shape) * length <= _LONG_DIGITS
-        ):
-            in_digits(*(part[member] for part in form), box.shape, length, tables[member])
+        steps, digits = box.steps * length, 2 * kept_entries(box.shape) * length
+        if steps <= _LONG_STEPS and digits <= _LONG_DIGITS:
+            own = form[0][member], form[1][member], form[2][member]
+            in_digits(*own, box.shape, length, tables[member])
         else:
             tolerance.report(errors[member], box.size)
     return tables if batch else tables[0]

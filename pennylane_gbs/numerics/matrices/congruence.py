@@ -81,8 +81,8 @@ def apply_all(matrix: Tensor, vector: Tensor, stacks: Sequence[Maps]) -> tuple[T
     )
 
 
-# The two functions below give the matrix, with the vector as one more row if there is one. Where the
-# members share the matrix, each has such a row.
+# The two functions below give the matrix, with the vector as one more row if there is one. Where
+# the members share the matrix, each has such a row.
 
 
 def _by_products(stacks: Sequence[Maps], matrix: Tensor, vector: Tensor, *parts: Tensor) -> Tensor:
@@ -161,8 +161,8 @@ def _end_to_end(parts: Sequence[Array | None], sizes: list[int], members: int) -
 def _steps(stacks: Sequence[Maps]) -> tuple[Array, Array, int]:
     """The maps in turn, all their rows, and how many rows have to be stored.
 
-    A step holds its `k`, and where it starts among the rows, among the entries of all `X`, and among
-    the stored rows. The last is -1 for an orthogonal map.
+    A step holds its `k`, and where it starts among the rows, among the entries of all `X`, and
+    among the stored rows. The last is -1 for an orthogonal map.
     """
     steps = np.empty((sum(len(stack.rows) for stack in stacks), 4), np.int64)
     first = at = stored = 0

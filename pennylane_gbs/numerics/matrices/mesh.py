@@ -87,8 +87,8 @@ def _by_sweeps(modes: int, theta: Array, phi: Array) -> tuple[Array, Function]:
     return symplectic if batch else symplectic[0], backward
 
 
-# Below, a complex matrix is a real array of shape (2, modes, modes), and `angles` holds cos θ, sin θ,
-# cos φ and sin φ, in the shape (4, members, beamsplitters).
+# Below, a complex matrix is a real array of shape (2, modes, modes), and `angles` holds cos θ,
+# sin θ, cos φ and sin φ, in the shape (4, members, beamsplitters).
 
 
 @vectorised
