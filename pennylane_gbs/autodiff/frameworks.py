@@ -46,7 +46,7 @@ def is_staged(tensors: Sequence[Tensor]) -> bool:
     if any(map(is_abstract, tensors)):
         return True
     # Look at the trace first: an operation would start a jax backend that nobody asked for.
-    core = importlib.import_module("jax.extend.core")
+    core = sys.modules.get("jax.extend.core") or importlib.import_module("jax.extend.core")
     find_trace = getattr(core, "find_top_trace", None) or jax.core.find_top_trace
     if type(find_trace(())).__name__ == "EvalTrace":
         return False
@@ -72,7 +72,7 @@ def shape_of(value: Tensor) -> tuple[int, ...]:
 
 def is_complex(value: Tensor) -> bool:
     """Whether the tensor's type is complex."""
-    dtype = getattr(getval(value), "dtype", None)
+    dtype = getattr(value, "dtype", None)
     if dtype is None:
         return isinstance(getval(value), complex)
     return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)

@@ -11,7 +11,7 @@ from itertools import accumulate, pairwise
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.extend import defvjp_argnum, primitive
+from autograd.extend import defvjp, defvjp_argnum, primitive
 from autograd.tracer import isbox
 
 from ..types import Array, Tensor
@@ -60,6 +60,17 @@ def split_complex(tensor: Tensor) -> list[Tensor]:
 def join_complex(parts: Sequence[Tensor]) -> Tensor:
     """The inverse of `split_complex`."""
     return parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
+
+
+def join_stacked(parts: Tensor) -> Tensor:
+    """Complex matrices, from their real and imaginary parts along the third axis from the end."""
+    if isbox(parts):
+        return _join_stacked(parts)
+    return parts[..., 0, :, :] + 1j * parts[..., 1, :, :]
+
+
+_join_stacked = primitive(join_stacked)
+defvjp(_join_stacked, lambda ans, parts: lambda g: anp.stack([anp.real(g), -anp.imag(g)], -3))
 
 
 def as_real(tensors: Sequence[Tensor]) -> tuple[list[Tensor], Callable[[Sequence], list[Tensor]]]:

@@ -10,10 +10,19 @@ from itertools import accumulate
 import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp, defvjp_argnums, primitive
+from autograd.tracer import getval, isbox
 
 from ..types import Array, Tensor
 from .frameworks import shape_of
 from .tracing import crop, like
+
+_SMALL_IDENTITY = np.eye(64)
+_SMALL_IDENTITY.flags.writeable = False
+
+
+def identity(size: int) -> Array:
+    """`np.eye`, which must not be written to. A small one takes no time."""
+    return _SMALL_IDENTITY[:size, :size] if size <= len(_SMALL_IDENTITY) else np.eye(size)
 
 
 @primitive
@@ -25,6 +34,27 @@ def transposed(matrix: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     """The product of matrices."""
     return left @ right
+
+
+def congruent(transform: Tensor, matrix: Tensor) -> Tensor:
+    """`X E Xᵀ`, for a symmetric `E`."""
+    return _congruent(transform, matrix, getval(transform) @ getval(matrix))
+
+
+@primitive
+def _congruent(transform: Array, matrix: Array, half: Array) -> Array:
+    return transform @ half.mT
+
+
+def _congruent_by_transform(ans: Array, transform: Tensor, matrix: Tensor, half: Array) -> Callable:
+    def vjp(g: Tensor) -> Tensor:
+        both = g + transposed(g)
+        own = product(transform, matrix) if isbox(transform) or isbox(matrix) else half
+        if transform.ndim == 2:  # one product also sums over the members
+            both, own = (anp.reshape(x, (-1, x.shape[-1])) for x in (both, own))
+        return product(transposed(both), own)
+
+    return vjp
 
 
 @primitive
@@ -43,7 +73,9 @@ def outer(left: Array, right: Array) -> Array:
 @primitive
 def inner(left: Array, right: Array) -> Array:
     """A sum without BLAS, whose threads would keep spinning while the next shots are drawn."""
-    return (left * right).sum(axis=-1)
+    if left.ndim == 1 == right.ndim:
+        return (left * right).sum()
+    return np.einsum("...i,...i->...", left, right)  # far quicker over short rows
 
 
 @primitive
@@ -132,6 +164,11 @@ def _applied_by_matrix(ans: Array, matrix: Tensor, vector: Tensor) -> Callable:
     return lambda g: like(outer(g, vector), matrix)
 
 
+defvjp(
+    _congruent,
+    _congruent_by_transform,
+    lambda ans, x, matrix, half: lambda g: like(product(transposed(x), product(g, x)), matrix),
+)
 defvjp(transposed, lambda ans, matrix: transposed)
 defvjp(
     product,

@@ -29,6 +29,9 @@ defvjp(plain, lambda ans, value: plain)
 
 def like(cotangent: Tensor, value: Tensor) -> Tensor:
     """The cotangent of a value that was broadcast, or was made complex."""
+    are_plain = type(cotangent) is type(value) is np.ndarray
+    if are_plain and cotangent.shape == value.shape and cotangent.dtype is value.dtype:
+        return cotangent
     shape, own = shape_of(value), shape_of(cotangent)
     if shape != own:
         extra = len(own) - len(shape)
@@ -229,6 +232,8 @@ def unjoin(vector: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
         if shape:
             part = vector if len(shapes) == 1 else vector[..., start : start + size]
             parts.append(part if shape == (size,) else part.reshape(batch + shape))
+        elif isbox(vector):
+            parts.append(crop(vector, (slice(None), start) if batch else (start,)))
         else:
             parts.append(vector[:, start] if batch else vector[start])
         start += size

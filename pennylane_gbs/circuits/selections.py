@@ -1,5 +1,6 @@
 """Read the post-selections of a tape."""
 
+from functools import lru_cache
 from typing import Any
 
 from pennylane.exceptions import DeviceError
@@ -23,7 +24,11 @@ def selection_of(operations: list, columns: Columns, detector: str) -> Selection
                 f"{op.name} follows a post-selection on the wire {both.pop()!r}, whose light the "
                 "detector has taken. Put the post-selection last, after any gbs.DarkCounts."
             )
-    return Selection(tuple(conditions), detector) if conditions else None
+    return _selection(tuple(conditions), detector) if conditions else None
+
+
+_selection = lru_cache(4)(Selection)
+"""A selection keeps the list of its patterns, which the next call can then use too."""
 
 
 def _conditions(op: Any, modes: list[int], detector: str) -> list[tuple[tuple[int, ...], int]]:

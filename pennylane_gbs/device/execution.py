@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pennylane.exceptions import DeviceError
 
-from ..autodiff.frameworks import detach, is_staged
-from ..autodiff.lift import join_complex, leading_framework, lift
+from ..autodiff.frameworks import detach
+from ..autodiff.lift import join_stacked, leading_framework, lift
 from ..autodiff.tracing import unjoin
 from ..circuits.circuit import Circuit
 from ..circuits.members import Members
@@ -32,7 +32,7 @@ def execute(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting)
     """Results by shot count, then by measurement, then along the broadcast axis."""
     parameters = circuit.parameters
     run, tensors, ranks = _run_for(circuit, supply, gradient), parameters.tensors, parameters.ranks
-    if run.is_random and is_staged(tensors):
+    if run.is_random and circuit.parameters.are_staged:
         staged = Staged(run)
         cells = _cells(circuit, staged.statistics, [*tensors, staged.seeds], [*ranks, 1])
         return _nested(circuit, cells, staged.other_result)
@@ -52,7 +52,7 @@ def execute(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting)
 
 def runs_later(circuit: Circuit) -> bool:
     """Whether its shots are drawn only when jax runs the caller."""
-    return bool(circuit.shots) and is_staged(circuit.parameters.tensors)
+    return bool(circuit.shots) and circuit.parameters.are_staged
 
 
 def _run_for(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting) -> Run:
@@ -85,7 +85,7 @@ def _cells(circuit: Circuit, function: Callable, tensors: list[Tensor], ranks: l
     shape = (*circuit.parameters.batch, sum(map(math.prod, shapes)))
     cells = unjoin(lift(function, tensors, shape, ranks), shapes)
     return [
-        join_complex([cell[..., 0, :, :], cell[..., 1, :, :]]) if statistic.is_complex else cell
+        join_stacked(cell) if statistic.is_complex else cell
         for cell, statistic in zip(cells, measurements, strict=True)
     ]
 

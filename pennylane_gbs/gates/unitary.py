@@ -6,7 +6,7 @@ import autograd.numpy as anp
 import numpy as np
 
 from ..autodiff.frameworks import is_complex
-from ..autodiff.stacks import transposed
+from ..autodiff.stacks import identity, transposed
 from ..inputs.checks import as_tensor
 from ..numerics.matrices.mesh import passive_symplectic
 from ..types import Array, Tensor
@@ -237,8 +237,8 @@ class ControlledPhase(TwoModeGate):
 
 def _amplifier(r: Tensor, mirror: Tensor) -> Channel:
     """`X = cosh r + sinh r · R` for `R² = I`, so that `(X Xᵀ - I) / 2 = sinh r · R X`."""
-    cosh, sinh = anp.cosh(per_use(r)), anp.sinh(per_use(r))
-    eye = np.eye(mirror.shape[-1])
+    r, eye = per_use(r), identity(mirror.shape[-1])
+    cosh, sinh = anp.cosh(r), anp.sinh(r)
     return Channel(cosh * eye + sinh * mirror, sinh * (sinh * eye + cosh * mirror))
 
 

@@ -5,15 +5,17 @@ on request. Their arrays are plain, or traced by autograd, and each may be a bat
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import autograd.numpy as anp
 import numpy as np
+from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
 from ..autodiff.batches import Index, Shape, batch_of, chosen
-from ..autodiff.stacks import applied, outer, quarters, transposed
+from ..autodiff.stacks import applied, block, outer, transposed
 from ..autodiff.tracing import crop, embedded, root, with_value
 from ..errors import LimitError
 from ..inputs.sizes import PHOTON_LIMIT
@@ -44,28 +46,32 @@ class Bargmann:
 
     @classmethod
     def from_sector(
-        cls, sector: Sector, rounding: Tensor = 0.0, loop_rounding: Tensor | None = None
+        cls,
+        sector: Sector,
+        rounding: Tensor = 0.0,
+        loop_rounding: Tensor = None,
+        is_pure: bool = False,
     ) -> "Bargmann":
-        """Build it from `K` and `b`. Plain entries below `rounding` become 0, and empty parts None.
+        """Build it from `K` and `b`. Entries below `rounding` become 0, and empty plain parts None.
 
-        `rounding` broadcasts against the matrices. Unless it is a number, the loops need their own.
+        `rounding` broadcasts against the matrices. Unless it is a number, loops need their own.
         """
 
-        def combine(real: Tensor, imag: Tensor, rounding: Tensor = rounding) -> Tensor | None:
-            if isbox(real) or isbox(imag):
-                return real + 1j * imag
-            real, imag = (np.where(np.abs(part) > rounding, part, 0.0) for part in (real, imag))
-            if imag.any():
-                return real + 1j * imag
-            return real if real.any() else None
-
-        matrix, loops = sector
-        m, (xx, xp, px, pp) = matrix.shape[-1] // 2, quarters((matrix + transposed(matrix)) / 4)
-        pairs = combine(xx - pp, xp + px)
+        matrix, loops = map(getval, sector)
+        m, half = matrix.shape[-1] // 2, (matrix + matrix.mT) / 4
+        xx, xp, px, pp = half[..., :m, :m], half[..., :m, m:], half[..., m:, :m], half[..., m:, m:]
+        pairs = _above(rounding, xx - pp, xp + px)
+        thermal = None if is_pure else _above(rounding, xx + pp, px - xp)
         if loops is not None:
             smallest = rounding if loop_rounding is None else loop_rounding
-            loops = combine(loops[..., :m] / 2**0.5, loops[..., m:] / 2**0.5, smallest)
-        return cls(np.zeros((m, m)) if pairs is None else pairs, combine(xx + pp, px - xp), loops)
+            loops = _above(smallest, loops[..., :m] / 2**0.5, loops[..., m:] / 2**0.5)
+        if isbox(sector.matrix):
+            pairs = _block_of(sector.matrix, pairs, -1)
+            thermal = None if is_pure else _block_of(sector.matrix, thermal, 1)
+        if isbox(sector.loops):
+            moving = (sector.loops[..., :m] + 1j * sector.loops[..., m:]) / 2**0.5
+            loops = with_value(moving, 0.0 if loops is None else loops)
+        return cls(np.zeros((m, m)) if pairs is None else pairs, thermal, loops)
 
     @property
     def parts(self) -> tuple[Tensor, ...]:
@@ -274,7 +280,7 @@ class Moments:
     def bargmann(self) -> Bargmann:
         """With generous rounding, so that samplers see which modes are linked, and by what sign."""
         rounding = (ROUNDING * (0.5 + self.largest))[..., None]
-        return self._rounded(rounding[..., None], rounding)
+        return Bargmann.from_sector(self._resolved, rounding[..., None], rounding, self.pure)
 
     @cached_property
     def fine_bargmann(self) -> Bargmann:
@@ -290,22 +296,12 @@ class Moments:
         roots = np.where(is_dark, 1.0, np.sqrt(sizes))
         largest_loop = 0.0 if loops is None else np.abs(loops).max(axis=-1, keepdims=True)
         rounding = outer(_LAST_BITS * (1 + brightest) * roots, roots)
-        return self._rounded(rounding, _LAST_BITS * largest_loop)
+        return Bargmann.from_sector(self._resolved, rounding, _LAST_BITS * largest_loop, self.pure)
 
     @cached_property
     def _resolved(self) -> Sector:
         self.check()
         return self.moment_generating.around(-np.ones(self.modes)).joined()
-
-    def _rounded(self, *rounding: Tensor) -> Bargmann:
-        matrix, loops = self._resolved
-        numbers = Bargmann.from_sector(Sector(getval(matrix), getval(loops)), *rounding)
-        parts = list(numbers.parts)
-        if isbox(matrix) or isbox(loops):
-            for k, part in enumerate(Bargmann.from_sector(Sector(matrix, loops)).parts):
-                if isbox(part):
-                    parts[k] = with_value(part, 0.0 if parts[k] is None else parts[k])
-        return Bargmann(parts[0], None if self.pure else parts[1], parts[2])
 
     @property
     def generating(self) -> GeneratingFunction:
@@ -339,6 +335,36 @@ class Moments:
 
 
 Form = Bargmann | Moments
+
+
+def _above(rounding: Tensor, real: Array, imag: Array) -> Array | None:
+    """These entries without their rounding. They are real if they can be, and None if all are 0."""
+    real, imag = (np.where(np.abs(part) > rounding, part, 0.0) for part in (real, imag))
+    if imag.any():
+        return real + 1j * imag
+    return real if real.any() else None
+
+
+@primitive
+def _block_of(matrix: Array, value: Array | None, sign: int) -> Array:
+    """`B` for the sign -1, or `C` for +1, as a function of `K`. Its rounded value is known.
+
+    Both are `(xx + sign · pp + i (px - sign · xp)) / 2`.
+    """
+    m = matrix.shape[-1] // 2
+    return np.zeros((*matrix.shape[:-2], m, m), complex) if value is None else value + 0j
+
+
+def _block_of_vjp(ans: Array, matrix: Tensor, value: Array | None, sign: int) -> Callable:
+    def vjp(g: Tensor) -> Tensor:
+        real, imag = anp.real(g) / 4, anp.imag(g) / 4
+        by_matrix = block(real, sign * imag, -imag, sign * real)
+        return by_matrix + transposed(by_matrix)
+
+    return vjp
+
+
+defvjp(_block_of, _block_of_vjp)
 
 
 def by_mode(values: Tensor) -> Tensor:

@@ -37,16 +37,16 @@ def importance_weights(logs: Tensor, baseline: bool) -> ShotWeights:
         return ShotWeights(ratios / shots)  # the mean of H·(n_k − ⟨n_k⟩)
     # Σ_i H_i (score_i − mean score) / (N − 1) is the mean of (H_i − b_i)·score_i, where b_i is the
     # mean of H over the other shots. That adds no bias, and ⟨n_k⟩ drops out of it.
-    return CentredWeights(1 / shots + _centred(ratios, shots - 1))
+    return CentredWeights(_centred(ratios, shots - 1, 1 / shots))
 
 
 @primitive
-def _centred(ratios: Array, divisor: int) -> Array:
-    """One step for autograd. It is linear and symmetric, and so is its own derivative."""
-    return (ratios - ratios.sum(axis=-1, keepdims=True) / ratios.shape[-1]) / divisor
+def _centred(ratios: Array, divisor: int, mean: float) -> Array:
+    """`mean + (ratios - their mean) / divisor`, as one step for autograd."""
+    return mean + (ratios - ratios.sum(axis=-1, keepdims=True) / ratios.shape[-1]) / divisor
 
 
-defvjp(_centred, lambda ans, ratios, divisor: lambda g: _centred(g, divisor))
+defvjp(_centred, lambda ans, ratios, divisor, mean: lambda g: _centred(g, divisor, 0.0))
 
 
 def log_power(counts: Table, rates: Tensor) -> Tensor:

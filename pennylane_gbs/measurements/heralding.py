@@ -63,7 +63,7 @@ class DensityMatrix(Statistic):
                 "qml.device('gbs.waw', cutoff=...)."
             )
         selection = self.setting.selection
-        if selection and np.isin(self.columns, selection.modes).any():
+        if selection and set(self.columns.tolist()) & set(selection.modes.tolist()):
             raise DeviceError(
                 "qml.density_matrix names a wire that is post-selected, whose light the detector "
                 "has taken. Name only the other wires."

@@ -28,5 +28,10 @@ inlined = _compiler(forceinline=True)
 unallocating = _compiler(_nrt=False, forceinline=True)
 """Compile strictly, for code that creates no array. Numba then counts no references to arrays."""
 
-vectorised = _compiler(fastmath={"contract", "reassoc", "nsz"})
+_REORDERING = {"contract", "reassoc", "nsz"}
+
+vectorised = _compiler(fastmath=_REORDERING)
 """Compile with freedom to reorder sums. NaN and infinity keep their meaning."""
+
+vectorised_in_place = _compiler(fastmath=_REORDERING, _nrt=False)
+"""The same for code that creates no array. Numba then counts no references to its views."""

@@ -22,11 +22,11 @@ from ..autodiff.stacks import (
     applied,
     block,
     column,
+    identity,
     inner,
     joined,
     outer,
     product,
-    quarters,
     transposed,
 )
 from ..autodiff.tracing import crop, gather, like, real_and_imaginary, submatrix
@@ -41,40 +41,31 @@ class Sector(NamedTuple):
 
 
 class LoopMatrix(NamedTuple):
-    """The argument of a loop hafnian, in real and imaginary parts. None stands for zero."""
+    """The argument of a loop hafnian: a real or complex matrix, and its loops or None."""
 
-    real: Tensor
-    imag: Tensor | None = None
-    loops_real: Tensor | None = None
-    loops_imag: Tensor | None = None
+    matrix: Tensor
+    loops: Tensor | None = None
 
     @property
     def batch(self) -> Shape:
-        return batch_of(self, (2, 2, 1, 1))
+        return batch_of(self, (2, 1))
 
     def of(self, members: Index) -> "LoopMatrix":
-        return LoopMatrix(*chosen(self, (2, 2, 1, 1), members))
+        return LoopMatrix(*chosen(self, (2, 1), members))
 
     def on(self, rows: Array) -> "LoopMatrix":
         """These rows and columns, in this order."""
-        if rows.tolist() == list(range(self.real.shape[-1])):
+        matrix, loops = self
+        if rows.tolist() == list(range(matrix.shape[-1])):
             return self
-        cuts = submatrix, submatrix, gather, gather
-        pairs = zip(cuts, self, strict=True)
-        return LoopMatrix(*(None if part is None else cut(part, rows) for cut, part in pairs))
+        return LoopMatrix(submatrix(matrix, rows), None if loops is None else gather(loops, rows))
 
     def scaled(self, roots: Tensor) -> "LoopMatrix":
         """Each row and column times its root."""
-        both = outer(roots, roots)
-        pairs = zip(self, (both, both, roots, roots), strict=True)
-        return LoopMatrix(*(None if part is None else part * factor for part, factor in pairs))
-
-    def as_complex(self) -> tuple[Tensor, Tensor]:
-        """The matrix and the loops."""
-        matrix = self.real + (0j if self.imag is None else 1j * self.imag)
-        if self.loops_imag is None:
-            return matrix, np.zeros(matrix.shape[-1], complex)
-        return matrix, self.loops_real + 1j * self.loops_imag
+        matrix, loops = self
+        if is_one(roots):
+            return self
+        return LoopMatrix(matrix * outer(roots, roots), None if loops is None else loops * roots)
 
 
 class GeneratingFunction(NamedTuple):
@@ -150,6 +141,8 @@ class GeneratingFunction(NamedTuple):
 
     def scaled(self, roots: Tensor) -> "GeneratingFunction":
         """The generating function `u -> Z(roots² · u)`."""
+        if is_one(roots):
+            return self
         root = self.spread(roots)
         both = outer(root, root)
         return GeneratingFunction(
@@ -170,18 +163,35 @@ class GeneratingFunction(NamedTuple):
     def doubled(self) -> LoopMatrix:
         """`[[B, C], [Cᵀ, B̄]]` and `(γ, γ̄)`, whose loop hafnians are probabilities."""
         (matrix, loops), m = self.joined(), self.modes
-        xx, xp, px, pp = quarters(matrix)
-        real = block(xx - pp, xx + pp, xx + pp, xx - pp) / 2
-        imag = block(xp + px, px - xp, xp - px, -xp - px) / 2 if self.width == 2 else None
-        if loops is None:
-            return LoopMatrix(real, imag)
-        x, p = loops[..., :m] / 2**0.5, loops[..., m:] / 2**0.5
-        return LoopMatrix(real, imag, joined([x, x]), joined([p, -p]))
+        matrix = _turned(_turned(matrix / 2, False), False)
+        if loops is not None:
+            x, p = loops[..., :m] / 2**0.5, 1j * loops[..., m:] / 2**0.5
+            loops = joined([x + p, x - p])
+        return LoopMatrix(matrix if self.width == 2 else anp.real(matrix), loops)
+
+
+@primitive
+def _turned(matrix: Array, backward: bool) -> Array:
+    """`(W matrix)ᵀ`, where `W` takes the rows `(x, p)` to `(x + ip, x - ip)`; or its adjoint."""
+    m = matrix.shape[-1] // 2
+    if backward:
+        first, second = matrix.mT[..., :m, :], matrix.mT[..., m:, :]
+        return np.concatenate([first + second, 1j * (first - second)], axis=-2)
+    x, p = matrix[..., :m, :], 1j * matrix[..., m:, :]
+    return np.concatenate([x + p, x - p], axis=-2).mT
+
+
+defvjp(_turned, lambda ans, matrix, backward: lambda g: like(_turned(g, not backward), matrix))
+
+
+def is_one(roots: Tensor) -> bool:
+    """Whether these are the plain factors of light without filters, which change nothing."""
+    return type(roots) is np.ndarray and roots.ndim == 1 and set(roots.tolist()) == {1}
 
 
 def _gap(matrix: Array, steps: Array) -> Array:
     """`I - K D`"""
-    return np.eye(matrix.shape[-1]) - matrix * steps[..., None, :]
+    return identity(matrix.shape[-1]) - matrix * steps[..., None, :]
 
 
 @primitive
@@ -192,7 +202,7 @@ def _resolve(matrix: Array, steps: Array) -> Array:
 
 def _by_matrix(resolved: Tensor, matrix: Tensor, steps: Tensor) -> Callable:
     def vjp(g: Tensor) -> Tensor:
-        eye, turned = np.eye(resolved.shape[-1]), transposed(resolved)
+        eye, turned = identity(resolved.shape[-1]), transposed(resolved)
         left, right = eye + column(steps) * turned, eye + turned * steps[..., None, :]
         return like(product(product(left, g), right), matrix)
 
@@ -223,7 +233,7 @@ def _log_partition_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: 
     matrix, loops, steps = args
 
     def vjp(g: Tensor) -> list[Tensor]:
-        inverse = anp.linalg.inv(np.eye(matrix.shape[-1]) - matrix * steps[..., None, :])
+        inverse = anp.linalg.inv(identity(matrix.shape[-1]) - matrix * steps[..., None, :])
         centre = None if loops is None else applied(inverse, loops)
         half, gradients = column(g) / 2, {}
         if 0 in argnums:

@@ -1,9 +1,39 @@
 """Tables with one row per shot."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 
 from ..types import Array, Table
+
+_REMEMBERED_BYTES, _REMEMBERED_CALLS = 2**17, 64
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Cache a pure function of a table and some numbers, for as long as all is small.
+
+    The key holds the table's bytes, so it cannot go stale. Nobody may write to the result.
+    """
+    known: dict[tuple, Any] = {}
+
+    @wraps(function)
+    def cached(table: Array, *numbers: Any) -> Any:
+        if table.nbytes > _REMEMBERED_BYTES:
+            return function(table, *numbers)
+        key = table.tobytes(), table.shape, table.dtype, numbers
+        result = known.get(key)
+        if result is None:
+            result = function(table, *numbers)
+            if len(known) >= _REMEMBERED_CALLS:
+                known.clear()
+            if getattr(result, "nbytes", 0) <= _REMEMBERED_BYTES:
+                known[key] = result
+        return result
+
+    return cached
 
 
 def dense(table: Table) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..autodiff.batches import Arrays, Shape
-from ..autodiff.frameworks import shape_of
+from ..autodiff.frameworks import is_staged, shape_of
 from ..autodiff.lift import join_complex, split_complex
 from ..types import Tensor
 
@@ -62,6 +62,10 @@ class Parameters:
                 "positive size."
             )
         return tuple(sizes)
+
+    @cached_property
+    def are_staged(self) -> bool:
+        return is_staged(self.tensors)
 
     @property
     def member_shapes(self) -> list[Shape]:

@@ -20,7 +20,8 @@ from ...numerics.fock.box import Box
 from ...numerics.fock.entries import tabled
 from ...numerics.fock.table import ENTRY_LIMIT
 from ...numerics.fock.tolerance import Tolerance
-from ...numerics.generating import GeneratingFunction, Sector, eliminate
+from ...numerics.generating import GeneratingFunction, Sector, eliminate, is_one
+from ...numerics.rows import remembered
 from ...types import Array, Tensor
 from ..filters import check_roots
 from ..light import Light
@@ -103,21 +104,28 @@ def _projected(
     every = np.concatenate([modes, heralds[lit]]).astype(int)
     check_roots(light.filters, every)
     form = FockForm.of(light, every, root(gather(light.tilt.detected, every)), heralds[~lit])
-    own, counts = all_patterns(cutoff, len(modes)), counts[:, lit].astype(np.int32)
+    counts = counts[:, lit].astype(np.int32)
     if len(counts) * size ** (1 if form.is_pure else 2) > ENTRY_LIMIT // 4:
-        raise form.too_many(np.concatenate([own[-1], counts.max(axis=0)]), _REMEDY)
-    kets = np.hstack([np.tile(own, (len(counts), 1)), np.repeat(counts, size, axis=0)])
+        raise form.too_many(np.append([cutoff - 1] * len(modes), counts.max(axis=0)), _REMEDY)
+    entries = form.entries(_rows(counts, cutoff, len(modes), form.is_pure), tolerance, _REMEDY)
     if form.is_pure:
-        entries = form.entries(kets, tolerance, _REMEDY)
         vectors = anp.reshape(entries, (*entries.shape[:-1], len(counts), size))
-        return product(transposed(vectors * column(factors)), anp.conj(vectors))
-
-    kets = kets.reshape(len(counts), size, 1, -1).repeat(size, axis=2)
-    rows = np.concatenate([kets, kets.swapaxes(1, 2)], axis=3).reshape(-1, 2 * len(every))
-    entries = form.entries(rows, tolerance, _REMEDY)
+        weighted = vectors if is_one(factors) else vectors * column(factors)
+        return product(transposed(weighted), anp.conj(vectors))
     entries = anp.reshape(entries, (*entries.shape[:-1], len(counts), -1))
     total = applied(transposed(entries), factors + 0j)
     return anp.reshape(total, (*total.shape[:-1], size, size))
+
+
+@remembered
+def _rows(counts: Array, cutoff: int, wires: int, is_pure: bool) -> Array:
+    """For each row of counts, the photon numbers of each ket, or of each ket and each bra."""
+    own, size = all_patterns(cutoff, wires), cutoff**wires
+    kets = np.hstack([np.tile(own, (len(counts), 1)), np.repeat(counts, size, axis=0)])
+    if is_pure:
+        return kets
+    kets = kets.reshape(len(counts), size, 1, -1).repeat(size, axis=2)
+    return np.concatenate([kets, kets.swapaxes(1, 2)], axis=3).reshape(-1, 2 * kets.shape[-1])
 
 
 def _clicked(
@@ -186,9 +194,7 @@ def _signed_sum(
         rounded = (getval(logs) + log_vacuum).astype(float)
         factors = precision.exp(logs + log_vacuum - rounded) * signs[members]
         for k in range(len(members)):
-            form = GeneratingFunction(
-                (Sector(*(crop(part, np.s_[..., k]) for part in sector)),)
-            ).doubled()
-            table = tabled(*form.as_complex(), rounded[k], box, tolerance)
+            own = Sector(*(crop(part, np.s_[..., k]) for part in sector))
+            table = tabled(GeneratingFunction((own,)).doubled(), rounded[k], box, tolerance)
             total = total + table * factors[k : k + 1]
     return total

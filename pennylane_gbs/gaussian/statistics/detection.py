@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import isbox
 
 from ...autodiff.batches import agreed
-from ...autodiff.tracing import gather, real_and_imaginary
+from ...autodiff.tracing import gather
 from ...errors import LimitError
 from ...numerics.fock.entries import fock_entries
 from ...numerics.fock.table import ENTRY_LIMIT
@@ -39,11 +38,7 @@ def amplitudes(light: Light) -> LoopMatrix | None:
     source, lost = light.source.fine_bargmann, light.tilt.lost
     if not source.pure or isbox(lost) or (lost is not None and agreed(lost.any(axis=-1))):
         return None
-    if source.loops is None:
-        return LoopMatrix(*real_and_imaginary(source.pairs))
-    return LoopMatrix(
-        *real_and_imaginary(source.pairs), anp.real(source.loops), anp.imag(source.loops)
-    )
+    return LoopMatrix(source.pairs, source.loops)
 
 
 class FockForm(NamedTuple):

@@ -1,17 +1,20 @@
 """Moments of photon counts and clicks, in closed form and differentiable."""
 
+from collections.abc import Callable
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 from autograd import elementwise_grad
+from autograd.extend import defvjp, primitive
 from autograd.tracer import getval
 
 from ...autodiff.batches import batch_of
 from ...autodiff.lift import lift
-from ...autodiff.stacks import diagonal_matrix, flat, outer, quarters, transposed
+from ...autodiff.stacks import diagonal_matrix, flat, outer, transposed
 from ...autodiff.tracing import gather, scatter, submatrix
 from ...numerics.few_modes import log_partitions
+from ...numerics.generating import is_one
 from ...types import Array, Tensor
 from ..bases import weighted_base
 from ..light import Light
@@ -19,12 +22,37 @@ from ..light import Light
 
 def _bunching(light: Light) -> Tensor:
     """The covariance of the counts beyond shot noise, divided by the weights of both modes."""
-    blocks = [
-        matrix * (matrix / 2 if loops is None else matrix / 2 + outer(loops, loops))
+    first, *others = (
+        _squares_by_mode(matrix, light.modes)
+        if loops is None
+        else _sums_by_mode(matrix * (matrix / 2 + outer(loops, loops)), light.modes)
         for matrix, loops in light.moment_generating.sectors
-    ]
-    first, *others = blocks if len(blocks) > 1 else quarters(blocks[0])
+    )
     return sum(others, first)
+
+
+def _by_mode(matrix: Tensor, modes: int) -> Tensor:
+    """The axes of the quadratures and of the modes apart."""
+    width = matrix.shape[-1] // modes
+    return anp.reshape(matrix, (*matrix.shape[:-2], width, modes, width, modes))
+
+
+def _sums_by_mode(matrix: Tensor, modes: int) -> Tensor:
+    return anp.sum(_by_mode(matrix, modes), axis=(-4, -2))
+
+
+@primitive
+def _squares_by_mode(matrix: Array, modes: int) -> Array:
+    """`_sums_by_mode(matrix² / 2)`, without an array of the squares."""
+    blocks = _by_mode(matrix, modes)
+    return np.einsum("...aibj,...aibj->...ij", blocks, blocks) / 2
+
+
+def _squares_vjp(ans: Array, matrix: Tensor, modes: int) -> Callable:
+    return lambda g: anp.reshape(_by_mode(matrix, modes) * g[..., None, :, None, :], matrix.shape)
+
+
+defvjp(_squares_by_mode, _squares_vjp)
 
 
 def photon_means(light: Light) -> Tensor:
@@ -35,7 +63,10 @@ def photon_means(light: Light) -> Tensor:
 def photon_covariance(light: Light) -> Tensor:
     """`Cov(n_j, n_k)` at the detectors."""
     detected = light.tilt.detected
-    return diagonal_matrix(photon_means(light)) + outer(detected, detected) * _bunching(light)
+    bunching = (
+        _bunching(light) if is_one(detected) else outer(detected, detected) * _bunching(light)
+    )
+    return diagonal_matrix(photon_means(light)) + bunching
 
 
 def log_generating(

@@ -109,14 +109,18 @@ class Selection:
                 f"{10 * PATTERN_LIMIT:.0e}. {remedy}"
             )
         modes = np.concatenate([self.modes, others]).astype(int)
-        rows = np.hstack([np.repeat(own, len(reports), axis=0), np.tile(reports, (len(own), 1))])
-        kept = np.flatnonzero(self.holds(rows[:, : len(self.modes)]))
-        if not len(kept):
-            return rows[kept], np.zeros(0)
+        rows = own
+        if len(others):
+            rows = np.hstack(
+                [np.repeat(own, len(reports), axis=0), np.tile(reports, (len(own), 1))]
+            )
+        kept = np.flatnonzero(self.holds(rows[:, : len(self.modes)])) if needs_fewer else None
+        if not len(rows if kept is None else kept):
+            return rows[:0], np.zeros(0)
         if self.detector == "threshold":
             return rows, click_patterns(light, modes, rows, dark_counts, remedy)
         table = pattern_distribution(light, modes, rows, dark_counts, tolerance, remedy)
-        return rows[kept], gather(table, kept)
+        return (rows, table) if kept is None else (rows[kept], gather(table, kept))
 
     def own_table(
         self, light: Light, dark_counts: Tensor, error: float = PROMISED

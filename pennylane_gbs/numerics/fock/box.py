@@ -15,6 +15,7 @@ import numpy as np
 from autograd.extend import defvjp_argnums, primitive
 from autograd.tracer import isbox
 
+from ...autodiff.stacks import inner
 from ...autodiff.tracing import like
 from ...types import Array, Tensor
 from ..compiled import inlined, vectorised
@@ -53,17 +54,17 @@ class Box(NamedTuple):
 
 
 @primitive
-def entries_of(matrix: Array, loops: Array, table: Array, box: Box) -> Array:
-    """The box's entries, as a function of the `A` and `b` that the table was made from."""
+def entries_of(matrix: Array, loops: Array, log_vacuum: Array, table: Array, box: Box) -> Array:
+    """The box's entries, as a function of the `A`, `b` and `c` that the table was made from."""
     return table.take(box.places, axis=-1)
 
 
-def _entries_vjp(argnums: Sequence[int], _: Array, args: tuple, kwargs: dict) -> Callable:
-    matrix, loops, table, box = args
+def _entries_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) -> Callable:
+    *form, table, box = args
 
     def by_loops(cotangent: Tensor, box: Box) -> Tensor:
         lowered = (box.lowered(axis) for axis in range(len(box.shape)))
-        rows = [root * cotangent * entries_of(matrix, loops, table, x) for x, root in lowered]
+        rows = [root * cotangent * entries_of(*form, table, x) for x, root in lowered]
         return anp.sum(anp.stack(rows, axis=-2), axis=-1)
 
     def by_matrix(cotangent: Tensor, box: Box) -> Tensor:
@@ -71,11 +72,16 @@ def _entries_vjp(argnums: Sequence[int], _: Array, args: tuple, kwargs: dict) ->
         return anp.stack([by_loops(cotangent * root / 2, x) for x, root in lowered], axis=-2)
 
     def vjp(cotangent: Tensor) -> list[Tensor]:
-        if table.dtype == object or any(map(isbox, (matrix, loops, cotangent))):
-            return [like((by_matrix, by_loops)[k](cotangent, box), args[k]) for k in argnums]
-        batch, seeds = table.shape[:-1], np.ascontiguousarray(cotangent, complex)
-        gradients = _gradients(np.atleast_2d(table), *box, np.atleast_2d(seeds))
-        return [like(gradients[k] if batch else gradients[k][0], args[k]) for k in argnums]
+        if table.dtype == object or any(map(isbox, (*form, cotangent))):
+            gradients = [
+                by(cotangent, box) if k in argnums else None
+                for k, by in enumerate((by_matrix, by_loops))
+            ]
+        else:
+            seeds = np.ascontiguousarray(cotangent, complex).reshape(-1, len(box.places))
+            found = _gradients(table.reshape(len(seeds), -1), *box, seeds)
+            gradients = [x if table.ndim > 1 else x[0] for x in found]
+        return [like(gradients[k] if k < 2 else inner(cotangent, ans), args[k]) for k in argnums]
 
     return vjp
 

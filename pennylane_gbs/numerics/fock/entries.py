@@ -20,6 +20,7 @@ from ..arithmetic.precision import bits_for, precisely
 from ..generating import LoopMatrix
 from ..hafnians import expansion
 from ..hafnians.expansion import TERM_LIMIT
+from ..rows import remembered
 from .box import Box, entries_of
 from .table import ENTRY_LIMIT, table_of
 from .tolerance import OTHER_START, Tolerance
@@ -43,38 +44,49 @@ def fock_entries(
 
     They are differentiable to any order. `log_vacuum` is `c`.
     """
-    highest = rows.max(axis=0)
-    if not highest.any():
+    order, size, photons = _axes_of(rows)
+    if not photons:
         return column(anp.exp(log_vacuum)) * np.ones(len(rows), complex)
-    used = np.flatnonzero(highest)
-    form, rows, highest = form.on(used), rows[:, used], highest[used]
-    size = math.prod(level + 1 for level in highest.tolist())
     if any(map(isbox, form)):  # a derivative is a sum of entries, with factors of about the degree
-        tolerance = tolerance._replace(gain=tolerance.gain * int(highest.sum()))
-
-    found, batch = None, form.batch or batch_of([log_vacuum], [0])
+        tolerance = tolerance._replace(gain=tolerance.gain * photons)
+    batch = form.batch or batch_of([log_vacuum], [0])
     check_room(batch, rows.size)
-    if size > ENTRY_LIMIT or (size > _SMALL_TABLE and _is_quicker_expanded(rows, size)):
-        found = _each_expanded(batch, form, getval(log_vacuum), rows, tolerance)
-    if found is None:
-        if size > ENTRY_LIMIT:
-            return None
-        check_room(batch, size)
-        # The longest axis is the last, and the next longest the first, which keeps the rows of the
-        # table long and its slices small.
-        order = np.argsort(highest, kind="stable")
-        order = np.concatenate([order[-2:-1], order[:-2], order[-1:]])
-        box = Box.around(rows[:, order])
-        found = tabled(*form.on(order).as_complex(), getval(log_vacuum), box, tolerance)
-    return found * column(exp_of_change(log_vacuum)) if isbox(log_vacuum) else found
+    if size > _SMALL_TABLE:
+        used = np.sort(order)
+        if size > ENTRY_LIMIT or _is_quicker_expanded(rows[:, used], size):
+            own = form.on(used), getval(log_vacuum), rows[:, used]
+            if (found := _each_expanded(batch, *own, tolerance)) is not None:
+                return found * column(exp_of_change(log_vacuum)) if isbox(log_vacuum) else found
+    if size > ENTRY_LIMIT:
+        return None
+    check_room(batch, size)
+    return tabled(form.on(order), log_vacuum, _box_of(rows), tolerance)
 
 
-def tabled(
-    matrix: Tensor, loops: Tensor, log_vacuum: float | Array, box: Box, tolerance: Tolerance
-) -> Tensor:
-    """The entries of a box, for complex `A` and `b` in any precision."""
-    table = table_of(getval(matrix), getval(loops), log_vacuum, box, tolerance)
-    return entries_of(matrix, loops, table, box)
+@remembered
+def _axes_of(rows: Array) -> tuple[Array, int, int]:
+    """The columns that hold photons, in the order of the table's axes; its size; and its degree.
+
+    The longest axis is the last, and the next longest the first, which keeps the rows of the table
+    long and its slices small.
+    """
+    highest = rows.max(axis=0)
+    order = np.argsort(highest, kind="stable")[np.count_nonzero(highest == 0) :]
+    order = np.concatenate([order[-2:-1], order[:-2], order[-1:]])
+    return order, math.prod(level + 1 for level in highest.tolist()), int(highest.sum())
+
+
+@remembered
+def _box_of(rows: Array) -> Box:
+    return Box.around(rows[:, _axes_of(rows)[0]])
+
+
+def tabled(form: LoopMatrix, log_vacuum: Tensor, box: Box, tolerance: Tolerance) -> Tensor:
+    """The entries of a box, in any precision."""
+    matrix, loops = form
+    loops = np.zeros(len(box.shape)) if loops is None else loops
+    table = table_of(getval(matrix), getval(loops), getval(log_vacuum), box, tolerance)
+    return entries_of(matrix, loops, log_vacuum, table, box)
 
 
 def _is_quicker_expanded(rows: Array, size: int) -> bool:

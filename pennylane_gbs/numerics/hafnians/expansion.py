@@ -13,7 +13,7 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ...autodiff.tracing import gather, scatter
+from ...autodiff.tracing import gather, real_and_imaginary, scatter
 from ...types import Array, Tensor
 from ..generating import LoopMatrix
 
@@ -185,10 +185,10 @@ def evaluate(expansion: Expansion, *entries: Tensor, start: float = 1) -> list[T
 
 def entries_and_support(form: LoopMatrix) -> tuple[list[Tensor], Array]:
     """The matrix with its loops as one more row, flattened; and which entries can matter."""
-    size = len(form.real)
-    parts = [(form.real, form.loops_real), (form.imag, form.loops_imag)]
-    real_loops = form.loops_imag is None or not (isbox(form.loops_imag) or form.loops_imag.any())
-    if form.imag is None and real_loops:
+    size, (real, imag) = len(form.matrix), real_and_imaginary(form.matrix)
+    loops_real, loops_imag = (None, None) if form.loops is None else real_and_imaginary(form.loops)
+    parts = [(real, loops_real), (imag, loops_imag)]
+    if imag is None and (loops_imag is None or not (isbox(loops_imag) or loops_imag.any())):
         parts.pop()
     entries, support = [], np.zeros(size * (size + 1), dtype=bool)
     for matrix, loops in parts:

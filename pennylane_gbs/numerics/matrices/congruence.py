@@ -15,10 +15,10 @@ import numpy as np
 from autograd.tracer import getval, isbox
 
 from ...autodiff.batches import batch_of
-from ...autodiff.stacks import applied, column, product, transposed
+from ...autodiff.stacks import applied, column, congruent, product, transposed
 from ...autodiff.tracing import Function, accelerated, crop, embedded
 from ...types import Array, Tensor
-from ..compiled import vectorised
+from ..compiled import vectorised_in_place
 
 
 class Maps(NamedTuple):
@@ -56,7 +56,7 @@ def apply_one(
         kept = operand * (column(others) if times is product else others)
         return kept + times(chosen.T, times(transform, times(chosen, operand)))
 
-    matrix = multiply(transposed(multiply(matrix)))
+    matrix = congruent(transform, matrix) if whole else multiply(transposed(multiply(matrix)))
     if noise is not None:
         matrix = matrix + (noise if whole else embedded(noise, rows, size, 2))
     vector = None if vector is None else multiply(vector, applied)
@@ -126,7 +126,7 @@ def _by_sweeps(
     def backward(cotangent: Array) -> list[Array | None]:
         gradient = np.array(cotangent, float, order="C").reshape(both.shape)
         by_flat = tuple(np.empty(x.shape) for x in flat)
-        _backward(both, gradient, steps, rows, flat[0], saved, work.copy(), by_flat)
+        _backward(both.copy(), gradient, steps, rows, flat[0], saved, work.copy(), by_flat)
         by_matrix = gradient[:, :size].reshape(*of_matrices, size, size)
         gradients = [
             by_matrix,
@@ -181,7 +181,7 @@ def _steps(stacks: Sequence[Maps]) -> tuple[Array, Array, int]:
 # Below, `both` is a matrix with the vectors as more rows, and a line is a column of it.
 
 
-@vectorised
+@vectorised_in_place
 def _read(both: Array, rows: Array, lines: Array) -> None:
     size = both.shape[1]
     for a in range(len(rows)):
@@ -192,7 +192,7 @@ def _read(both: Array, rows: Array, lines: Array) -> None:
             line[j] = both[j, rows[a]]
 
 
-@vectorised
+@vectorised_in_place
 def _write(both: Array, rows: Array, lines: Array) -> None:
     size = both.shape[1]
     for a in range(len(rows)):
@@ -204,7 +204,7 @@ def _write(both: Array, rows: Array, lines: Array) -> None:
             both[k, column] = line[k]
 
 
-@vectorised
+@vectorised_in_place
 def _mix_corner(lines: Array, rows: Array, x: Array, down: int, across: int, spare: Array) -> None:
     """Multiply the entries `rows` of each line by `X`, whose strides in `x` are given."""
     for a in range(len(rows)):
@@ -216,7 +216,7 @@ def _mix_corner(lines: Array, rows: Array, x: Array, down: int, across: int, spa
             lines[a, rows[b]] = spare[b]
 
 
-@vectorised
+@vectorised_in_place
 def _transform(both: Array, rows: Array, x: Array, down: int, across: int, work: Array) -> None:
     old, new = work[0], work[1]
     _read(both, rows, old)
@@ -232,15 +232,15 @@ def _transform(both: Array, rows: Array, x: Array, down: int, across: int, work:
     _write(both, rows, new)
 
 
-@vectorised
+@vectorised_in_place
 def _forward(
     members: Array, steps: Array, every_row: Array, flat: tuple, saved: Array, work: Array
 ) -> None:
     """Apply the maps to `both` of each member, and save the rows that cannot be undone."""
     transforms, noises, shifts = flat
     size = members.shape[2]
-    for member, both in enumerate(members):
-        vectors = len(both) - size
+    for member in range(len(members)):
+        both, vectors = members[member], members.shape[1] - size
         for step in range(len(steps)):
             k, first, at, kept = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
             rows, one = every_row[first : first + k], k // k  # no literal, to compile once
@@ -254,7 +254,7 @@ def _forward(
                     both[rows[a], rows[b]] += noises[member, at + a * k + b]
 
 
-@vectorised
+@vectorised_in_place
 def _backward(
     members: Array,
     cotangents: Array,
@@ -265,11 +265,11 @@ def _backward(
     work: Array,
     gradients: tuple,
 ) -> None:
-    """Take `cotangents` back to the start, and fill in the gradients in all `X`, `Y` and `d`."""
+    """Take `members` and `cotangents` back to the start, and fill in all `gradients`."""
     by_transform, by_noise, by_shift = gradients
     size = members.shape[2]
-    for member, gradient in enumerate(cotangents):
-        both, vectors = members[member].copy(), len(gradient) - size
+    for member in range(len(members)):
+        both, gradient, vectors = members[member], cotangents[member], members.shape[1] - size
         for i in range(size):
             for j in range(i):
                 gradient[i, j] = gradient[j, i] = (gradient[i, j] + gradient[j, i]) / 2
