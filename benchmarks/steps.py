@@ -1,6 +1,7 @@
 """What one gradient costs, for one circuit and for a batch, beside the least that it could cost.
 
-Each time is the median of several calls on one thread; set OMP_NUM_THREADS=1 for BLAS. Every call
+Each time is the median of several calls on one thread; set OMP_NUM_THREADS=1 for BLAS. Each row
+is run five times, since a shared machine changes its speed, and the median ratio is shown. Every call
 gets new values, so that no set-up is reused, and every argument is trained. The script stops unless
 exact values and gradients agree with those of plain torch and of deepquantum.
 """
@@ -20,7 +21,7 @@ from scipy.stats import poisson
 import pennylane_gbs as gbs
 
 BATCH, MODES, SHOTS, STARTS = 256, 14, 100, 64
-REPEATS = 15
+REPEATS, RUNS = 15, 5
 
 
 def uniform(low, high, *shape):
@@ -242,7 +243,8 @@ def main():
     header("Gradient of", "Our time", "Beside", "Its time", "Ratio")
     for name, rival, case in CASES:
         if only in f"{name}, beside {rival}":
-            own, other = case()
+            runs = sorted((case() for _ in range(RUNS)), key=lambda times: times[0] / times[1])
+            own, other = runs[RUNS // 2]
             row(
                 name, f"{1e3 * own:,.2f} ms", rival, f"{1e3 * other:,.2f} ms", f"{own / other:.2f}×"
             )

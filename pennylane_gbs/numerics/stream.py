@@ -1,8 +1,8 @@
-"""Random numbers for compiled code that has to start in a microsecond.
+"""Seeds and random numbers that take no time to set up. Both equal those of NumPy.
 
 Making a NumPy generator and handing it to Numba takes longer than a hundred shots of a small graph.
-This is the bit generator that NumPy calls `SFC64` (Doty-Humphrey's Small Fast Chaotic generator).
-Its state is an array of three words and a counter.
+So compiled code has the bit generator that NumPy calls `SFC64` (Doty-Humphrey's Small Fast
+Chaotic generator). Its state is an array of three words and a counter.
 """
 
 import numpy as np
@@ -12,6 +12,44 @@ from .compiled import compiled, unallocating
 
 _WARM_UP = 18
 """Rounds that spread every bit of a seed over the whole state."""
+
+
+_WORD = 2**32 - 1
+_HASH_IN, _HASH_OUT = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED)
+"""The start and the multiplier of the two hashes in `SeedSequence`."""
+
+_MIX = 0xCA01F9DD, 0x4973F715
+
+
+@compiled
+def spawned(pool: Array, first: int, count: int) -> Array:
+    """The seeds of many numbers in a row, which one `SeedSequence` each would take too long for.
+
+    For `pool = SeedSequence(key).pool`, that of the number `n` is exactly
+    `SeedSequence(key, spawn_key=(n,)).generate_state(1, np.uint64)`.
+    """
+    seeds, start = np.zeros(count, np.uint64), _HASH_IN[0]
+    for _ in range(len(pool) ** 2):  # the hashes that made the pool
+        start = start * _HASH_IN[1] & _WORD
+    for k in range(count):
+        words, number, constant = [np.int64(word) for word in pool], first + k, start
+        for _ in range(1 + (number > _WORD)):
+            for place in range(len(words)):
+                hashed, constant = _hashed(number & _WORD, constant, _HASH_IN[1])
+                mixed = (_MIX[0] * words[place] - _MIX[1] * hashed) & _WORD
+                words[place] = mixed ^ mixed >> 16
+            number >>= 32
+        low, constant = _hashed(words[0], _HASH_OUT[0], _HASH_OUT[1])
+        seeds[k] = _hashed(words[1], constant, _HASH_OUT[1])[0] << 32 | low
+    return seeds
+
+
+@unallocating
+def _hashed(word: int, constant: int, multiplier: int) -> tuple[int, int]:
+    """The hash of a word, and the next constant."""
+    following = constant * multiplier & _WORD
+    word = (word ^ constant) * following & _WORD
+    return word ^ word >> 16, following
 
 
 @compiled

@@ -17,10 +17,12 @@ from ..autodiff.frameworks import detach, is_live
 from ..autodiff.stacks import column, diagonal, flat, inner, product, transposed
 from ..autodiff.tracing import gather
 from ..errors import LimitError
-from ..numerics.rows import dense, distinct_rows
+from ..numerics.rows import dense, distinct_rows, remembered
 from ..types import Array, Table, Tensor
 from .polynomial import Polynomial, Terms, multiply
 from .queuing import unrecorded
+
+_REMEMBERED_COUPLINGS = 10_000
 
 Read = Callable[[Array], Table]
 """Gives the outcomes in some columns, shape (rows, columns) for each member."""
@@ -68,15 +70,28 @@ class Energy:
 
     def polynomial(self, params: Sequence[Tensor]) -> Polynomial:
         h, J = params[self.fields], params[self.couplings]
-        both, size = J + transposed(J), len(self.columns)
-        is_coupled = (getval(both) != 0).reshape(-1, size, size).any(axis=0) | isbox(J)
-        first, second = np.nonzero(is_coupled & (np.arange(size)[:, None] < np.arange(size)))
-        pairs = self.columns[first], self.columns[second]
-        return [
-            Terms.constant(-(h + J.sum(axis=-1)).sum(axis=-1)),
-            Terms.of(h + both.sum(axis=-1) - diagonal(J), silent=[self.columns]),
-            Terms.of(-gather(flat(both), first * size + second), silent=pairs),
-        ]
+        if isbox(h) or isbox(J) or (h.ndim, J.ndim) != (1, 2) or J.size > _REMEMBERED_COUPLINGS:
+            return _ising_polynomial(h, J, self.columns)
+        return list(_fixed_ising_polynomial(np.vstack([h, J]), *self.columns.tolist()))
+
+
+def _ising_polynomial(h: Tensor, J: Tensor, columns: Array) -> Polynomial:
+    """`-h·x - x·Jx`, where `x = 1 - s`."""
+    both, size = J + transposed(J), len(columns)
+    is_coupled = (getval(both) != 0).reshape(-1, size, size).any(axis=0) | isbox(J)
+    first, second = np.nonzero(np.triu(is_coupled, 1))
+    return [
+        Terms.constant(-(h + J.sum(axis=-1)).sum(axis=-1)),
+        Terms.of(h + both.sum(axis=-1) - diagonal(J), silent=[columns]),
+        Terms.of(
+            -gather(flat(both), first * size + second), silent=(columns[first], columns[second])
+        ),
+    ]
+
+
+@remembered
+def _fixed_ising_polynomial(rows: Array, *columns: int) -> Polynomial:
+    return _ising_polynomial(rows[0], rows[1:], np.array(columns))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from ..autodiff.batches import chosen
 from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
 from ..numerics.matrices.phases import levelled
@@ -89,7 +88,9 @@ class LoopSoup(Sampler):
 
     def of(self, member: Any) -> Self:
         own = self.copy()
-        own.batch, (own.transmission,) = (), chosen([self.transmission], [1], member)
+        own.batch = ()
+        if self.transmission is not None and self.transmission.ndim > 1:
+            own.transmission = self.transmission[member]
         own._become(min(member, len(self._members[0]) - 1))  # noqa: SLF001
         own._members = ()  # noqa: SLF001
         return own

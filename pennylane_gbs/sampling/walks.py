@@ -17,7 +17,7 @@ from ..numerics.compiled import compiled, unallocating, vectorised
 from ..numerics.stream import exponential, seeded, uniform
 from ..types import Array
 
-_LANES, _SMALL_WALKS = 16, 1000
+_MOST_NEIGHBOURS, _SMALL_WALKS = 16, 1000
 """A graph with so few neighbours a vertex, and so few entries in `walks`, gets thresholds."""
 
 _NEGLIGIBLE = 1e-18
@@ -83,19 +83,20 @@ def rates_of(walks: Array, matrices: Array, drives: Array) -> tuple[Array, Array
 @compiled
 def _thresholds(starts: Array, neighbours: Array, strengths: Array, walks: Array) -> Array:
     """For a small graph, the running sums of `_step`. Counting those passed takes no branch."""
-    is_small = walks.size <= _SMALL_WALKS
+    lanes = 1
     for vertex in range(walks.shape[1]):
-        is_small &= starts[vertex + 1] - starts[vertex] <= _LANES
-    table = np.empty((len(walks) * is_small, walks.shape[1], _LANES))
+        lanes = max(lanes, starts[vertex + 1] - starts[vertex] - 1)
+    is_small = walks.size <= _SMALL_WALKS and lanes < _MOST_NEIGHBOURS
+    table = np.empty((len(walks) * is_small, walks.shape[1], lanes))
     for row, vertex in np.ndindex(len(table), walks.shape[1]):
-        for lane in range(_LANES):
-            table[row, vertex, lane] = np.inf
-        total, filled = 0.0, 0
-        for lane, edge in enumerate(range(starts[vertex], starts[vertex + 1])):
+        total, filled, is_visited = 0.0, 0, walks[row, vertex] > 0
+        for lane, edge in enumerate(range(starts[vertex], starts[vertex + is_visited])):
             weight = strengths[edge] * walks[row, neighbours[edge]]
             while weight > 0 and filled < lane:  # the last possible neighbour has no threshold
                 table[row, vertex, filled], filled = total, filled + 1
             total += weight
+        for lane in range(filled, lanes):
+            table[row, vertex, lane] = np.inf
     return table
 
 
@@ -105,7 +106,7 @@ def _step(graph: tuple, vertex: int, walks: Array, row: int, target: float) -> n
     starts, neighbours, strengths, thresholds = graph
     first = edge = np.uint64(starts[np.uint64(vertex)])
     if len(thresholds):
-        for lane in range(_LANES):
+        for lane in range(np.uint64(thresholds.shape[2])):
             edge += np.uint64(thresholds[np.uint64(row), np.uint64(vertex), lane] <= target)
         return np.int64(neighbours[edge])
     stop, onward = np.uint64(starts[vertex + 1]), walks[row]

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..gradients.options import ScoreOptions
 from ..gradients.scores.base import Scoring
 from ..inputs.checks import as_generator
 from ..measurements.weighted import ShotWeights
+from ..numerics.stream import spawned
 from ..ops.queuing import unrecorded
 from ..sampling.base import Limits, Request
 from ..sampling.records import Record
@@ -124,12 +126,17 @@ class Supply(ABC):
     def next_seeds(self, batch: Shape) -> Array:
         """A seed for each member. They are those of as many single calls."""
         first, self.used = self.used + 1, self.used + math.prod(batch)
-        seeds = [self.seed_number(number) for number in range(first, self.used + 1)]
-        return np.array(seeds, np.uint64).reshape(batch)
+        return spawned(_pool(self.key), first, math.prod(batch)).reshape(batch)
 
-    def seed_number(self, number: int) -> int:
-        sequence = np.random.SeedSequence(self.key, spawn_key=(number,))
-        return int(sequence.generate_state(1, np.uint64)[0])
+    @property
+    def fixed_seed(self) -> int:
+        """One that no call gets, for shots that stay the same."""
+        return int(spawned(_pool(self.key), 0, 1)[0])
+
+
+@lru_cache(16)
+def _pool(key: int) -> Array:
+    return np.random.SeedSequence(key).pool
 
 
 def shifted_seeds(seed: int, count: int) -> Array:

@@ -90,11 +90,11 @@ class Reused(Supply):
                 f"reuse_samples=True samples the base at unit weights, which fails. {error}"
             ) from None
         if isinstance(self.backend, Simulator) and self.backend.follows_model:
-            return self.backend.simulate(reference, request, self.seed_number(0))
+            return self.backend.simulate(reference, request, self.fixed_seed)
         return self._ask(reference, request)
 
     def _ask(self, reference: Light, request: Request) -> Record:
-        seeds = [self.seed_number(0)]
+        seeds = [self.fixed_seed]
         return next(ask(self.backend, [reference], request.shots, request.detector, seeds))
 
     def weigh(
@@ -201,7 +201,7 @@ class ReusedUnlessLossy(Reused):
     def draw(self, plan: Plan, seeds: Sequence[int], lights: Iterable[Light]) -> list[Record]:
         if plan.score is log_ratios:
             return super().draw(plan, seeds, lights)
-        return self._fresh.draw(plan, [self.seed_number(0)] * len(seeds), lights)
+        return self._fresh.draw(plan, [self.fixed_seed] * len(seeds), lights)
 
     def weigh(self, plan: Plan, *args: Any) -> ShotWeights:  # type: ignore[override]
         if plan.score is log_ratios:

@@ -109,7 +109,7 @@ class Conditioned(Model):
         unnormalised = heralded(
             self.light, columns, cutoff, self.selection, self.dark_counts, chance
         )
-        return unnormalised / anp.reshape(self._norm, (*np.shape(chance), 1, 1))
+        return unnormalised * anp.reshape(1 / self._norm, (*np.shape(chance), 1, 1))
 
     # Tables of outcomes.
 
