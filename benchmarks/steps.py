@@ -1,9 +1,9 @@
 """What one gradient costs, for one circuit and for a batch, beside the least that it could cost.
 
-Each time is the median of several calls on one thread; set OMP_NUM_THREADS=1 for BLAS. Each row
-is run five times, since a shared machine changes its speed, and the median ratio is shown. Every call
-gets new values, so that no set-up is reused, and every argument is trained. The script stops unless
-exact values and gradients agree with those of plain torch and of deepquantum.
+Each time is the median of several calls on one thread; set OMP_NUM_THREADS=1 for BLAS. A shared
+machine changes its speed, so each row is run five times and the median ratio is shown.
+Every call gets new values, so that no set-up is reused, and every argument is trained. The script
+stops unless exact values and gradients agree with those of plain torch and of deepquantum.
 """
 
 import argparse

@@ -6,8 +6,9 @@ serves all members.
 """
 
 import math
+import operator
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import autograd.numpy as anp
@@ -16,7 +17,7 @@ from autograd.tracer import getval, isbox
 
 from ...autodiff.batches import batch_of
 from ...autodiff.stacks import applied, column, congruent, product, transposed
-from ...autodiff.tracing import Function, accelerated, crop, embedded
+from ...autodiff.tracing import Function, accelerated, crop, embedded, place
 from ...types import Array, Tensor
 from ..compiled import vectorised_in_place
 
@@ -68,6 +69,8 @@ def apply_one(
 def apply_all(matrix: Tensor, vector: Tensor, stacks: Sequence[Maps]) -> tuple[Tensor, Tensor]:
     """All maps in turn. `vector` may be None, and stays so if no map shifts it."""
     size = matrix.shape[-1]
+    if vector is None and not isbox(matrix) and _are_apart(stacks) and not matrix.any():
+        return _from_nothing(size, stacks)
     shifted = vector is not None or any(stack.shift is not None for stack in stacks)
     args = [matrix, vector, *(part for stack in stacks for part in stack[2:5])]
     both = accelerated(partial(_by_products, stacks), partial(_by_sweeps, stacks))(*args)
@@ -79,6 +82,24 @@ def apply_all(matrix: Tensor, vector: Tensor, stacks: Sequence[Maps]) -> tuple[T
     return crop(both if moves_matrix else getval(both), np.s_[..., :size, :]), crop(
         both, np.s_[..., vectors, :]
     )
+
+
+def _are_apart(stacks: Sequence[Maps]) -> bool:
+    rows = [row for stack in stacks for row in stack.rows.ravel().tolist()]
+    return len(set(rows)) == len(rows)
+
+
+def _from_nothing(size: int, stacks: Sequence[Maps]) -> tuple[Tensor, Tensor]:
+    """Maps on different rows of zeros, such as squeezers on the vacuum, leave just `Y` and `d`."""
+    matrices, vectors = [], []
+    for _, rows, _, noise, shift, _ in stacks:
+        if noise is not None:
+            blocks = ..., rows[:, :, None], rows[:, None, :]
+            matrices.append(place(noise, blocks, (*noise.shape[:-3], size, size)))
+        if shift is not None:
+            vectors.append(place(shift, (..., rows), (*shift.shape[:-2], size)))
+    matrix = reduce(operator.add, matrices) if matrices else np.zeros((size, size))
+    return matrix, reduce(operator.add, vectors) if vectors else None
 
 
 # The two functions below give the matrix, with the vector as one more row if there is one. Where
