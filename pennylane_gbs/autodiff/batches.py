@@ -8,7 +8,7 @@ much memory together. `in_parts` then runs the same code on each group of them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Protocol, Self, TypeVar
 
 import autograd.numpy as anp
@@ -55,6 +55,12 @@ def chosen(arrays: Sequence[Tensor | None], ranks: Sequence[int], members: Index
 def members_of(thing: Thing) -> list[Thing]:
     """Each member; or the thing itself, if it is no batch."""
     return [thing.of(k) for k in range(*thing.batch)] if thing.batch else [thing]
+
+
+def numbered(thing: Thing) -> Iterator[tuple[Thing, AbstractContextManager]]:
+    """`members_of`, each with a context in which an error gets the member's number."""
+    for k, member in enumerate(members_of(thing)):
+        yield member, among([k]) if thing.batch else nullcontext()
 
 
 def each_member(function: Callable[..., Tensor], *things: Any) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..autodiff.batches import Arrays, among, check_room, in_parts
+from ..autodiff.batches import Arrays, check_room, in_parts, numbered
 from ..circuits.members import Members
 from ..gaussian.bases import side_by_side
 from ..gaussian.light import Light
@@ -57,14 +57,11 @@ class ExactRun(Run):
     def other_result(self, members: Any, index: int, measurement: Any) -> Any:
         """`qml.state()`. A `GaussianState` is one state, so a batch gives a list."""
         parameters = self.circuit.parameters
-        tensors = parameters.at(parameters.tensors)
-        if not tensors.batch:
-            return measurement.result(self.circuit.light, tensors)
         states = []
-        for k in range(*tensors.batch):
-            with among([k]):
-                states.append(measurement.result(self.circuit.light, tensors.of(k)))
-        return states
+        for tensors, naming in numbered(parameters.at(parameters.tensors)):
+            with naming:
+                states.append(measurement.result(self.circuit.light, tensors))
+        return states if parameters.batch else states[0]
 
     def _nudged(self, members: Members) -> Iterator[Light]:
         """The light twice more, with its parameters moved by one and two units in the last place.

@@ -1,13 +1,14 @@
 """Choose how to run a circuit, run it in the caller's framework, and nest its results."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.batches import in_parts
 from ..autodiff.frameworks import detach
 from ..autodiff.lift import join_stacked, leading_framework, lift
 from ..autodiff.tracing import unjoin
@@ -18,36 +19,48 @@ from ..gradients.shifting import Shifting
 from ..measurements.base import Statistic
 from ..measurements.samples import NO_DERIVATIVE
 from ..shots.base import Supply
-from ..types import Tensor
+from ..types import Array, Tensor
 from .exact import ExactRun
 from .jit import Staged
 from .run import Run
 from .sampled import SampledRun
-from .shifted import statistics
+from .shifted import values_of
 from .streamed import StreamedRun
 from .tape_jacobians import jacobian_cells
 
 
 def execute(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting) -> Any:
     """Results by shot count, then by measurement, then along the broadcast axis."""
-    parameters = circuit.parameters
-    run, tensors, ranks = _run_for(circuit, supply, gradient), parameters.tensors, parameters.ranks
-    if run.is_random and circuit.parameters.are_staged:
+    run, parameters = _run_for(circuit, supply, gradient), circuit.parameters
+    tensors, ranks = parameters.tensors, parameters.ranks
+    if run.is_random and parameters.are_staged:
         staged = Staged(run)
-        cells = _cells(circuit, staged.statistics, [*tensors, staged.seeds], [*ranks, 1])
-        return _nested(circuit, cells, staged.other_result)
+        tensors, ranks = [*tensors, staged.seeds], [*ranks, 1]
+        function: Callable = staged.statistics
+        other_result: Callable = staged.other_result
+    else:
+        seeds, members = supply.next_seeds(parameters.batch) if run.is_random else 0, None
+        if run.needs_numbers:
+            numbers = [np.asarray(detach(x), float) for x in tensors]
+            run.prepare(members := Members.at(parameters.at(numbers), seeds))
+        function, other_result = (
+            partial(_statistics, run, seeds),
+            partial(run.other_result, members),
+        )
 
-    seeds = supply.next_seeds(parameters.batch) if run.is_random else 0
-    members = None
-    if run.needs_numbers:
-        members = Members.at(parameters.at([np.asarray(detach(x), float) for x in tensors]), seeds)
-        run.prepare(members)
+    shapes = [statistic.shape for statistic in circuit.statistics] * (circuit.shots.num_copies or 1)
+    if circuit.request is not None:
+        cells = jacobian_cells(circuit, function, tensors, shapes)
+    elif shapes:
+        shape = (*parameters.batch, sum(map(math.prod, shapes)))
+        cells = unjoin(lift(function, tensors, shape, ranks), shapes)
+    else:
+        cells = []
+    return _nested(circuit, iter(cells), other_result)
 
-    def of_params(*params: Tensor) -> Tensor:
-        return statistics(run, Members.at(parameters.at(params), seeds))
 
-    cells = _cells(circuit, of_params, tensors, ranks)
-    return _nested(circuit, cells, partial(run.other_result, members))
+def _statistics(run: Run, seeds: Array | int, *params: Tensor) -> Tensor:
+    return in_parts(values_of(run), Members.at(run.circuit.parameters.at(params), seeds))
 
 
 def runs_later(circuit: Circuit) -> bool:
@@ -74,29 +87,16 @@ def _run_for(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting
     return (StreamedRun if is_streamed else SampledRun)(circuit, supply, gradient)
 
 
-def _cells(circuit: Circuit, function: Callable, tensors: list[Tensor], ranks: list[int]) -> list:
-    """The value of each statistic for each shot count, in the framework of the tensors."""
-    measurements = circuit.statistics * (circuit.shots.num_copies or 1)
-    shapes = [statistic.shape for statistic in measurements]
-    if not shapes:
-        return []
-    if circuit.request is not None:
-        return jacobian_cells(circuit, function, tensors, shapes)
-    shape = (*circuit.parameters.batch, sum(map(math.prod, shapes)))
-    cells = unjoin(lift(function, tensors, shape, ranks), shapes)
-    return [
-        join_stacked(cell) if statistic.is_complex else cell
-        for cell, statistic in zip(cells, measurements, strict=True)
-    ]
+def _nested(circuit: Circuit, cells: Iterator[Tensor], other_result: Callable) -> Any:
+    """All results as PennyLane expects them. `cells` has those of the statistics."""
 
+    def result(index: int, measurement: Any) -> Any:
+        if not isinstance(measurement, Statistic):
+            return other_result(index, measurement)
+        return join_stacked(next(cells)) if measurement.is_complex else next(cells)
 
-def _nested(circuit: Circuit, cells: list, other_result: Callable) -> Any:
-    """All results as PennyLane expects them."""
-    found, results = iter(cells), []
+    results = []
     for index in range(circuit.shots.num_copies or 1):
-        row = [
-            next(found) if isinstance(each, Statistic) else other_result(index, each)
-            for each in circuit.measurements
-        ]
+        row = [result(index, measurement) for measurement in circuit.measurements]
         results.append(row[0] if len(row) == 1 else tuple(row))
     return tuple(results) if circuit.shots.has_partitioned_shots else results[0]

@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval
 
+from ..autodiff.batches import in_parts
 from ..autodiff.frameworks import detach, is_abstract
 from ..autodiff.lift import lift
 from ..circuits.members import Members
 from ..inputs.sizes import check_sample_entries
 from ..sampling.records import COUNT, CountRecord
 from ..types import Array, Tensor
+from .drawing import Drawn
 from .run import Run
-from .sampled import Drawn, SampledRun
-from .shifted import statistics
+from .sampled import SampledRun
+from .shifted import values_of
 
 _SEED_WORDS, _WORD_BITS = 4, 16
 """A seed travels as integers that are small enough for single precision."""
@@ -35,15 +37,16 @@ class Staged:
         self._latest: dict[int, Drawn] = {}
         entries = 0
         if isinstance(run, SampledRun):
-            check_sample_entries(run.rows, run.circuit.modes)
-            entries = 0 if run.supply.is_repeatable else 2 * run.rows * run.circuit.modes
+            check_sample_entries(run.drawing.rows, run.circuit.modes)
+            entries = 0 if run.supply.is_repeatable else 2 * run.drawing.rows * run.circuit.modes
         shape = (*self.parameters.batch, _SEED_WORDS + entries)
         tensors, ranks = self.parameters.tensors, self.parameters.ranks
         self.seeds = to_jax.at_run_time(self._packed, tensors, shape, ranks)
 
     def statistics(self, *args: Tensor) -> Tensor:
-        with self.run.supply.tally.redrawing():
-            return statistics(*self._unpacked(*args))
+        run, members = self._unpacked(*args)
+        with run.supply.tally.redrawing():
+            return in_parts(values_of(run), members)
 
     def other_result(self, index: int, measurement: Any) -> Tensor:
         import jax
@@ -71,14 +74,13 @@ class Staged:
             words = members.seeds[..., None] >> _SHIFTS & 2**_WORD_BITS - 1
             if not isinstance(run, SampledRun):
                 return words
-            run = run.knowing({})
-            run.prepare(members)
-            run.take_shots(members)
+            drawing = run.drawing.knowing({})
+            drawing.draw_all(members)
         supply.tally.report(sampled=True, executions=members.seeds.size)
-        self._latest = run.drawn
+        self._latest = drawing.drawn
         if supply.is_repeatable:
             return words
-        records = [run.drawn[seed].record for seed in members.seed_list]
+        records = [drawing.drawn[seed].record for seed in members.seed_list]
         tables = [(x.detected, x.tables.get("lost", 0 * x.detected)) for x in records]
         return np.concatenate([words, np.reshape(tables, (*values.batch, -1))], axis=-1)
 
@@ -91,8 +93,8 @@ class Staged:
             return run, members
         if run.supply.is_repeatable:
             return run.knowing(self._latest), members
-        plan, drawn = run.machine_plan(), {}
-        tables = packed[..., _SEED_WORDS:].reshape(-1, 2, run.rows, run.circuit.modes)
+        plan, drawn = run.drawing.machine_plan, {}
+        tables = packed[..., _SEED_WORDS:].reshape(-1, 2, run.drawing.rows, run.circuit.modes)
         for seed, (detected, lost) in zip(
             seeds.ravel().tolist(), tables.astype(COUNT), strict=True
         ):

@@ -1,6 +1,7 @@
 """A gradient in the gates from shifted circuits. Those of one member run as one batch."""
 
 import hashlib
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 
@@ -18,11 +19,9 @@ _MAX_JACOBIANS, _MAX_JACOBIAN_ENTRIES = 4096, 2**22
 """What a run keeps of earlier Jacobians. Under `jax.jit`, one run serves all calls."""
 
 
-def statistics(run: Run, members: Members) -> Tensor:
-    """The values of all members, with the derivative that was asked for."""
-    return in_parts(
-        partial(_with_shifts, run, run.shifting) if run.shifting else run.values, members
-    )
+def values_of(run: Run) -> Callable[[Members], Tensor]:
+    """`run.values`, with the derivative that was asked for."""
+    return partial(_with_shifts, run, run.shifting) if run.shifting else run.values
 
 
 def _with_shifts(run: Run, shifting: Shifting, members: Members) -> Tensor:

@@ -13,6 +13,7 @@ from ..circuits.members import Members
 from ..gradients.options import ScoreOptions
 from ..gradients.shifting import Shifting
 from ..measurements.base import Average
+from ..measurements.weighted import Shots
 from ..sampling.records import CountRecord
 from ..shots.base import Supply
 from ..shots.plan import Plan
@@ -42,18 +43,20 @@ class StreamedRun(SampledRun):
     def values(self, members: Members) -> Tensor:
         apart(members.batch)
         circuit, statistics, results = self.circuit, self.circuit.statistics, []
-        circuit.check_readout(members.params)
-        plan = self.plan(self.light(members.detached))
-        if self.rows * len(plan.modes) <= STREAMING_ENTRIES:  # only a few modes are sampled
+        drawing = self.drawing
+        plan = drawing.plan(drawing.light(members.detached))
+        if drawing.rows * len(plan.modes) <= STREAMING_ENTRIES:  # only a few modes are sampled
             return super().values(members)
         job = self.supply.backend.job_for(plan.samplers, members.seed_list, plan.request)
-        with self.counting_once(members.seed_list):
-            self.supply.tally.shots += self.rows
+        with drawing.counting_once(members.seed_list):
+            self.supply.tally.shots += drawing.rows
 
         def summary(span: tuple[int, int], *values: Tensor) -> Tensor:
             member = members._replace(params=Arrays(values, members.params.ranks))
             detections = Detections.of(circuit, plan.modes, job.draw(*span)[0], member)
-            shots = self.weighted(plan, detections, self.light(member), member)
+            scoring = self.scoring(plan, detections, drawing.light(member), member)
+            weights = self.supply.weigh(plan, detections.record, scoring, self.options)
+            shots = Shots(detections.outcomes(), weights, member.params)
             return _end_to_end([statistic.summary(shots) for statistic in statistics])
 
         edges = list(pairwise([0, *accumulate(each.summary_size for each in statistics)]))

@@ -68,7 +68,7 @@ class Bargmann:
         if isbox(sector.matrix):
             pairs = _block_of(sector.matrix, pairs, -1)
             thermal = None if is_pure else _block_of(sector.matrix, thermal, 1)
-        if isbox(sector.loops):
+        if sector.loops is not None and isbox(sector.loops):
             moving = (sector.loops[..., :m] + 1j * sector.loops[..., m:]) / 2**0.5
             loops = with_value(moving, 0.0 if loops is None else loops)
         return cls(np.zeros((m, m)) if pairs is None else pairs, thermal, loops)

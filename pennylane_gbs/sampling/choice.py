@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..autodiff.batches import agreed, among, apart, check_room, members_of
+from ..autodiff.batches import agreed, apart, check_room, members_of, numbered
 from ..errors import LimitError
 from ..gaussian.forms import Bargmann, Moments
 from ..gaussian.light import Light
@@ -56,12 +56,10 @@ def choose(light: Light, request: Request, limits: Limits) -> list[Sampler]:
 
 def each_alone(light: Light, set_up: Callable[[Light], Sampler]) -> list[Sampler]:
     """The loop for samplers that are set up for one member at a time."""
-    if not light.batch:
-        return [set_up(light)]
     samplers = []
-    for k, member in enumerate(members_of(light)):
-        with among([k]):
-            samplers.append(set_up(member.simplified))
+    for member, naming in numbered(light):
+        with naming:
+            samplers.append(set_up(member.simplified if light.batch else member))
     return samplers
 
 

@@ -35,7 +35,7 @@ def edges_of(matrices: Array, copies: int) -> tuple[Array, Array, Array]:
         for j in range(np.uint64(size)):
             is_edge[i, j] |= matrices[member, i, j] != 0
     for flag in is_edge.ravel():
-        count += flag
+        count += int(flag)
     starts, neighbours = np.zeros(copies * size + 1, np.int64), np.empty(copies * count, np.uint32)
     strengths, edge = np.empty((members, copies * count)), 0
     for i in range(size):

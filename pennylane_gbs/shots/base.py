@@ -70,9 +70,9 @@ class Supply(ABC):
 
     @abstractmethod
     def weigh(
-        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions
     ) -> ShotWeights:
-        """The weight of each shot. `dark_logs` is that of `Detections`."""
+        """The weight of each shot. It carries the gradient."""
 
     def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
         """The circuit's light, with only such filters as this supply can follow."""

@@ -49,18 +49,18 @@ class Machine(Supply):
         return [self.tally.counted(record) for record in records]
 
     def weigh(
-        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions
     ) -> ShotWeights:
         """With a baseline, the shots' own mean stands in for `⟨n⟩`, which the model may miss."""
         baseline, logs = options.uses_baseline(record.shots), np.zeros(record.shots)
         light, record = scoring.light, options.known(record, self.detector)
-        if order := derivative_order(*light.traced, dark_logs):
+        if order := derivative_order(*light.traced, scoring.dark_logs):
             options.check(scoring, order, fresh=True)
         if light.traced:
             logs = plan.score(record, replace(scoring, needs_norm=not baseline))
         if light.trains_source:
             _check_model(light.detached, record)
-        logs = logs if dark_logs is None else logs + dark_logs
+        logs = logs if scoring.dark_logs is None else logs + scoring.dark_logs
         if baseline:
             logs = logs - column(anp.log(anp.mean(exp_of_change(logs), axis=-1)))
         return importance_weights(logs, baseline)

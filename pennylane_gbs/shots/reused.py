@@ -98,13 +98,13 @@ class Reused(Supply):
         return next(ask(self.backend, [reference], request.shots, request.detector, seeds))
 
     def weigh(
-        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions
     ) -> ShotWeights:
-        if order := derivative_order(*scoring.light.traced, dark_logs):
+        if order := derivative_order(*scoring.light.traced, scoring.dark_logs):
             options.check(scoring, order, fresh=False)
         record = options.known(record, self.detector)
         logs = plan.score(record, scoring)
-        logs = logs if dark_logs is None else logs + with_value(dark_logs, 0)
+        logs = logs if scoring.dark_logs is None else logs + with_value(scoring.dark_logs, 0)
         return reweighted(logs, record, scoring.light)
 
     def as_fresh(self, weights: Callable[[], ShotWeights], shots: int, seed: int) -> slice | Array:
@@ -203,10 +203,11 @@ class ReusedUnlessLossy(Reused):
             return super().draw(plan, seeds, lights)
         return self._fresh.draw(plan, [self.fixed_seed] * len(seeds), lights)
 
-    def weigh(self, plan: Plan, *args: Any) -> ShotWeights:  # type: ignore[override]
-        if plan.score is log_ratios:
-            return super().weigh(plan, *args)
-        return self._fresh.weigh(plan, *args)
+    def weigh(
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions
+    ) -> ShotWeights:
+        weigh = super().weigh if plan.score is log_ratios else self._fresh.weigh
+        return weigh(plan, record, scoring, options)
 
     def shares_noise(self, light: Light, shifted: Iterable[Light]) -> bool:
         return light.transmission is None and super().shares_noise(light, shifted)

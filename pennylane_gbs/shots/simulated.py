@@ -16,7 +16,7 @@ from ..inputs.sizes import check_sample_entries
 from ..measurements.weighted import ShotWeights
 from ..sampling.base import Request
 from ..sampling.records import Record
-from ..types import Array, Tensor
+from ..types import Array
 from .base import Supply
 from .plan import Plan
 
@@ -40,14 +40,16 @@ class Simulated(Supply):
         return [self.tally.counted(record.dense()) for record in records]
 
     def weigh(
-        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions, dark_logs: Tensor
+        self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions
     ) -> ShotWeights:
         baseline, logs = options.uses_baseline(record.shots), np.zeros(record.shots)
-        order = derivative_order(*scoring.light.traced, dark_logs)
+        order = derivative_order(*scoring.light.traced, scoring.dark_logs)
         if order:
             options.check(scoring, order, fresh=True)
         if scoring.light.traced:
             needs_norm, threads = order > 1 or not baseline, self.backend.thread_count
             scoring = replace(scoring, needs_norm=needs_norm, threads=threads)
             logs = plan.score(options.known(record, scoring.detector), scoring)
-        return importance_weights(logs if dark_logs is None else logs + dark_logs, baseline)
+        return importance_weights(
+            logs if scoring.dark_logs is None else logs + scoring.dark_logs, baseline
+        )

@@ -5,8 +5,10 @@ rounding too. The batch sizes include the modes and twice the modes, where axes 
 """
 
 import re
+import tracemalloc
 import warnings
 from functools import cache, partial
+from threading import get_ident
 from typing import NamedTuple
 
 import jax
@@ -26,6 +28,7 @@ from pennylane_gbs.backends import Approximate, Backend, Recorded, Remote, Simul
 from pennylane_gbs.gates.base import GaussianGate, Layer
 from pennylane_gbs.gates.channels import Channel, scalings
 from pennylane_gbs.measurements.base import Average
+from pennylane_gbs.sampling import schedule
 from pennylane_gbs.testing import LocalCloud
 
 WIRES, SIZES, MEMBERS, SHOTS = [0, 1, 2], (1, 2, 3, 6), 6, 300
@@ -815,6 +818,52 @@ def test_as_many_shots_as_members(shots):
     wanted = zip(*(leaves(single(row, THETA)) for row in r), strict=True)
     for found, members in zip(leaves(batched(r, THETA)), wanted, strict=True):
         assert_close(found, np.stack(members))
+
+
+def test_members_that_keep_different_numbers_of_shots_give_a_list():
+    batched, single = (qnode(selected("herald", qml.sample), SHOTS) for _ in range(2))
+    found = batched(*taken(SELECTED, slice(3)))
+    assert len({len(table) for table in found}) > 1
+    for k, table in enumerate(found):
+        assert_close(table, single(*taken(SELECTED, k)))
+
+
+@pytest.mark.parametrize("shots", [None, 1000])
+def test_a_batch_of_large_states_takes_the_memory_of_one(shots):
+    base = gbs.rescale(nx.cycle_graph(400), mean_photons=20)
+
+    def circuit(weights):
+        gbs.WAW(weights, base, range(400))
+        return gbs.means()
+
+    def peak(members):
+        weights = np.random.default_rng(0).uniform(0.5, 1, (members, 400))
+        tracemalloc.start()
+        qnode(circuit, shots)(weights)
+        return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+
+    peak(1)  # loading compiled code takes memory too
+    assert peak(12)[0] < 1.1 * peak(2)[0]
+
+
+@SHOT_COUNTS
+def test_a_batch_that_runs_in_parts(shots, monkeypatch):
+    args = each(3), THETA
+    whole = evaluate(qnode(measured(machine, gbs.means), shots), args, np.arange(MEMBERS))
+    monkeypatch.setattr(batches.check_room, "__defaults__", (2000 if shots else 80,))
+    parts = evaluate(qnode(measured(machine, gbs.means), shots), args, np.arange(MEMBERS))
+    assert_close(parts[0], whole[0])
+    assert_close(np.vstack(list(parts[1].values())), np.vstack(list(whole[1].values())))
+
+
+def test_a_batch_draws_on_several_threads(monkeypatch):
+    threads, draw = set(), schedule._draw  # noqa: SLF001
+    monkeypatch.setattr(schedule, "_draw", lambda *x: threads.add(get_ident()) or draw(*x))
+    circuit, r = measured(machine, qml.sample), np.tile(2 * R, (64, 1))
+    alone = qnode(circuit, 500, backend=partial(Simulator, threads=1))(r, THETA)
+    assert threads == {get_ident()}
+    assert_close(qnode(circuit, 500, backend=partial(Simulator, threads=2))(r, THETA), alone)
+    assert len(threads) > 1
 
 
 def test_post_selected_counts():

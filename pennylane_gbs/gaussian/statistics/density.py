@@ -194,7 +194,7 @@ def _signed_sum(
         rounded = (getval(logs) + log_vacuum).astype(float)
         factors = precision.exp(logs + log_vacuum - rounded) * signs[members]
         for k in range(len(members)):
-            own = Sector(*(crop(part, np.s_[..., k]) for part in sector))
-            table = tabled(GeneratingFunction((own,)).doubled(), rounded[k], box, tolerance)
+            state = Sector(*(crop(part, np.s_[..., k]) for part in sector))
+            table = tabled(GeneratingFunction((state,)).doubled(), rounded[k], box, tolerance)
             total = total + table * factors[k : k + 1]
     return total

@@ -20,6 +20,7 @@ class Scoring:
     Attributes:
         light: The light that was sampled, as a function of what is being differentiated.
         light_at: The same at any `params`, which are those of the circuit.
+        dark_logs: The log-likelihood of each shot's dark counts, or None if those are not trained.
         max_terms: The most sub-patterns in the hafnian of one shot.
         needs_norm: Whether `log Z` has to be taken off. A baseline cancels its first derivative.
         threads: How many a costly score may use.
@@ -28,6 +29,7 @@ class Scoring:
     light: Light
     light_at: Callable[[Sequence[Tensor]], Light]
     params: Arrays
+    dark_logs: Tensor | None
     detector: str
     max_terms: float
     needs_norm: bool = True
@@ -38,7 +40,9 @@ class Scoring:
         return self.light.batch
 
     def of(self, members: Index) -> "Scoring":
-        return replace(self, light=self.light.of(members), params=self.params.of(members))
+        """The dark counts are left out, since no score of the light reads them."""
+        light, params = self.light.of(members), self.params.of(members)
+        return replace(self, light=light, params=params, dark_logs=None)
 
     @property
     def order(self) -> int:
