@@ -107,7 +107,7 @@ defvjp(times, None, _times_vjp)
 @primitive
 def place(values: Array, index: tuple, shape: tuple[int, ...]) -> Array:
     """Zeros of this shape, with `values` at `index`, which names no entry twice."""
-    placed = np.zeros(shape, dtype=values.dtype)
+    placed = np.zeros(shape, dtype=np.asarray(values).dtype)
     placed[index] = values
     return placed
 

@@ -121,7 +121,7 @@ class SampledRun(Run):
     # The shots themselves.
 
     def other_result(self, members: Members, index: int, measurement: Sample) -> Any:
-        """`qml.sample` and `qml.counts`. Members that keep different numbers of shots give a list."""
+        """`qml.sample` and `qml.counts`. Tables of unequal length give a list."""
         tensors, tables = self.circuit.parameters.tensors, self.listed(members, index, measurement)
         if not members.batch:
             return measurement.result(tables[0], tensors)

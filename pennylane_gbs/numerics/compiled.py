@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from typing import Any
 
 import numba
@@ -35,3 +36,22 @@ vectorised = _compiler(fastmath=_REORDERING)
 
 vectorised_in_place = _compiler(fastmath=_REORDERING, _nrt=False)
 """The same for code that creates no array. Numba then counts no references to its views."""
+
+
+def interruptible(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a compiled function that returns several arrays, and that only Python calls.
+
+    While Numba hands such a result over, it turns a Ctrl-C into a `SystemError`.
+    """
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        try:
+            return function(*args)
+        except SystemError as error:
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise cause or error from None
+
+    return call

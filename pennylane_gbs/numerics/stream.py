@@ -53,13 +53,11 @@ def _hashed(word: int, constant: int, multiplier: int) -> tuple[int, int]:
 
 
 @compiled
-def seeded(seed: int, number: int) -> Array:
-    """The state of one of the independent streams of a seed."""
-    state = np.empty(4, np.uint64)
+def seed_state(state: Array, seed: int, number: int) -> None:
+    """Set the state to the start of one of the independent streams of a seed."""
     state[0], state[1], state[2], state[3] = seed, number, seed, 1
     for _ in range(_WARM_UP):
         uniform(state)
-    return state
 
 
 @unallocating

@@ -20,9 +20,10 @@ from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
 from ..numerics.matrices.phases import levelled
 from ..numerics.rows import dense
+from ..numerics.stream import seed_state
 from ..types import Array, Table
 from .base import Limits, Sampler, generator_for
-from .records import CountRecord, Record, thin
+from .records import COUNT, CountRecord, Record, thin
 from .walks import edges_of, rates_of, walk
 
 _PHASE_TOLERANCE = 1e-12
@@ -157,10 +158,22 @@ class LoopSoup(Sampler):
         return thin(counts, self.transmission, generator_for(seed, start))
 
     def _walked(self, stream: tuple, shots: int, trail: Array, marks: Array) -> Table:
-        soup = self.starts, self.neighbours, self.drives, *self.tables
-        room = self.entries + 4 if self.sparse else 0
-        counts, values, columns, starts = walk(*stream, *soup, shots, room, trail, marks)
+        state, soup = (
+            np.empty(4, np.uint64),
+            (self.starts, self.neighbours, self.drives, *self.tables),
+        )
+        seed_state(state, *stream)
+        counts = np.zeros((1 if self.sparse else shots, self.modes), dtype=COUNT)
+        entries, starts = np.empty((2, self.modes), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
+        shot = 0
+        while shot < shots:
+            if self.sparse:
+                filled, room = starts[shot], self.modes + (shots - shot) * (self.entries + 4)
+                full, entries = entries, np.empty((2, filled + room), dtype=COUNT)
+                entries[:, :filled] = full[:, :filled]
+            tables = counts, entries[0], entries[1], starts
+            shot = walk(state, soup, tables, trail, marks, shot, self.sparse)
         if not self.sparse:
             return counts
-        entries = values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts
-        return scipy.sparse.csr_array(entries, shape=(shots, self.modes))
+        values, columns = entries[:, : starts[-1]].copy()
+        return scipy.sparse.csr_array((values, columns, starts), shape=(shots, self.modes))

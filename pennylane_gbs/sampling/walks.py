@@ -13,8 +13,8 @@ The walks run on `2m` vertices, and these arrays describe them:
 
 import numpy as np
 
-from ..numerics.compiled import compiled, unallocating, vectorised
-from ..numerics.stream import exponential, seeded, uniform
+from ..numerics.compiled import compiled, interruptible, unallocating, vectorised
+from ..numerics.stream import exponential, uniform
 from ..types import Array
 
 _MOST_NEIGHBOURS, _SMALL_WALKS = 16, 1000
@@ -23,6 +23,7 @@ _MOST_NEIGHBOURS, _SMALL_WALKS = 16, 1000
 _NEGLIGIBLE = 1e-18
 
 
+@interruptible
 @compiled
 def edges_of(matrices: Array, copies: int) -> tuple[Array, Array, Array]:
     """`starts`, `neighbours`, and `strengths` with a row for each member.
@@ -56,6 +57,7 @@ def edges_of(matrices: Array, copies: int) -> tuple[Array, Array, Array]:
     return starts, neighbours, strengths
 
 
+@interruptible
 @vectorised
 def rates_of(walks: Array, matrices: Array, drives: Array) -> tuple[Array, Array]:
     """Scale each row of `walks` to 1 at its root, and give `returns` and `rates` of each member."""
@@ -165,40 +167,20 @@ def _excursions(ratio: float, share: float) -> int:
 
 @compiled
 def walk(
-    seed: int,
-    block: int,
-    starts: Array,
-    neighbours: Array,
-    drives: Array,
-    strengths: Array,
-    walks: Array,
-    returns: Array,
-    rates: Array,
-    shots: int,
-    room: int,
-    trail: Array,
-    marks: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """The counts, shape (shots, modes); and the values, columns and row starts of a sparse table.
+    state: Array, soup: tuple, tables: tuple, trail: Array, marks: Array, first: int, sparse: bool
+) -> int:
+    """Walk the shots from `first` on, and return the shot at which room ran out.
 
     Args:
-        room: The entries that a sparse shot is expected to need, or 0 for a dense table.
+        soup: `starts`, `neighbours`, `drives`, `strengths`, `walks`, `returns` and `rates`.
+        tables: The counts, shape (shots, modes); then the values, columns and row starts of a
+            sparse table. Sparse shots go to those, and use one row of counts as scratch.
         trail: Takes the steps of all walks, as far as they fit.
         marks: Takes the start of each shot in `trail`. If it is empty, no step is noted.
     """
-    modes, state = len(drives) // 2, seeded(seed, block)
+    starts, neighbours, drives, strengths, walks, returns, rates = soup
     graph = starts, neighbours, strengths, _thresholds(starts, neighbours, strengths, walks)
-    counts, rows = np.zeros((1 if room else shots, modes), np.int32), np.zeros(shots + 1, np.int32)
-    entries, shot = np.empty((2, 0), np.int32), shots - shots
-    while shot < shots:
-        full, entries = entries, np.empty((2, rows[shot] + modes + (shots - shot) * room), np.int32)
-        for k in range(rows[shot]):
-            entries[0, k], entries[1, k] = full[0, k], full[1, k]
-        tables = counts, entries[0], entries[1], rows
-        shot = _walk(
-            state, graph, walks, (rates, returns, drives), tables, trail, marks, shot, room > 0
-        )
-    return counts, entries[0], entries[1], rows
+    return _walk(state, graph, walks, (rates, returns, drives), tables, trail, marks, first, sparse)
 
 
 @unallocating
@@ -213,10 +195,6 @@ def _walk(
     first: int,
     sparse: bool,
 ) -> int:
-    """Walk the shots from `first` on, and return the shot at which room ran out.
-
-    Dense shots go to `counts`. Sparse ones use its one row as scratch, and go to the other tables.
-    """
     rates, returns, drives = weights
     counts, values, columns, starts = tables
     modes, filled, noting = counts.shape[1], np.int64(starts[first]), len(marks) > 0

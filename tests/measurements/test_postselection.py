@@ -320,7 +320,7 @@ def test_refusals(more, options, words):
 
 def test_few_kept_shots_are_reported():
     with pytest.warns(gbs.AccuracyWarning, match="kept only . of 1,000.*0.0049"):
-        assert after(("Postselect", ([2],), [0]), shots=1000)[0] == pytest.approx(2)
+        assert after(("Postselect", ([2],), [0]), shots=1000, seed=2)[0] == pytest.approx(2)
 
 
 def test_the_wigner_function_of_gaussian_light():

@@ -1,9 +1,12 @@
 """Each compiled kernel on its own, against brute force, The Walrus or long arithmetic."""
 
+import signal
+import threading
 from itertools import product
 from math import factorial, prod
 
 import mpmath
+import numba
 import numpy as np
 import optics
 import pytest
@@ -16,6 +19,7 @@ from thewalrus import symplectic
 
 from pennylane_gbs.numerics.arithmetic import double_double
 from pennylane_gbs.numerics.clicks import bits, subsets_compiled, z_strings
+from pennylane_gbs.numerics.compiled import interruptible
 from pennylane_gbs.numerics.hafnians import fock_recurrence, sieve, sieve_moments, taylor_table
 from pennylane_gbs.numerics.matrices import congruence, mesh, phases
 
@@ -209,3 +213,19 @@ def test_phases_are_removed_along_a_forest(size, seed):
     moduli = np.triu(rng.random((size, size)) * (rng.random((size, size)) < 0.4))
     moduli, turns = moduli + moduli.T, np.exp(6j * rng.random(size))
     assert phases.levelled(np.outer(turns, turns.conj()) * moduli)[1] == pytest.approx(moduli)
+
+
+def test_ctrl_c_stays_ctrl_c_while_several_arrays_are_returned():
+    @interruptible
+    @numba.njit(nogil=True)
+    def slow(steps):
+        total = 0.0
+        for step in range(steps):
+            total += np.sin(step)
+        return np.full(1, total), np.full(2, total)
+
+    slow(1)
+    threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        while True:
+            slow(20_000_000)

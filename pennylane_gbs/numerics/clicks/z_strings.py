@@ -16,7 +16,7 @@ import numpy as np
 
 from ...autodiff.tracing import accelerated, gather
 from ...types import Array, Tensor
-from ..compiled import compiled, vectorised
+from ..compiled import compiled, interruptible, vectorised
 from ..generating import Sector, eliminate
 
 _LEAVES = 2**14
@@ -117,6 +117,7 @@ def _bordered(excess: Array, mean: Array, rows: Array) -> Array:
     return matrix
 
 
+@interruptible
 @vectorised
 def _descend(matrix: Array, terms: Array, gains: Array) -> tuple[Array, Array, Array, Array]:
     """Remove the first mode. The first half of the results leave it out; the rest project it."""
@@ -148,6 +149,7 @@ def _descend(matrix: Array, terms: Array, gains: Array) -> tuple[Array, Array, A
     return below.reshape(size, size, 2 * count), new_terms.reshape(2 * count), inverse, solved
 
 
+@interruptible
 @vectorised
 def _ascend(gradients: Array, terms: Array, inverse: Array, solved: Array) -> tuple[Array, Array]:
     """Undo `_descend` for the symmetric derivative `gradients`, and add up the terms."""

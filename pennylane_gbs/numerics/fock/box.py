@@ -18,7 +18,7 @@ from autograd.tracer import isbox
 from ...autodiff.stacks import inner
 from ...autodiff.tracing import like
 from ...types import Array, Tensor
-from ..compiled import inlined, vectorised
+from ..compiled import inlined, interruptible, vectorised
 
 
 class Box(NamedTuple):
@@ -104,6 +104,7 @@ def scaled(value: complex, factor: float) -> complex:
     return complex(value.real * factor, value.imag * factor)
 
 
+@interruptible
 @vectorised
 def _gradients(
     tables: Array, shape: Array, places: Array, cotangents: Array

@@ -51,12 +51,11 @@ def fock_entries(
         tolerance = tolerance._replace(gain=tolerance.gain * photons)
     batch = form.batch or batch_of([log_vacuum], [0])
     check_room(batch, rows.size)
-    if size > _SMALL_TABLE:
-        used = np.sort(order)
-        if size > ENTRY_LIMIT or _is_quicker_expanded(rows[:, used], size):
-            own = form.on(used), getval(log_vacuum), rows[:, used]
-            if (found := _each_expanded(batch, *own, tolerance)) is not None:
-                return found * column(exp_of_change(log_vacuum)) if isbox(log_vacuum) else found
+    used = np.sort(order)
+    if size > ENTRY_LIMIT or (size > _SMALL_TABLE and _is_quicker_expanded(rows[:, used], size)):
+        own = form.on(used), getval(log_vacuum), rows[:, used]
+        if (found := _each_expanded(batch, *own, tolerance)) is not None:
+            return found * column(exp_of_change(log_vacuum)) if isbox(log_vacuum) else found
     if size > ENTRY_LIMIT:
         return None
     check_room(batch, size)

@@ -5,7 +5,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...types import Array
-from ..compiled import compiled
+from ..compiled import compiled, interruptible
 
 
 def connected_blocks(coupled: Array) -> Array:
@@ -30,6 +30,7 @@ def levelled(matrix: Array) -> tuple[Array, Array]:
     return phases, phases.conj()[:, None] * matrix * phases
 
 
+@interruptible
 @compiled
 def _forest(moduli: Array) -> tuple[Array, Array]:
     """Prim's algorithm: the vertices in the order in which they join, and the parent of each."""
