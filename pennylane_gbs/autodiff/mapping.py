@@ -51,27 +51,18 @@ class OfTraced:
     def __call__(self, *values: Tensor) -> Tensor:
         counter = count()
         places = [next(counter) if x is None else None for x in self.fixed]
-        args: list[Tensor] = [
-            x if k is None else values[k] for k, x in zip(places, self.fixed, strict=True)
-        ]
+        pairs = zip(places, self.fixed, strict=True)
+        args: list[Tensor] = [x if k is None else values[k] for k, x in pairs]
         if not self.maps or self.ranks is None:
             return self.function(*args)
 
         # Each argument gets a length for every map and for the circuit's own batch, which is 1
         # where it has no such axis. Those axes then merge into one.
-        lengths = []
+        sizes, lengths = [size for size, _ in self.maps], []
         for place, x, rank in zip(places, args, self.ranks, strict=True):
             has = [place is not None and is_mapped[place] for _, is_mapped in self.maps]
-            own = x.shape[sum(has) : x.ndim - rank]
-            lengths.append(
-                [
-                    size if is_there else 1
-                    for (size, _), is_there in zip(self.maps, has, strict=True)
-                ]
-                + list(own)
-            )
-        whole = max(lengths, key=len)[len(self.maps) :]
-        whole = [size for size, _ in self.maps] + whole
+            lengths.append([*np.where(has, sizes, 1), *x.shape[sum(has) : x.ndim - rank]])
+        whole = sizes + max(lengths, key=len)[len(sizes) :]
         merged = [_merged(*each, whole) for each in zip(args, self.ranks, lengths, strict=True)]
         result = self.function(*merged)
         return anp.reshape(result, (*whole, *result.shape[1:]))

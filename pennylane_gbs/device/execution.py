@@ -43,10 +43,8 @@ def execute(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting)
         if run.needs_numbers:
             numbers = [np.asarray(detach(x), float) for x in tensors]
             run.prepare(members := Members.at(parameters.at(numbers), seeds))
-        function, other_result = (
-            partial(_statistics, run, seeds),
-            partial(run.other_result, members),
-        )
+        function = partial(_statistics, run, seeds)
+        other_result = partial(run.other_result, members)
 
     shapes = [statistic.shape for statistic in circuit.statistics] * (circuit.shots.num_copies or 1)
     if circuit.request is not None:

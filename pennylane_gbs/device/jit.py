@@ -95,11 +95,7 @@ class Staged:
             return run.knowing(self._latest), members
         plan, drawn = run.drawing.machine_plan, {}
         tables = packed[..., _SEED_WORDS:].reshape(-1, 2, run.drawing.rows, run.circuit.modes)
-        for seed, (detected, lost) in zip(
-            seeds.ravel().tolist(), tables.astype(COUNT), strict=True
-        ):
-            is_counted = plan.record is CountRecord
-            drawn[seed] = Drawn(
-                plan, CountRecord(detected, lost) if is_counted else plan.record(detected)
-            )
+        for seed, own in zip(members.seed_list, tables.astype(COUNT), strict=True):
+            record = CountRecord(*own) if plan.record is CountRecord else plan.record(own[0])
+            drawn[seed] = Drawn(plan, record)
         return run.knowing(drawn), members

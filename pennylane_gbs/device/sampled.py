@@ -147,9 +147,8 @@ class SampledRun(Run):
             scoring = self.scoring(plan, own, self.drawing.light(member), member)
             return self.supply.weigh(plan, own.record, scoring, self.options)
 
-        outcomes = own.outcomes().rows(
-            self.supply.as_fresh(weights, self.sizes[index], seed + index)
-        )
+        rows = self.supply.as_fresh(weights, self.sizes[index], seed + index)
+        outcomes = own.outcomes().rows(rows)
         if self.circuit.selection:
             outcomes = outcomes.rows(kept_rows(self.circuit, outcomes, member.params))
         return measurement.values(outcomes, member.params)

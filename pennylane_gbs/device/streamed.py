@@ -72,7 +72,7 @@ class StreamedRun(SampledRun):
         """How many numbers one shot takes in memory. Sparse shots take few."""
         circuit, is_plain = self.circuit, plan.record is CountRecord
         if not is_plain or self.options.click_score != "auto" or circuit.idle:
-            return max(circuit.modes, plan.samplers[0].entries)
+            return max(32, circuit.modes, plan.samplers[0].entries)
         return max(32, plan.samplers[0].entries, *(each.widest for each in circuit.statistics))
 
 

@@ -193,12 +193,7 @@ class GaussianGate(HashedByBytes, Operation):
         if cls.local:
             uses = [len(gate.modes) for gate in gates]
             by_argument = zip(*(gate.params for gate in gates), strict=True)
-            params = [
-                values[0]
-                if shape_of(values[0]) == (sum(uses),) and not values[1:]
-                else join(uses, *values)
-                for values in by_argument
-            ]
+            params = [_for_each_use(uses, values) for values in by_argument]
         else:
             params = [x if isbox(x) else np.asarray(x) for x in gates[0].params]
         cls.check(params)
@@ -231,12 +226,7 @@ class GaussianGate(HashedByBytes, Operation):
             if argument.boundaries is not None:
                 check_boundaries(values, argument.boundaries, name, shots)
             elif isbox(values):
-                distance = min(
-                    distance_to_boundary(
-                        partial(_channel_at, x, position), getval(x.params[position])
-                    )
-                    for x in members_of(gate)
-                )
+                distance = min(_distance(member, position) for member in members_of(gate))
                 check_distance(distance, name, shots, f"exactly {np.abs(getval(values)).min():.6g}")
         return gate
 
@@ -255,6 +245,12 @@ class GaussianGate(HashedByBytes, Operation):
 
 
 GaussianGate.kind = GaussianGate
+
+
+def _for_each_use(uses: list[int], values: Sequence[Tensor]) -> Tensor:
+    """One argument of several gates, as one vector."""
+    is_ready = len(values) == 1 and shape_of(values[0]) == (uses[0],)
+    return values[0] if is_ready else join(uses, *values)
 
 
 def _of_uses(channel: Callable[..., Channel], params: Sequence[Tensor]) -> Channel:
@@ -288,6 +284,10 @@ def _of_members(gate: Gate) -> Channel:
 def _shared_if_equal(stack: Tensor | None) -> Tensor | None:
     is_equal = stack is not None and not isbox(stack) and (stack == stack[0]).all()
     return stack[0] if is_equal else stack  # type: ignore[index]
+
+
+def _distance(gate: Gate, position: int) -> float:
+    return distance_to_boundary(partial(_channel_at, gate, position), getval(gate.params[position]))
 
 
 def _channel_at(gate: Gate, position: int, values: Tensor) -> Channel:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from autograd.tracer import getval
+from autograd.tracer import getval, isbox
 
 from ..autodiff.tracing import crop
 from ..errors import warn
@@ -56,8 +56,8 @@ def filter_of(gate: Gate, modes: int) -> Filter:
         raise no_inverse("WAW" if gate.kind.is_weights else gate.kind.__name__)
     own = gate.modes.ravel()
     (values,) = gate.params
-    if getattr(values, "shape", ())[-1:] != own.shape:
-        values = values * np.ones(len(own))
+    if not isbox(values) or values.shape[-1:] != own.shape:
+        values = values * np.ones(len(own))  # which also parts it from the caller's array
     gate.kind.check([values])
     return Filter(values, is_loss=not gate.kind.is_weights).placed(own, modes)
 

@@ -39,9 +39,8 @@ def log_ratios(record: Record, scoring: Scoring) -> Tensor:
         raise ValueError(ONLY_REWEIGHTED)
     if not isinstance(record, CountRecord):
         return each_member(_log_click_ratios, record, light)
-    return with_value(
-        log_filters(record, light), log_power(record.photons, getval(light.tilt.weights))
-    )
+    values = log_power(record.photons, getval(light.tilt.weights))
+    return with_value(log_filters(record, light), values)
 
 
 def _log_click_ratios(record: Record, light: Light) -> Tensor:

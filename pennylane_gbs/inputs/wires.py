@@ -60,10 +60,9 @@ class Columns:
         self.index: dict[Hashable, int] = {}
 
     def locate(self, wires: Collection[Hashable]) -> Array:
+        wires = getattr(wires, "labels", wires)  # a tuple, which is quicker to go through
         with suppress(KeyError, TypeError):  # unless one is new, or is a tensor
-            return np.array(
-                [self.index[wire] for wire in getattr(wires, "labels", wires)], np.int64
-            )
+            return np.array([self.index[wire] for wire in wires], np.int64)
         labels = [wire if type(wire) is int else plain_label(wire) for wire in wires]
         new = list(dict.fromkeys(label for label in labels if label not in self.index))
         if new and self.allowed is not None and (unknown := set(new) - set(self.allowed)):

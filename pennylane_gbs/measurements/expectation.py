@@ -98,11 +98,10 @@ class Expval(OfObservable, Average):
         means, errors = model.polynomial_means(polynomials)
         for index, vacuum, first, stop in closed:
             results[index] = cls.of_means(vacuum, means, first)
-            error = (
-                np.max(errors[..., first:stop].sum(-1) / np.maximum(abs(getval(results[index])), 1))
-                if errors.any()
-                else 0
-            )
+            if not errors.any():
+                continue
+            size = np.maximum(abs(getval(results[index])), 1)
+            error = np.max(errors[..., first:stop].sum(axis=-1) / size)
             if error > PROMISED:
                 warn(
                     f"This {cls.name} is a small difference of large moments of the photon "

@@ -72,13 +72,10 @@ class Optics:
         self.arrays |= dict.fromkeys(tables, (timing.bins,)) if timing else {}
         self.per_bin = {whole_array(table) for table in tables.values()} - {""}
         self.names = sorted({*script.values, *self.required, *tables})
-        of_matrices = [
-            x for x in script.statements if x.name in MEANINGS and not MEANINGS[x.name].modes
-        ]
+        gates = (x for x in script.statements if x.name in MEANINGS)
+        in_matrices = names_in(*arguments_of([x for x in gates if not MEANINGS[x.name].modes]))
         has_arrays = any(x.function in ("[]", "array", "shaped") for x in parts_of(arguments))
-        self.has_only_numbers = not (
-            self.arrays or has_arrays or names_in(*arguments_of(of_matrices))
-        )
+        self.has_only_numbers = not (self.arrays or has_arrays or in_matrices)
 
     def gates(self, given: Mapping[str, Tensor]) -> list[Gate]:
         """At these values of the parameters, which autograd may be tracing."""

@@ -73,9 +73,8 @@ class ChainRule(Sampler):
         self.spread = np.ascontiguousarray(pure.inverse_factor_of(matrix))
         self.centre = self.spread.T @ (self.spread @ drives)
         self.is_mixed = self.thermal_modes.size > 0
-        self.record = (
-            Purified if self.is_mixed else Heterodyned if self.heterodyned else CountRecord
-        )
+        if self.is_mixed or self.heterodyned:
+            self.record = Purified if self.is_mixed else Heterodyned
 
     def thinning_and_work(self, light: Light) -> tuple[Array | None, Forecast]:
         """The transmission to thin by, or None; and the work.

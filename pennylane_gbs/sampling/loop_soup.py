@@ -158,10 +158,8 @@ class LoopSoup(Sampler):
         return thin(counts, self.transmission, generator_for(seed, start))
 
     def _walked(self, stream: tuple, shots: int, trail: Array, marks: Array) -> Table:
-        state, soup = (
-            np.empty(4, np.uint64),
-            (self.starts, self.neighbours, self.drives, *self.tables),
-        )
+        soup = self.starts, self.neighbours, self.drives, *self.tables
+        state = np.empty(4, np.uint64)
         seed_state(state, *stream)
         counts = np.zeros((1 if self.sparse else shots, self.modes), dtype=COUNT)
         entries, starts = np.empty((2, self.modes), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)

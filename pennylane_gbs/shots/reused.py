@@ -172,10 +172,8 @@ class Replayed(Reused):
     def shares_noise(self, light: Light, shifted: Iterable[Light]) -> bool:
         """The loss behind recorded clicks is the machine's own, and so cannot be shifted."""
         if not self.backend.resolves_photons(self.detector):
-            light, shifted = (
-                at_unit_weights(light).merged,
-                (at_unit_weights(x).merged for x in shifted),
-            )
+            light = at_unit_weights(light).merged
+            shifted = (at_unit_weights(each).merged for each in shifted)
         return super().shares_noise(light, shifted)
 
 

@@ -50,6 +50,5 @@ class Simulated(Supply):
             needs_norm, threads = order > 1 or not baseline, self.backend.thread_count
             scoring = replace(scoring, needs_norm=needs_norm, threads=threads)
             logs = plan.score(options.known(record, scoring.detector), scoring)
-        return importance_weights(
-            logs if scoring.dark_logs is None else logs + scoring.dark_logs, baseline
-        )
+        logs = logs if scoring.dark_logs is None else logs + scoring.dark_logs
+        return importance_weights(logs, baseline)

@@ -25,9 +25,8 @@ def detected(light: Light, modes: Array | None = None) -> tuple[GeneratingFuncti
     if tilt.lost is not None or len(modes) < light.modes:
         is_unseen = np.ones(light.modes)
         is_unseen[modes] = 0
-        generating = generating.around(
-            weights * is_unseen + (0 if tilt.lost is None else tilt.lost)
-        )
+        unseen = weights * is_unseen + (0 if tilt.lost is None else tilt.lost)
+        generating = generating.around(unseen)
     if modes.tolist() != every.tolist():
         generating, weights = generating.on(modes), gather(weights, modes)
     return generating, weights, -generating.log_partition(weights)

@@ -62,10 +62,8 @@ def photon_means(light: Light) -> Tensor:
 
 def photon_covariance(light: Light) -> Tensor:
     """`Cov(n_j, n_k)` at the detectors."""
-    detected = light.tilt.detected
-    bunching = (
-        _bunching(light) if is_one(detected) else outer(detected, detected) * _bunching(light)
-    )
+    detected, bunching = light.tilt.detected, _bunching(light)
+    bunching = bunching if is_one(detected) else outer(detected, detected) * bunching
     return diagonal_matrix(photon_means(light)) + bunching
 
 

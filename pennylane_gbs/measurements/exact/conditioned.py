@@ -283,9 +283,8 @@ class Conditioned(Model):
         if is_bright or self.selection.is_total(light):
             # Only the selected modes are kept, since bright others would cost them digits.
             is_selected = 1 - self._silent(self.selection.modes)
-            generating = generating.around(steps).scaled(
-                root(light.tilt.detected * weights * is_selected)
-            )
+            roots = root(light.tilt.detected * weights * is_selected)
+            generating = generating.around(steps).scaled(roots)
             return log_factor, Light(Moments(*generating.joined())), rates
         fine = Light(light.source.fine_bargmann, light.filters)
         return log_factor, reduce(Light.weighted, factors, fine), rates

@@ -128,9 +128,8 @@ class Model:
                 own = np.concatenate(owners[terms.degree])
                 means = means + scatter(products, own, count)
                 if len(terms.counted) > 1:
-                    errors = errors + _MOMENT_ROUNDING * scatter(
-                        np.abs(getval(products)), own, count
-                    )
+                    sizes = scatter(np.abs(getval(products)), own, count)
+                    errors = errors + _MOMENT_ROUNDING * sizes
         return means, errors
 
     def sum_over_clicks(self, columns: Array, summand: Summand) -> Tensor:

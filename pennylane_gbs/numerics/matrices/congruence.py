@@ -79,9 +79,8 @@ def apply_all(matrix: Tensor, vector: Tensor, stacks: Sequence[Maps]) -> tuple[T
     is_shared = both.ndim == 2 and len(both) > size + 1
     vectors = slice(size, None) if is_shared else size
     moves_matrix = any(map(isbox, [matrix, *args[2::3], *args[3::3]]))
-    return crop(both if moves_matrix else getval(both), np.s_[..., :size, :]), crop(
-        both, np.s_[..., vectors, :]
-    )
+    matrix = crop(both if moves_matrix else getval(both), np.s_[..., :size, :])
+    return matrix, crop(both, np.s_[..., vectors, :])
 
 
 def _are_apart(stacks: Sequence[Maps]) -> bool:
@@ -132,7 +131,9 @@ def _by_sweeps(
 
     both = np.empty((matrices, size + vectors, size))
     both[:, :size] = matrix
-    both[:, size:] = 0 if vector is None else vector[..., None, :] if of_matrices else vector
+    both[:, size:] = 0
+    if vector is not None:
+        both[:, size:] = vector[..., None, :] if of_matrices else vector
     squares = [stack.rows.size * stack.rows.shape[1] for stack in stacks]
     flat = (
         _end_to_end(transforms, squares, matrices),
@@ -148,22 +149,15 @@ def _by_sweeps(
         gradient = np.array(cotangent, float, order="C").reshape(both.shape)
         by_flat = tuple(np.empty(x.shape) for x in flat)
         _backward(both.copy(), gradient, steps, rows, flat[0], saved, work.copy(), by_flat)
-        by_matrix = gradient[:, :size].reshape(*of_matrices, size, size)
-        gradients = [
-            by_matrix,
-            None if vector is None else gradient[:, size:].reshape(*batch, size),
-        ]
+        by_vector = None if vector is None else gradient[:, size:].reshape(*batch, size)
+        gradients = [gradient[:, :size].reshape(*of_matrices, size, size), by_vector]
         first = at = 0
         for stack, square in zip(stacks, squares, strict=True):
-            uses, width = stack.rows.shape
-            gradients += [
-                x[:, at : at + square].reshape(*of_matrices, uses, width, width)
-                for x in by_flat[:2]
-            ]
-            gradients.append(
-                by_flat[2][:, first : first + uses * width].reshape(*batch, uses, width)
-            )
-            first, at = first + uses * width, at + square
+            uses, k = stack.rows.shape
+            for by_matrices in by_flat[:2]:
+                gradients.append(by_matrices[:, at : at + square].reshape(*of_matrices, uses, k, k))
+            gradients.append(by_flat[2][:, first : first + uses * k].reshape(*batch, uses, k))
+            first, at = first + uses * k, at + square
         return gradients
 
     return both if of_matrices else both[0], backward
@@ -191,11 +185,8 @@ def _steps(stacks: Sequence[Maps]) -> tuple[Array, Array, int]:
         k, offsets = rows.shape[1], np.arange(0, rows.size, rows.shape[1])
         kept = np.full(len(rows), -1) if orthogonal else stored + offsets
         steps[turns] = np.array([np.full(len(rows), k), first + offsets, at + k * offsets, kept]).T
-        first, at, stored = (
-            first + rows.size,
-            at + k * rows.size,
-            stored + rows.size * (not orthogonal),
-        )
+        first, at = first + rows.size, at + k * rows.size
+        stored += 0 if orthogonal else rows.size
     return steps, np.concatenate([stack.rows.ravel() for stack in stacks]), stored
 
 

@@ -69,12 +69,8 @@ def _by_sweeps(modes: int, theta: Array, phi: Array) -> tuple[Array, Function]:
     *batch, count = np.broadcast(theta, phi).shape
     members, upper = batch[0] if batch else 1, _all_upper_modes(modes, count)
     angles = np.empty((4, members, count))
-    angles[0], angles[1], angles[2], angles[3] = (
-        np.cos(theta),
-        np.sin(theta),
-        np.cos(phi),
-        np.sin(phi),
-    )
+    angles[0], angles[1] = np.cos(theta), np.sin(theta)
+    angles[2], angles[3] = np.cos(phi), np.sin(phi)
     symplectic = np.empty((members, 2 * modes, 2 * modes))
     _forward(symplectic, upper, angles)
 
