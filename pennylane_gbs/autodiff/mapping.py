@@ -16,6 +16,8 @@ from .tracing import Function, linearise, pullback
 
 def mapped(function: Function, size: int, is_mapped: Sequence[bool]) -> Function:
     """The function over one more leading axis, which some of its arguments have."""
+    if not size:
+        raise ValueError("jax.vmap has an axis of length 0. Give a batch at least one member.")
     if isinstance(function, OfTraced) and function.ranks is not None:
         return replace(function, maps=((size, tuple(is_mapped)), *function.maps))
     if isinstance(function, Pullback):

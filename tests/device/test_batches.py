@@ -1171,6 +1171,11 @@ def test_a_batch_that_fails_uses_up_no_seeds():
     assert np.array_equal(failed(WEIGHTS.values), fresh(WEIGHTS.values))
 
 
+def test_an_empty_vmap_is_a_clear_error():
+    with pytest.raises(ValueError, match="at least one member"):
+        jax.vmap(qnode(measured(machine, gbs.means)), (0, None))(np.ones((0, 3)), THETA)
+
+
 def test_batch_sizes_must_agree():
     for size in (1, 2):
         with pytest.raises(ValueError, match="batch size"):
