@@ -16,6 +16,8 @@ from ..types import Array, Tensor
 from .frameworks import shape_of
 from .tracing import crop, like
 
+_DOUBLE = np.dtype(float)
+
 _SMALL_IDENTITY = np.eye(64)
 _SMALL_IDENTITY.flags.writeable = False
 
@@ -133,8 +135,9 @@ def join(sizes: Sequence[int], *parts: Tensor) -> Array:
 
     The derivative of `concatenate` takes a time that is quadratic in the number of parts.
     """
-    batch = max(shape_of(part)[:-1] for part in parts)
-    kind = np.result_type(float, *{getattr(part, "dtype", float) for part in parts})
+    batch = max([shape_of(part)[:-1] for part in parts])
+    kinds = {getattr(part, "dtype", _DOUBLE) for part in parts}
+    kind = _DOUBLE if kinds == {_DOUBLE} else np.result_type(float, *kinds)
     whole, start = np.empty((*batch, sum(sizes)), kind), 0
     for size, part in zip(sizes, parts, strict=True):
         whole[..., start : start + size] = part

@@ -12,7 +12,7 @@ from pennylane.exceptions import DeviceError
 
 from ..autodiff.batches import each_member
 from ..autodiff.stacks import applied, column, inner
-from ..autodiff.tracing import scatter
+from ..autodiff.tracing import crop, scatter
 from ..errors import LimitError, warn
 from ..gaussian.statistics.clicks import TABLE_LIMIT
 from ..gaussian.statistics.selection import PATTERN_LIMIT
@@ -123,7 +123,7 @@ class Expval(OfObservable, Average):
     @staticmethod
     def of_means(vacuum: Tensor, means: Tensor, first: int) -> Tensor:
         """The statistic, from those means, which begin at `first`."""
-        return vacuum + means[..., first]
+        return vacuum + crop(means, (..., first))
 
     def photon_degree(self, params: Sequence[Array]) -> float:
         try:

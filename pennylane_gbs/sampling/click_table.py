@@ -1,5 +1,7 @@
 """Clicks of any state on few modes, from a table of all their probabilities."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..gaussian.light import Light
@@ -24,27 +26,45 @@ class ClickTable(Sampler):
         excess, mean = light.moments.excess, light.moments.displacement
         self.modes = self.entries = light.modes
         self.seconds = 1e-8 * light.modes
-        order = np.arange(len(excess)).reshape(2, -1).T.ravel()
-        husimi = np.zeros((len(order) + 1,) * 2)
-        husimi[1:, 1:] = excess[order[:, None], order] + np.eye(len(order))
-        husimi[1:, 0] = mean[order]
         border = int(mean.any())
-        entries = husimi[1 - border :, 1 - border :][np.tri(len(order) + border, dtype=bool)]
+        places, vacuum = _lower_triangle(self.modes, border)
+        entries = np.concatenate([excess.ravel(), mean, [0.0]])[places] + vacuum
 
         inner = min(self.modes, _INNER_MODES)
         outer = self.modes - inner
         lanes = min(outer, _LANE_MODES)
         room = 8 * 2 ** (inner + lanes) + (2 * inner + 3) ** 2 * 2**outer + len(entries)
         buffers = np.empty((2, room))
-        buffers[0, : len(entries) + 1] = np.append(1.0, entries)
+        buffers[0, 0], buffers[0, 1 : len(entries) + 1] = 1, entries
         self.cumulative = _accumulate(_table(*buffers, self.modes, inner, 2**lanes, border))
-        branched = np.arange(self.modes)[::-1]
-        by_bit = np.concatenate([branched[:lanes], branched[outer:], branched[lanes:outer]])
-        self.bits = np.argsort(by_bit).astype(COUNT)
+        self.bits = _bits(self.modes, outer, lanes)
 
     def draw(self, rng: np.random.Generator, shots: int) -> Record:
         silent = _search(self.cumulative, rng.random(shots) * self.cumulative[-1])
         return ClickRecord(~silent[:, None] >> self.bits & 1)
+
+
+@lru_cache(8)
+def _lower_triangle(modes: int, border: int) -> tuple[Array, Array]:
+    """That of the Husimi covariance, with each mode's `x` and `p` together, row by row.
+
+    A border is a first row and column, which hold the mean. Returns where each entry is among those
+    of the excess, the mean and a 0; and what the vacuum adds to it.
+    """
+    size = 2 * modes
+    order = np.arange(size).reshape(2, -1).T.ravel()
+    places = np.full((size + 1, size + 1), size * size + size)
+    places[1:, 1:], places[1:, 0] = order[:, None] * size + order, size * size + order
+    rows, columns = (index + 1 - border for index in np.tril_indices(size + border))
+    return places[rows, columns], (rows == columns) & (rows > 0)
+
+
+@lru_cache(8)
+def _bits(modes: int, outer: int, lanes: int) -> Array:
+    """The bit of each mode in an index of the table."""
+    branched = np.arange(modes)[::-1]
+    by_bit = np.concatenate([branched[:lanes], branched[outer:], branched[lanes:outer]])
+    return np.argsort(by_bit).astype(COUNT)
 
 
 @vectorised

@@ -20,7 +20,6 @@ from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
 from ..numerics.matrices.phases import levelled
 from ..numerics.rows import dense
-from ..numerics.stream import seed_state
 from ..types import Array, Table
 from .base import Limits, Sampler, generator_for
 from .records import COUNT, CountRecord, Record, thin
@@ -136,7 +135,7 @@ class LoopSoup(Sampler):
 
     def draw_block(self, seed: int, start: int, shots: int) -> Record:
         """The walks have a stream of their own. Only a loss needs a NumPy generator."""
-        stream = np.uint64(seed), start
+        stream = seed, start
         if self.record is CountRecord:
             return self._detected(self._walked(stream, shots, _NO_TRAIL, _NO_TRAIL), seed, start)
         marks = np.zeros(shots + 1, np.int64)
@@ -159,8 +158,7 @@ class LoopSoup(Sampler):
 
     def _walked(self, stream: tuple, shots: int, trail: Array, marks: Array) -> Table:
         soup = self.starts, self.neighbours, self.drives, *self.tables
-        state = np.empty(4, np.uint64)
-        seed_state(state, *stream)
+        state = np.array([*stream, 0, 0], np.uint64)
         counts = np.zeros((1 if self.sparse else shots, self.modes), dtype=COUNT)
         entries, starts = np.empty((2, self.modes), dtype=COUNT), np.zeros(shots + 1, dtype=COUNT)
         shot = 0

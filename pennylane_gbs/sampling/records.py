@@ -31,13 +31,15 @@ class Record:
 
     @classmethod
     def of_batch(cls, members: Sequence[Self]) -> Self:
-        first, tables = members[0], [member.tables for member in members]
-        kinds = [(type(member), *own) for member, own in zip(members, tables, strict=True)]
+        first, tables = members[0], [vars(member) for member in members]
+        kinds = [
+            (type(x), *map(type, own.values())) for x, own in zip(members, tables, strict=True)
+        ]
         if len(set(kinds)) > 1:
             raise Split([kinds.index(kind) for kind in kinds])
         stacks: dict[str, Any] = {
             name: np.array([own[name] for own in tables]) if isinstance(table, np.ndarray) else None
-            for name, table in tables[0].items()
+            for name, table in first.tables.items()
         }
         return replace(first, members=members, **stacks)
 

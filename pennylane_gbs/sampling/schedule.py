@@ -130,9 +130,9 @@ def _block_size(sampler: Sampler, shots: int) -> int:
 
 def _between(pieces: dict[int, Record], start: int, stop: int) -> Record:
     """The shots from `start` up to `stop`, out of pieces by their first shot."""
+    if len(pieces) == 1 and start in pieces and pieces[start].shots == stop - start:
+        return pieces[start]
     first, *others = sorted(pieces)
-    if not others and (first, pieces[first].shots) == (start, stop - start):
-        return pieces[first]
     whole = pieces[first].followed_by([pieces[at] for at in others])
     return whole.rows(slice(start - first, stop - first))
 

@@ -14,7 +14,7 @@ The walks run on `2m` vertices, and these arrays describe them:
 import numpy as np
 
 from ..numerics.compiled import compiled, interruptible, unallocating, vectorised
-from ..numerics.stream import exponential, uniform
+from ..numerics.stream import exponential, seed_state, uniform
 from ..types import Array
 
 _MOST_NEIGHBOURS, _SMALL_WALKS = 16, 1000
@@ -172,6 +172,7 @@ def walk(
     """Walk the shots from `first` on, and return the shot at which room ran out.
 
     Args:
+        state: That of the random stream. At the first shot, it begins with the seed and the block.
         soup: `starts`, `neighbours`, `drives`, `strengths`, `walks`, `returns` and `rates`.
         tables: The counts, shape (shots, modes); then the values, columns and row starts of a
             sparse table. Sparse shots go to those, and use one row of counts as scratch.
@@ -179,6 +180,8 @@ def walk(
         marks: Takes the start of each shot in `trail`. If it is empty, no step is noted.
     """
     starts, neighbours, drives, strengths, walks, returns, rates = soup
+    if first == 0:
+        seed_state(state, state[0], state[1])
     graph = starts, neighbours, strengths, _thresholds(starts, neighbours, strengths, walks)
     return _walk(state, graph, walks, (rates, returns, drives), tables, trail, marks, first, sparse)
 

@@ -12,6 +12,7 @@ import numpy as np
 from autograd.tracer import getval
 
 from ...autodiff.batches import Arrays, Index, Shape, check_room, chosen
+from ...autodiff.stacks import joined
 from ...autodiff.tracing import gather, scatter
 from ...errors import LimitError
 from ...gaussian.light import Light
@@ -119,18 +120,19 @@ class Model:
         for owner, polynomial in enumerate(polynomials):
             for terms in polynomial:
                 owners[terms.degree].append(np.full(terms.size, owner))
-        count = len(polynomials)
-        means, errors = np.zeros((2, count))
-        for terms in by_degree([terms for polynomial in polynomials for terms in polynomial]):
-            if any(terms.degree):
-                check_room(self.batch, terms.size * sum(terms.degree) ** 2)
-                products = terms.coefficients * self.product_moments(terms.silent, terms.counted)
-                own = np.concatenate(owners[terms.degree])
-                means = means + scatter(products, own, count)
-                if len(terms.counted) > 1:
-                    sizes = scatter(np.abs(getval(products)), own, count)
-                    errors = errors + _MOMENT_ROUNDING * sizes
-        return means, errors
+        count, every = len(polynomials), [terms for each in polynomials for terms in each]
+        groups = [terms for terms in by_degree(every) if any(terms.degree)]
+        if not groups:
+            return np.zeros(count), np.zeros(count)
+        check_room(self.batch, max(terms.size * sum(terms.degree) ** 2 for terms in groups))
+        moments = joined([self.product_moments(terms.silent, terms.counted) for terms in groups])
+        products = joined([terms.coefficients for terms in groups]) * moments
+        own = np.concatenate([part for terms in groups for part in owners[terms.degree]])
+        errors = np.zeros(count)
+        if any(cancels := [len(terms.counted) > 1 for terms in groups]):
+            sizes = np.abs(getval(products)) * np.repeat(cancels, [terms.size for terms in groups])
+            errors = _MOMENT_ROUNDING * scatter(sizes, own, count)
+        return scatter(products, own, count), errors
 
     def sum_over_clicks(self, columns: Array, summand: Summand) -> Tensor:
         probabilities = self.click_probabilities(columns)
