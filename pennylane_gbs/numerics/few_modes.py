@@ -101,12 +101,12 @@ def _load(
 ) -> None:
     """Fill `work` for the set `term`, and `rows` with its rows of the sector."""
     matrix, loops, weights = arrays
-    count, width = len(rows), len(rows) // len(sets)
+    count, is_doubled = len(rows), len(rows) > len(sets)
     own = min(member, len(matrix) - 1)
     for i in range(count):
-        place = i // width
+        place = i // 2 if is_doubled else i
         mode = sets[place, term]
-        rows[i] = mode + (i - place * width) * weights.shape[1]
+        rows[i] = mode + (i % 2 if is_doubled else 0) * weights.shape[1]
         work[count, i] = loops[min(member, len(loops) - 1), rows[i]]
         work[count + 1, i] = weights[min(member, len(weights) - 1), mode] * factors[place, term]
         for j in range(i + 1):
@@ -177,7 +177,7 @@ def _add_gradients(
                         adjoint[j, i] += adjoint[j, k] * gain * work[k, i]
                 adjoint[i, i] = gain * (seed / 2 + by_gain * gain)
 
-                place = i * len(sets) // count
+                place = i // 2 if count > len(sets) else i
                 by_step = inverse_pivot * (seed * work[i, i] / 2 + by_gain * inverse_pivot)
                 own = min(member, len(weights) - 1)
                 by_weights[own, sets[place, term]] += by_step * factors[place, term]
