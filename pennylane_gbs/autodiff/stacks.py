@@ -14,7 +14,7 @@ from autograd.tracer import getval, isbox
 
 from ..types import Array, Tensor
 from .frameworks import shape_of
-from .tracing import crop, like
+from .tracing import like
 
 _DOUBLE = np.dtype(float)
 
@@ -109,12 +109,6 @@ def block(a: Array, b: Array, c: Array, d: Array) -> Array:
     whole[..., :rows, :columns], whole[..., :rows, columns:] = a, b
     whole[..., rows:, :columns], whole[..., rows:, columns:] = c, d
     return whole
-
-
-def quarters(matrix: Tensor) -> list[Tensor]:
-    """The four blocks `a, b, c, d` of one size."""
-    sides = slice(None, matrix.shape[-1] // 2), slice(matrix.shape[-1] // 2, None)
-    return [crop(matrix, (..., rows, columns)) for rows in sides for columns in sides]
 
 
 def flat(array: Tensor, rank: int = 2) -> Tensor:

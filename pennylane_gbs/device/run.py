@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..autodiff.frameworks import is_live, shape_of
-from ..autodiff.stacks import flat, join
+from ..autodiff.frameworks import is_live
+from ..autodiff.stacks import flat, joined
 from ..circuits.circuit import Circuit
 from ..circuits.members import Members
 from ..gaussian.light import Light
@@ -65,7 +65,7 @@ def as_vector(statistics: Sequence[Statistic], values: Sequence[Tensor]) -> Tens
     for statistic, value in zip(statistics, values, strict=True):
         rank = len(statistic.shape)
         parts.append(value if rank == 1 else flat(value, rank))
-    return parts[0] if len(parts) == 1 else join([shape_of(x)[-1] for x in parts], *parts)
+    return joined(parts)
 
 
 def for_each(members: Members, vector: Tensor) -> Tensor:

@@ -189,7 +189,7 @@ def is_one(roots: Tensor) -> bool:
     return type(roots) is np.ndarray and roots.ndim == 1 and set(roots.tolist()) == {1}
 
 
-def _gap(matrix: Array, steps: Array) -> Array:
+def _gap(matrix: Tensor, steps: Tensor) -> Tensor:
     """`I - K D`"""
     return identity(matrix.shape[-1]) - matrix * steps[..., None, :]
 
@@ -233,7 +233,7 @@ def _log_partition_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: 
     matrix, loops, steps = args
 
     def vjp(g: Tensor) -> list[Tensor]:
-        inverse = anp.linalg.inv(identity(matrix.shape[-1]) - matrix * steps[..., None, :])
+        inverse = anp.linalg.inv(_gap(matrix, steps))
         centre = None if loops is None else applied(inverse, loops)
         half, gradients = column(g) / 2, {}
         if 0 in argnums:
