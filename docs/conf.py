@@ -24,7 +24,7 @@ extensions = [
     "navigation",
 ]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/generated/*.rst", "demos/*.ipynb"]
+include_patterns = ["*.md", "docs/*.md", "docs/generated/*.rst", "demos/*.ipynb"]
 exclude_patterns = [".*", "build"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode = "off"

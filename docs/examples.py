@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "demos").glob("*.ipynb"))
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n"

@@ -70,7 +70,7 @@ def printed(thing, encoding):
 
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
 @pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("tests/released/cd2be5d/saved/*.npz")), ids=lambda path: path.stem
+    "path", sorted(ROOT.glob("tests/released/3a06e85/saved/*.npz")), ids=lambda path: path.stem
 )
 def test_each_kind_of_result_prints(path, encoding):
     assert printed(gbs.load(path), encoding).isascii()

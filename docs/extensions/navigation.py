@@ -17,7 +17,8 @@ CONTENTS = {
     "Start": "install concepts gallery",
     "Tasks": "training solvers circuits programs postselection detectors bright "
     "learning calibration backends",
-    "Reference": "device gradients limits files api formulas performance migration architecture",
+    "Reference": "device gradients limits files api formulas performance migration "
+    "../CHANGELOG architecture",
 }
 
 

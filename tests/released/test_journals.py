@@ -1,98 +1,89 @@
 """The shots in a journal of any release are not paid for again.
 
-The entries of the first two hold no program, and are found by a hash of its text. The last digits
-of a computed gate depend on the processor. So the stored journals cannot show on every machine that
-the text is unchanged, and each release, taken from git's history, also writes one here.
+The entries of the first two hold no program, and are found by a hash of its text, so that text
+must never change. The entries of 3a06e85 hold the very texts that those releases hashed. The last
+digits of a computed gate depend on the processor, so texts are compared apart from those.
 """
 
-import io
-import json
+import hashlib
+import re
 import shutil
-import subprocess
-import sys
 import warnings
-import zipfile
-from pathlib import Path
 
 import pytest
 
 import pennylane_gbs as gbs
+from pennylane_gbs.files import archive
 from pennylane_gbs.testing import LocalCloud
-from released import runs, second_runs, third_runs
+from released import runs
 
-TESTS = Path(__file__).parents[1]
-RUNS = {"ec8b854": runs, "0905fdc": second_runs, "cd2be5d": third_runs}
 # The requests whose gates are given, not computed from a state. Their digits are the same anywhere.
-GIVEN_GATES = {"ec8b854": [2, 3], "0905fdc": [2, 3, 7, 8], "cd2be5d": [2, 3, 7, 8]}
+GIVEN_GATES = [2, 3, 7, 8]
+DECIMAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?|-?\d+e[-+]\d+)")
 
-WRITE_JOURNAL = """
-import importlib, json, sys
-from importlib.metadata import EntryPoint
-from pathlib import Path
-
-import numpy as np
-from pennylane.devices.device_constructor import plugin_devices
-
-import pennylane_gbs
-from pennylane_gbs.testing import LocalCloud
-
-assert Path(pennylane_gbs.__file__).parents[1].samefile(".")
-folder = "plugin" if Path("pennylane_gbs/plugin").exists() else "device"
-device = f"pennylane_gbs.{folder}.device:WAWDevice"
-plugin_devices["gbs.waw"] = EntryPoint("gbs.waw", device, "pennylane.plugins")
-sys.path.append(sys.argv[1])
-
-# The stand-in answers with random bits. They tell jobs apart, and no sampler has to be compiled.
-rng = np.random.default_rng(0)
-bits = lambda _, state, shots, **options: rng.integers(2, size=(shots, state.modes))
-pennylane_gbs.backends.Simulator.sample = bits
-with LocalCloud(seed=7) as cloud:
-    shots = importlib.import_module(sys.argv[2]).requests(cloud, "journal")
-Path("shots.json").write_text(json.dumps(shots))
-"""
-
-pytestmark = [
-    pytest.mark.parametrize("release", RUNS),
-    pytest.mark.filterwarnings("ignore:No light can reach"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:No light can reach")
+releases = pytest.mark.parametrize("release", runs.RECORDS)
 
 
-def stored_shots(release):
-    return json.loads((RUNS[release].FOLDER / "record.json").read_text())["shots"]
+def programs(journal):
+    """The programs of the first requests, by the hash in their file's name."""
+    return {
+        path.name.split("-")[0]: archive.load(path, "journal entry", 2, ("program",))["program"]
+        for path in journal.glob("*-0-0*.npz")
+    }
 
 
-def unpack(release, folder):
-    git = ["git", "-C", TESTS.parent]
-    if not shutil.which("git") or subprocess.run([*git, "cat-file", "-e", release]).returncode:
-        pytest.skip(f"This needs a git clone whose history has {release}.")
-    archive = subprocess.check_output([*git, "archive", "--format=zip", release, "pennylane_gbs"])
-    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+def is_written_alike(text, other):
+    ours, theirs = DECIMAL.split(text), DECIMAL.split(other)
+    if ours[::2] != theirs[::2] or any(repr(float(x)) != x for x in ours[1::2]):
+        return False
+    return list(map(float, ours[1::2])) == pytest.approx(list(map(float, theirs[1::2])), abs=1e-12)
 
 
-def test_a_journal_from_this_machine_serves_every_request(release, tmp_path):
-    unpack(release, tmp_path)
-    write = [sys.executable, "-c", WRITE_JOURNAL, TESTS, RUNS[release].__name__]
-    subprocess.run(write, cwd=tmp_path, check=True)
-    paid = json.loads((tmp_path / "shots.json").read_text())
+def test_programs_are_written_and_named_as_ever(tmp_path):
     with LocalCloud(seed=1) as cloud:
-        assert RUNS[release].requests(cloud, tmp_path / "journal") == paid and not cloud.jobs
+        runs.requests(cloud, tmp_path)
+    now, then = programs(tmp_path), programs(runs.FOLDER / "3a06e85" / "journal")
+    assert len(now) == len(then) > 0
+    for name, text in [*now.items(), *then.items()]:
+        assert name == hashlib.sha256(f"{text}20 100000".encode()).hexdigest()[:24]
+    for text in then.values():
+        assert any(is_written_alike(ours, text) for ours in now.values()), text
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_entries_without_a_program_serve_every_request(version, tmp_path):
+    with LocalCloud(seed=1) as cloud:
+        paid = runs.requests(cloud, tmp_path)
+    for path in list(tmp_path.iterdir()):
+        entry = archive.load(path, "journal entry", 2, ("name", "id", "samples"))
+        path.unlink()
+        name = path.name if version == 2 else re.sub("@[0-9a-f]+", "", path.name)
+        archive.save(tmp_path / name, "journal entry", version, entry)
+    with LocalCloud(seed=2) as cloud:
+        assert runs.requests(cloud, tmp_path) == paid and not cloud.jobs
+
+
+@releases
 def test_a_stored_journal_opens_whole(release):
-    entries = (RUNS[release].FOLDER / "journal").iterdir()
+    entries = (runs.FOLDER / release / "journal").iterdir()
     shots = [str(gbs.read_samples(path).tolist()) for path in entries]
-    assert sorted(shots) == sorted(set(map(str, stored_shots(release))))  # a job may serve twice
+    paid = runs.RECORDS[release]["shots"]
+    assert sorted(shots) == sorted(set(map(str, paid)))  # a job may serve twice
 
 
+@releases
 def test_a_stored_journal_serves_its_requests_or_warns_before_paying(release, tmp_path):
-    journal = shutil.copytree(RUNS[release].FOLDER / "journal", tmp_path / "journal")
+    journal = shutil.copytree(runs.FOLDER / release / "journal", tmp_path / "journal")
+    requests = runs.first_requests if release == "ec8b854" else runs.requests
     with LocalCloud(seed=1) as cloud, warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "New shots are about to be paid for")
-        shots, paid = RUNS[release].requests(cloud, journal), stored_shots(release)
+        shots, paid = requests(cloud, journal), runs.RECORDS[release]["shots"]
         warned = any(warning.category is gbs.AccuracyWarning for warning in caught)
         assert warned == bool(cloud.jobs)
         new = [job.samples.result().tolist() for job in cloud.jobs]
     # In dim light, new shots can equal the stored ones by chance.
     assert all(now == then or now in new for now, then in zip(shots, paid, strict=True))
     assert all(rows in shots for rows in new)
-    assert all(shots[k] == paid[k] for k in GIVEN_GATES[release])
+    assert all(shots[k] == paid[k] for k in GIVEN_GATES if k < len(paid))
+    assert release != "3a06e85" or not new
