@@ -27,8 +27,8 @@ from .learning.generative import LearnResult
 from .solvers.cliques import CliqueResult
 from .solvers.densest import SubgraphResult
 from .solvers.ising import IsingResult
-from .training.loop import TrainResult
 from .training.parametrizations import SubgradientOptimizer
+from .training.run import TrainResult
 
 _KIND, _VERSION = "state or result", 1
 _THINGS: tuple[type, ...] = (
@@ -58,13 +58,14 @@ _OPTIMIZERS = {name: getattr(qml, name) for name in dir(qml) if name.endswith("O
 _OPTIMIZERS["SubgradientOptimizer"] = SubgradientOptimizer
 
 
-def save(thing: Any, path: str | os.PathLike) -> None:
+def save(thing: Any, path: str | os.PathLike, *, overwrite: bool = False) -> None:
     """Write a state or a result to a file, safely: a crash leaves the old file whole.
 
     Args:
         thing: A `GaussianState`, or the result of `train`, `fit`, `learn`, `validate`,
             `calibrate` or a solver.
-        path: The file, which is replaced if it exists. It is a NumPy `.npz` archive, by any name.
+        path: The file. It is a NumPy `.npz` archive, by any name.
+        overwrite: Whether to replace any file. By default, only one that `save` wrote is replaced.
 
     >>> import pathlib, tempfile
     >>> state = gbs.GaussianState.from_matrix([[0, 0.5], [0.5, 0]]).lossy(0.8)
@@ -79,6 +80,12 @@ def save(thing: Any, path: str | os.PathLike) -> None:
             f"{type(thing).__name__}. The order is gbs.save(thing, path); arrays go to numpy.save."
         )
     path = Path(path).expanduser()
+    holds_data = path.is_file() and path.stat().st_size > 0
+    if holds_data and not overwrite and archive.kind_of(path) != _KIND:
+        raise ValueError(
+            f"path: {path} exists and was not written by gbs.save, so its data would be lost. "
+            "Choose another name, or pass overwrite=True."
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         archive.save(path, _KIND, _VERSION, {"thing": _plain(thing)})

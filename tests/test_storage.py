@@ -70,3 +70,19 @@ def test_refusals_leave_the_file_as_it_was(tmp_path):
     for faulty in (path, Path(__file__).parent / "released/ec8b854/checkpoint_exact.npz"):
         with pytest.raises(ValueError, match="damaged, or is not"):
             gbs.load(faulty)
+
+
+@pytest.mark.parametrize("name", ["shots.npz", "shots.npy", "shots.csv", "run.npz"])
+def test_only_its_own_files_are_replaced(name, tmp_path):
+    np.savez(tmp_path / "shots.npz", header=[1], samples=[[0, 1]])
+    np.save(tmp_path / "shots.npy", [[0, 1]])
+    (tmp_path / "shots.csv").write_text("0,1")
+    adam = qml.AdamOptimizer()
+    gbs.train(qml.math.sin, 0.0, optimizer=adam, steps=0, checkpoint=tmp_path / "run.npz")
+    before = (path := tmp_path / name).read_bytes()
+    with pytest.raises(ValueError, match="would be lost.*overwrite=True"):
+        gbs.save(PAIR, path)
+    assert path.read_bytes() == before
+    gbs.save(PAIR.lossy(0.5), path, overwrite=True)
+    gbs.save(PAIR, path)
+    assert gbs.load(path) == PAIR

@@ -59,6 +59,9 @@ class Backend(ABC):
         """False if it sets gates or replays shots, and so cannot stand for a `Homodyne`."""
         return self.recorded_shots is None
 
+    def call_started(self, seed: int | None) -> None:  # noqa: B027
+        """Called when a device call begins, with a number for the device's seed if it has one."""
+
     def call_finished(self, succeeded: bool) -> None:  # noqa: B027
         """Called when a device call ends. After a failure, the same requests may come again."""
 

@@ -143,6 +143,7 @@ class WAWDevice(Device):
             self.supply.tally.report(batches=1)
             results = []
             for tape, circuit in zip(circuits, parsed, strict=True):
+                self.supply.latest_shots = tape.shots.total_shots or 0
                 results.append(execute(circuit, self.supply, gradient))
                 self._track(tape, circuit, results[-1])
             return tuple(results)

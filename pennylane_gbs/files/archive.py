@@ -4,6 +4,8 @@ A file is a NumPy `.npz` archive. Its entry `header` is JSON with the kind of fi
 version and the data; arrays in the data are references to the other entries.
 """
 
+import contextlib
+import hashlib
 import json
 import os
 import shutil
@@ -24,7 +26,8 @@ def save(path: Path, kind: str, version: int, data: Any) -> None:
     """Replace `path` in one step, so that a crash leaves either the old file or the new."""
     arrays: dict[str, Any] = {}
     header = json.dumps({"kind": kind, "version": version, "data": encode(data, arrays)})
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
+    prefix = f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}-"
+    temporary = path.with_name(f"{prefix}{uuid.uuid4().hex}.partial")
     try:
         with temporary.open("xb") as file:
             if path.is_file():
@@ -33,8 +36,21 @@ def save(path: Path, kind: str, version: int, data: Any) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, path)
+    except FileNotFoundError:
+        if not path.exists():  # else another writer has overtaken this one
+            raise
     finally:
         temporary.unlink(missing_ok=True)
+    for leftover in path.parent.glob(f"{prefix}*.partial"):  # of a process that was killed
+        with contextlib.suppress(OSError):
+            leftover.unlink()
+
+
+def kind_of(path: Path) -> str | None:
+    """The kind of archive that a file is, or None if it is none."""
+    with contextlib.suppress(*_DAMAGE), path.open("rb") as file, np.load(file) as archive:
+        return json.loads(archive["header"].tobytes())["kind"]
+    return None
 
 
 def load(
@@ -57,7 +73,7 @@ def load(
         raise
     except (FileNotFoundError, NotADirectoryError) as error:
         raise ValueError(f"{path} is missing: there is no such file. Check the path.") from error
-    except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
+    except _DAMAGE as error:
         raise ValueError(
             f"{path} is damaged, or is not a pennylane_gbs {kind}. It was left as it is; restore "
             "it from a copy, or move it away to start afresh."
@@ -68,7 +84,17 @@ def load(
     )
 
 
-_DAMAGE = (ValueError, KeyError, TypeError, AttributeError, EOFError, OSError, RuntimeError)
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    AttributeError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def encode(value: Any, arrays: dict[str, Array]) -> Any:

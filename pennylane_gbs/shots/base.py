@@ -47,6 +47,7 @@ class Supply(ABC):
 
     Attributes:
         is_repeatable: Whether `draw` gives the same shots again for a seed, at no further cost.
+        latest_shots: How many the latest circuit asked for, or 0.
         tally: Counts the shots that the backend gives. A subclass tells it of each.
     """
 
@@ -55,9 +56,9 @@ class Supply(ABC):
     def __init__(self, backend: Backend, detector: NamedBank, seed: Any) -> None:
         self.backend, self.detector = backend, detector
         self.key = int(as_generator(seed).integers(2**63))
-        self.used = 0
+        self.used, self.is_seeded = 0, seed is not None
         self.max_terms = getattr(backend, "sampler_limits", Limits()).max_terms
-        self.tally = Tally()
+        self.latest_shots, self.tally = 0, Tally()
 
     @abstractmethod
     def plan(self, light: Light, measured: Array, request: Request, options: ScoreOptions) -> Plan:
@@ -120,6 +121,7 @@ class Supply(ABC):
         if watcher := _watcher.get():
             watcher(self)
         used = self.used
+        self.backend.call_started(self.key if self.is_seeded else None)
         try:
             with unrecorded():
                 yield

@@ -8,10 +8,12 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
 
+from .._version import __version__
 from ..files import archive
 from ..shots.base import Supply, watching
 from ..types import Array
@@ -19,7 +21,27 @@ from ..types import Array
 Position = tuple[int, int, dict]
 
 VERSION = 2
-"""Format 1 lacks `best` and `validation`. Older files of either format lack `users`."""
+"""Format 1 lacks `best` and `validation`. Older files of either format lack `users` and `steps`."""
+
+
+class Step(NamedTuple):
+    """A finished step, with all that it takes to repeat it.
+
+    Attributes:
+        params: The parameters before it. The next four fields are as in a `Checkpoint` then.
+        cost: Its entry in the history.
+        move: One number that depends on how each parameter moved.
+        conditions: See `Streams.conditions`.
+    """
+
+    params: list[Array]
+    memory: dict[str, Any]
+    generator: np.random.Generator
+    streams: list[Position]
+    users: list[str] | None
+    cost: float = np.nan
+    move: float = np.nan
+    conditions: str | None = None
 
 
 @dataclass(frozen=True)
@@ -30,6 +52,7 @@ class Checkpoint:
         settings: The optimizer's numbers when the run began.
         memory: All of the optimizer now.
         users: For each stream, the argument of `train` that used it first.
+        steps: The first two steps and the last two, which tell whether the cost is still the same.
     """
 
     params: list[Array]
@@ -42,6 +65,7 @@ class Checkpoint:
     best: tuple[list[Array], float] | None
     validation: Array
     users: list[str] | None
+    steps: list[Step]
 
     def save(self, path: Path) -> None:
         try:
@@ -55,8 +79,10 @@ class Checkpoint:
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         names = tuple(field.name for field in fields(cls))
-        added = {"best": None, "validation": np.zeros(0), "users": None}
-        return cls(**archive.load(path, "checkpoint", VERSION, names, added))
+        added: dict = {"best": None, "validation": np.zeros(0), "users": None, "steps": []}
+        stored = archive.load(path, "checkpoint", VERSION, names, added)
+        stored["steps"] = [Step(*step) for step in stored["steps"]]
+        return cls(**stored)
 
     def restore(self, optimizer: Any, params: list[Array], path: Path) -> None:
         """Put the saved state into `optimizer`, except for settings that the user has changed."""
@@ -78,12 +104,18 @@ def settings_of(optimizer: Any) -> dict[str, float]:
 
 
 class Streams:
-    """The random streams of the devices that a run uses, found as each first draws."""
+    """The random streams of the devices that a run uses, found as each first draws.
+
+    Attributes:
+        new: The position and the user of each stream that was not given, as it was first used.
+    """
 
     def __init__(self, positions: Sequence[Position] = (), users: list[str] | None = None) -> None:
         self._waiting = list(zip(positions, users or ["cost"] * len(positions), strict=True))
         self._found: weakref.WeakKeyDictionary[Supply, str] = weakref.WeakKeyDictionary()
+        self._before: weakref.WeakKeyDictionary[Supply, Position] = weakref.WeakKeyDictionary()
         self._has_new = False
+        self.new: list[tuple[Position, str]] = []
 
     def used_by(self, user: str) -> AbstractContextManager:
         """Around the call of one of the user's functions."""
@@ -94,9 +126,29 @@ class Streams:
         if supply in self._found:
             return
         self._found[supply], self._has_new = user, True
+        self._before[supply] = supply.position
         fits = [(position[0] == supply.key, own == user) for position, own in self._waiting]
         if fits and any(max(fits)):
             supply.position, self._found[supply] = self._waiting.pop(fits.index(max(fits)))
+        else:
+            self.new.append((supply.position, user))
+
+    @property
+    def conditions(self) -> str | None:
+        """What decides the shots besides the streams. It is empty without shots.
+
+        It is None for a machine, whose shots nothing decides.
+        """
+        sampled = [x for x, user in self._found.items() if user == "cost" and x.latest_shots]
+        if not all(supply.is_repeatable for supply in sampled):
+            return None
+        software = f"{__version__} {np.__version__} {get_host_cpu_name()}"
+        return "".join(sorted(f"{x.latest_shots} {x.backend!r} {software};" for x in sampled))
+
+    def rewind(self) -> None:
+        """Put each device back to where it was found."""
+        for supply, position in reversed(list(self._before.items())):
+            supply.position = position
 
     def saved(self) -> tuple[list[Position], list[str]]:
         """The positions and their users. A device that was made for one call is left out."""

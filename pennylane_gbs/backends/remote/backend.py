@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,9 @@ from .lookup import Lookup
 from .outgoing import Outgoing, for_program, for_state
 from .x_series import is_x_series
 
+_PASSED_OVER = -1
+"""In place of a seed, for a job that belongs to another experiment or server."""
+
 
 class Remote(Backend):
     """Run each state as a job on a server that speaks the Xanadu Cloud protocol.
@@ -42,8 +46,8 @@ class Remote(Backend):
         target: The device, such as "X8" or "simulon_gaussian".
         connection: An `xcc.Connection`. By default, one from your xcc settings.
         journal: A folder that keeps every job, so that a restarted script gets its finished and
-            pending jobs back. The k-th request for a state gets the k-th job with that state.
-            `read_samples` reads the shots in its files.
+            pending jobs back. The k-th request for a state gets the k-th job with that state,
+            server and seed. `read_samples` reads the shots in its files.
         timeout: Seconds to wait for a job before cancelling it.
         shots_per_job: Larger requests are split into jobs of this many shots.
         retries: How often a failed read is repeated, after waits that double from 0.05 s.
@@ -77,6 +81,7 @@ class Remote(Backend):
         self._jobs = Jobs(target, self._session, kept, as_positive(timeout, "timeout"))
         self._lookup = Lookup(self._jobs)
         self._delivered: list[str] = []
+        self._seed_of_call: tuple[int | None, ...] = ()
 
     @property
     def job_ids(self) -> list[str]:
@@ -140,11 +145,11 @@ class Remote(Backend):
         for (text, measured, *_), seed in zip(batch, seeds, strict=True):
             circuit = hashlib.sha256(f"{text}{shots} {step}".encode()).hexdigest()[:24]
             circuit = self._lookup.circuit_for(circuit, text, sizes)
-            earlier = memory.get(circuit, [])
-            turn = earlier.index(seed) if seed is not None and seed in earlier else len(earlier)
-            memory[circuit] = earlier + [seed] * (turn == len(earlier))
+            (experiment,) = self._seed_of_call or (None if seed is None else int(seed),)
+            turn, memory[circuit] = self._turn(circuit, memory.get(circuit, []), seed, experiment)
+            request = shots, sizes[0]
             own = {
-                f"{circuit}-{turn}-{start}": Order(text, size, measured, (shots, sizes[0]))
+                f"{circuit}-{turn}-{start}": Order(text, size, measured, request, experiment)
                 for start, size in sizes.items()
             }
             orders |= own
@@ -161,7 +166,24 @@ class Remote(Backend):
             results.append(outgoing.detector.report(counts))
         return results
 
+    def _turn(
+        self, circuit: str, earlier: list, seed: int | None, experiment: int | None
+    ) -> tuple[int, list]:
+        """Which of a circuit's jobs a request gets, and the seed that has then used each job."""
+        if seed is not None and seed in earlier:
+            return earlier.index(seed), earlier
+        unused = (k for k in count() if k >= len(earlier) or earlier[k] == _PASSED_OVER)
+        key = self._jobs.first_free((f"{circuit}-{k}-0" for k in unused), experiment)
+        turn = int(key.split("-")[1])
+        used = earlier + [_PASSED_OVER] * (turn + 1 - len(earlier))
+        used[turn] = seed
+        return turn, used
+
+    def call_started(self, seed: int | None) -> None:
+        self._seed_of_call = (seed,)
+
     def call_finished(self, succeeded: bool) -> None:
+        self._seed_of_call = ()
         for key in self._delivered if succeeded else ():
             self._jobs.journal.release(key)
         self._delivered = []

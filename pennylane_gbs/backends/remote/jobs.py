@@ -5,7 +5,8 @@ import logging
 import re
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 from ...errors import RemoteError, warn
@@ -19,6 +20,9 @@ _PENDING = ("open", "queued", "cancel_pending")
 _DEAD = ("failed", "cancelled")
 _LONGEST_POLL = 2.0
 
+_SURELY_LISTED, _MOST_LISTED = 100, 100_000
+"""A server lists at least so many of its newest jobs, and is asked for at most so many."""
+
 
 class RemoteTimeout(RemoteError, TimeoutError):
     """A job missed its deadline."""
@@ -27,13 +31,14 @@ class RemoteTimeout(RemoteError, TimeoutError):
 class Order(NamedTuple):
     """One job: its Blackbird text, its shots, and how many modes it measures.
 
-    For `request`, see `Entry`.
+    For `request` and `seed`, see `Entry`.
     """
 
     text: str
     shots: int
     modes: int
     request: tuple[int, int]
+    seed: int | None
 
 
 class Jobs:
@@ -43,6 +48,8 @@ class Jobs:
         self.target, self._session, self._timeout = target, session, timeout
         self.journal = journal
         self._ids: dict[str, None] = {}
+        self._port = session.connection.port
+        self._warned_of: set[int] = set()
 
     @property
     def ids(self) -> list[str]:
@@ -62,9 +69,11 @@ class Jobs:
                 entry = self.journal.read(key)
                 if entry is None or entry.samples is None:
                     entry = self._started(key, entry, order, self.deadline())
-                if entry.request is None:
+                if entry.request is None or (entry.seed is None and order.seed is not None):
                     entry = entry._replace(
-                        program=entry.program or order.text, request=order.request
+                        program=entry.program or order.text,
+                        request=order.request,
+                        seed=order.seed if entry.seed is None else entry.seed,
                     )
                     self.journal.amend(key, entry)
                 entries[key] = entry
@@ -90,6 +99,38 @@ class Jobs:
             ) from None
         return samples  # type: ignore[return-value]
 
+    def first_free(self, keys: Iterable[str], seed: int | None) -> str:
+        """The first key whose job, if it has one, belongs to this experiment and this server."""
+        elsewhere = None
+        for key in keys:
+            entry = self.journal.read(key)
+            if entry is None:
+                break
+            if None in (seed, entry.seed) or seed == entry.seed:
+                if entry.port in (None, self._port) or self._has_moved_here(key, entry):
+                    return key
+                elsewhere = entry.port, self.journal.stored(key)
+        if elsewhere and (port := elsewhere[0]) and port not in self._warned_of:
+            warn(
+                f"New shots are about to be paid for. The journal has this request from the port "
+                f"{port}, but the server on the port {self._port} does not know that job. If it is "
+                f"the same machine, gbs.read_samples reads the shots in {elsewhere[1]}."
+            )
+            self._warned_of.add(port)
+        return key
+
+    def _has_moved_here(self, key: str, entry: Entry) -> bool:
+        """Whether this server has a job that was sent to another port."""
+        if entry.id is None:
+            entry = self._find(entry, self.deadline())[0]
+        with contextlib.suppress(Missing):
+            if entry.id and entry.name == self._ask(
+                entry, "look for", lambda job: job.name, self.deadline()
+            ):
+                self.journal.amend(key, entry._replace(port=self._port))
+                return True
+        return False
+
     def circuit_of(self, entry: Entry) -> str:
         """The text of a job, from the server."""
         return self._ask(entry, "read the program of", lambda job: job.circuit, self.deadline())
@@ -113,21 +154,27 @@ class Jobs:
 
         return self._session.read(f"{action} job {entry.id}", request, deadline, remedy)
 
-    def _find(self, entry: Entry, deadline: float) -> Entry:
-        """Look for a job that may have been accepted although no answer came."""
+    def _find(self, entry: Entry, deadline: float) -> tuple[Entry, bool]:
+        """Look for a job that may have been accepted although no answer came.
+
+        The flag tells whether the server's list goes back far enough to show that job.
+        """
         import xcc
 
-        def listed() -> dict[str, str]:
-            jobs = xcc.Job.list(self._session.connection, limit=100)
-            ids = {job.name: job.id for job in jobs}
+        def listed(limit: int) -> list[tuple[str, str]]:
+            jobs = xcc.Job.list(self._session.connection, limit=limit)
+            found = [(job.name, job.id) for job in jobs]
             for job in jobs:
                 job.clear()
-            return ids
+            return found
 
         remedy = f"The job {entry.name} may or may not exist, so it was not sent again."
-        return entry._replace(
-            id=self._session.read("list the jobs", listed, deadline, remedy).get(entry.name)
-        )
+        for limit in (_SURELY_LISTED, _MOST_LISTED):
+            jobs = self._session.read("list the jobs", partial(listed, limit), deadline, remedy)
+            ids = dict(jobs)
+            if entry.name in ids or len(jobs) < _SURELY_LISTED or entry.after in ids.values():
+                return entry._replace(id=ids.get(entry.name)), True
+        return entry, False
 
     def _is_alive(self, entry: Entry, deadline: float) -> bool:
         try:
@@ -150,12 +197,21 @@ class Jobs:
 
     def _started(self, key: str, entry: Entry | None, order: Order, deadline: float) -> Entry:
         if entry is not None and entry.id is None:
-            entry = self.journal.write(key, self._find(entry, deadline))
+            entry, is_certain = self._find(entry, deadline)
+            if not is_certain:
+                raise RemoteError(
+                    f"The job {entry.name} got no answer when it was sent, and the server's list "
+                    "may not go back that far, so it was not sent again. If the server has no such "
+                    f"job, {self._how_to_give_up(key)}"
+                )
+            self.journal.write(key, entry)
         if entry is not None and entry.id is not None and self._is_alive(entry, deadline):
             return entry
 
         name = f"gbs_{uuid.uuid4().hex}"
-        entry = self.journal.write(key, Entry(name, None, None, order.text, order.request))
+        after = next(reversed(self._ids), None)
+        entry = Entry(name, None, None, order.text, order.request, self._port, order.seed, after)
+        self.journal.write(key, entry)
         for attempt in range(self._session.retries + 1):
             try:
                 entry = entry._replace(id=self._submit(entry.name, order))
@@ -165,12 +221,15 @@ class Jobs:
             else:
                 return self.journal.write(key, entry)
             if final:
+                self.journal.discard(key)
                 raise RemoteError(f"{self.target} refused the job: {cause}")
             self._session.pause(attempt, deadline)
-            if (entry := self._find(entry, deadline)).id is not None:
+            if (entry := self._find(entry, deadline)[0]).id is not None:
                 return self.journal.write(key, entry)
             if not declined or time.monotonic() >= deadline:  # it could still turn up
                 break
+        if declined:
+            self.journal.discard(key)
         raise RemoteError(
             f"Could not submit the job {entry.name} ({cause}). Trying again looks for it first."
         )
@@ -211,7 +270,7 @@ class Jobs:
     def _cancel(self, entry: Entry) -> str:
         deadline = time.monotonic() + 3
         with contextlib.suppress(RemoteError):
-            found = entry if entry.id else self._find(entry, deadline)
+            found = entry if entry.id else self._find(entry, deadline)[0]
             if found.id is None:
                 return "No job was accepted."
             self._ask(found, "cancel", lambda job: job.cancel(), deadline)
@@ -226,8 +285,9 @@ class Jobs:
                 raise ValueError(f"the result has {len(rows)} shots, not {order.shots}")
             return rows
 
-        path = self.journal.stored(key)
-        remedy = "The same call will fetch it again; to give it up, " + (
-            f"delete {path}." if path else "make a new Remote."
-        )
+        remedy = f"The same call will fetch it again; to give it up, {self._how_to_give_up(key)}"
         return self._ask(entry, "fetch the result of", result, self.deadline(), remedy)
+
+    def _how_to_give_up(self, key: str) -> str:
+        path = self.journal.stored(key)
+        return f"delete {path}." if path else "make a new Remote."

@@ -2,7 +2,7 @@
 
 An entry is the file `CIRCUIT-TURN-START@HOST.npz`: hashes of the program and of the host's name,
 how often that program had been asked for before, and the job's first shot. Entries of format 1
-have no `@HOST`, and serve any host. Older entries of either format lack their program.
+have no `@HOST`, and serve any host. Older entries of either format lack some of their fields.
 """
 
 import contextlib
@@ -19,7 +19,11 @@ from ...types import Array
 class Entry(NamedTuple):
     """A job is named before it is sent, gets its id once accepted, and its samples once done.
 
-    `request` holds the number of shots of the whole request, and that of its first job.
+    Attributes:
+        request: The number of shots of the whole request, and that of its first job.
+        port: That of the server. Without one, the entry serves any port.
+        seed: That of the experiment. Without one, the entry goes to the first seed that asks.
+        after: The id of a job that was sent before this one.
     """
 
     name: str
@@ -27,6 +31,9 @@ class Entry(NamedTuple):
     samples: Array | None = None
     program: str | None = None
     request: tuple[int, int] | None = None
+    port: int | None = None
+    seed: int | None = None
+    after: str | None = None
 
 
 class Journal:
@@ -70,6 +77,12 @@ class Journal:
 
     def release(self, key: str) -> None:
         self._open.pop(key, None)
+
+    def discard(self, key: str) -> None:
+        """Forget a job that the server did not accept."""
+        self.release(key)
+        if path := self.path(key):
+            path.unlink(missing_ok=True)
 
     def amend(self, key: str, entry: Entry) -> None:
         """Add to a stored entry, under the name that it has. A read-only journal stays as it is."""

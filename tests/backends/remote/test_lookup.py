@@ -26,7 +26,7 @@ def forget_programs(folder):
 def test_another_last_digit_finds_the_shots_that_the_server_has_forgotten(tmp_path):
     with LocalCloud(seed=1) as cloud:
         paid = shots(cloud, tmp_path, 1, 1, 0.5)
-    with LocalCloud(seed=2) as cloud:
+        cloud._service.jobs.clear()  # noqa: SLF001
         assert shots(cloud, tmp_path, 1 + 1e-13, 1, 0.5 + 1e-13) == paid and not cloud.jobs
         shots(cloud, tmp_path, 1 + 1e-7)
         shots(cloud, tmp_path, 1 + 1e-13, count=31)

@@ -147,11 +147,7 @@ def test_an_x8_program_is_set_as_written_and_shifted_in_one_batch(monkeypatch):
 
 def test_a_journal_serves_only_its_host(cloud, tmp_path):
     first = draw(A, 50, backend=Remote("simulon_gaussian", cloud.connection, journal=tmp_path))
-    with LocalCloud(seed=2) as other:  # another port
-        assert np.array_equal(
-            first,
-            draw(A, 50, backend=Remote("simulon_gaussian", other.connection, journal=tmp_path)),
-        )
+    with LocalCloud(seed=2) as other:
         named = other.connection
         named = xcc.Connection(named.refresh_token, host="localhost", port=named.port, tls=False)
         assert not np.array_equal(
@@ -181,8 +177,10 @@ def test_a_pending_job_that_the_server_has_forgotten(cloud, tmp_path):
         draw(
             A, 10, backend=Remote("simulon_gaussian", cloud.connection, journal=tmp_path, retries=0)
         )
-    with LocalCloud(seed=1) as fresh, pytest.warns(gbs.AccuracyWarning, match="no longer knows"):
-        backend = Remote("simulon_gaussian", fresh.connection, journal=tmp_path)
+    cloud.heal()
+    cloud._service.jobs.clear()  # noqa: SLF001
+    with pytest.warns(gbs.AccuracyWarning, match="no longer knows"):
+        backend = Remote("simulon_gaussian", cloud.connection, journal=tmp_path)
         assert draw(A, 10, backend=backend).shape == (10, 3)
 
 
