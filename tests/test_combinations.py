@@ -382,13 +382,10 @@ class TestGatesThatStateNoRules:
         return qml.grad(circuit)(trainable(value))
 
     @pytest.mark.parametrize(("gate", "truth"), [(Noise, 2), (Leak, -1)])
-    def test_their_boundaries_are_found(self, gate, truth):
+    def test_their_gradient_holds_at_a_boundary(self, gate, truth):
         assert self.gradient(gate, 0.0, None) == pytest.approx(truth)
-        assert self.gradient(gate, 0.3, 50_000) == pytest.approx(truth, abs=0.1)
-        with pytest.raises(ValueError, match="of exactly 0 cannot be trained from shots"):
-            self.gradient(gate, 0.0, 1000)
-        with pytest.warns(gbs.AccuracyWarning, match="within 0.0001 of its boundary"):
-            self.gradient(gate, 1e-4, 1000)
+        for value in (0.3, 1e-4, 0.0):
+            assert self.gradient(gate, value, 50_000) == pytest.approx(truth, abs=0.1)
 
     def test_they_have_no_shift_rule_and_no_adjoint(self):
         with pytest.raises(DeviceError, match="photons of Noise, which has no shift rule"):

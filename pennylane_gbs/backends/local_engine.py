@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from ..detectors.banks import as_detector
-from ..errors import warn
+from ..errors import LimitError
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
 from ..gaussian.statistics.totals import total_distribution
@@ -25,7 +25,8 @@ class StrawberryFields(Backend):
     more than 30. Neither limit can be changed. Clicks are taken from its counts.
 
     Args:
-        tolerance: Warn when those limits affect more than this fraction of the shots.
+        tolerance: The largest fraction of the shots that those limits may affect. Brighter light
+            is refused; 1 allows any.
 
     >>> dim = gbs.GaussianState.from_matrix([[0.1]])
     >>> gbs.backends.StrawberryFields().sample(dim, 3, seed=0).shape
@@ -40,26 +41,26 @@ class StrawberryFields(Backend):
     ) -> Array:
         kind = as_detector(detector)
         program, engine = state.to_program(detector="pnr"), strawberryfields().Engine("gaussian")
-        self._report_truncation(light_of(state).detached)
+        self._check_truncation(light_of(state).detached)
         with legacy_random.lend(np.random.default_rng(seed)), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Cannot simulate non-Gaussian")  # the state after
             result = engine.run(program, shots=shots, compile_options={"warn_connected": False})
         return kind.report(result.samples)
 
-    def _report_truncation(self, light: Light) -> None:
+    def _check_truncation(self, light: Light) -> None:
         moments, means = light.moments, light.mean_photons
         marginals = (moments.marginal(np.array([mode])) for mode in range(light.modes))
         heads = [total_distribution(each, 0.0, _MODE_LIMIT + 1) for each in marginals]
         beyond = 1 - total_distribution(moments, 0.0, _SHOT_LIMIT + 1).sum()
         touched = min(beyond + sum(1 - head.sum() for head in heads), 1)
         if touched > self._tolerated:
-            self._tolerated = 2 * touched  # so that a training run does not warn at every step
             kept = sum(np.arange(len(head)) @ head / max(head.sum(), 1e-300) for head in heads)
-            warn(
+            raise LimitError(
                 f"Strawberry Fields truncates at {_MODE_LIMIT} photons per mode and {_SHOT_LIMIT} "
                 f"per shot, which affects up to {touched:.1%} of these shots. The mean of "
-                f"{means.sum():.3g} photons will come out near {min(kept, _SHOT_LIMIT):.3g}. "
-                "Lower the mean, or use the default backend, which is exact."
+                f"{means.sum():.3g} photons would come out near {min(kept, _SHOT_LIMIT):.3g}. "
+                "Use the default backend, which is exact; lower the mean; or allow it with "
+                "StrawberryFields(tolerance=...)."
             )
 
     def __repr__(self) -> str:

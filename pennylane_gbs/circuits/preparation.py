@@ -13,18 +13,14 @@ from ..autodiff.tracing import embedded
 from ..detectors.banks import NamedBank
 from ..detectors.base import Detector
 from ..detectors.readout import Readout
-from ..gates.arguments import Transmission
+from ..gates.arguments import check_fires
 from ..gates.base import Gate, Stage
-from ..gates.boundaries import check_boundaries
-from ..gates.matrices import warn_if_pure
 from ..gaussian.bases import side_by_side
 from ..gaussian.evolution import discarding, split_trailing, without_idle_resets
-from ..gaussian.forms import Moments
 from ..gaussian.light import Light
 from ..inputs.checks import as_rates
 from ..inputs.sizes import check_modes
 from ..inputs.wires import Columns
-from ..ops.detectors import check_dark_counts
 from ..ops.parameters import values_at
 from ..ops.weighting import WAW
 from ..types import Tensor
@@ -56,7 +52,7 @@ class Preparation:
     """
 
     def __init__(
-        self, steps: list[Step], columns: Columns, shots: int, keep_phases: bool = False
+        self, steps: list[Step], columns: Columns, shots: int = 0, keep_phases: bool = False
     ) -> None:
         if not steps:
             raise DeviceError(
@@ -82,6 +78,12 @@ class Preparation:
     def base_slots(self) -> dict[int, WAW]:
         """The parameters that belong to a base, each with its operator."""
         return {k: step.op for step, _ in self._bases for place in step.places[1:] for k in place}
+
+    @property
+    def lossy_slots(self) -> list[int]:
+        """The parameters of the gates that are not unitary. Only they can make pure light mixed."""
+        lossy = (step for step, _ in self._steps if not step.op.unitary)
+        return [k for step in lossy for place in step.places for k in place]
 
     @property
     def conditions(self) -> bool:
@@ -114,8 +116,6 @@ class Preparation:
             rates = step.as_columns(values_at(step.places, params))[0] * np.ones(len(own))
             for member in np.atleast_2d(getval(rates)):
                 as_rates(member, len(own), "DarkCounts: rate")
-            if self._shots:
-                check_dark_counts(rates, self._shots)
             total = embedded(rates, own, modes, 1) + (0.0 if total is None else total)
         return total
 
@@ -124,15 +124,16 @@ class Preparation:
         only_filters = all(step.op.is_filter for step, _ in self._steps)
         return bool(live) and not (only_filters and self.base_slots.keys().isdisjoint(live))
 
-    def gates(self, params: Sequence[Tensor], scored: bool = True) -> Gates:
-        """The gates. If derivatives are `scored` from shots, gates at a boundary are refused."""
+    def gates(self, params: Sequence[Tensor]) -> Gates:
         gates: list[Gate] = []
         for step, modes in self._steps:
             gates += step.gates(params, modes)
         gates = without_idle_resets(gates) + discarding(self.modes, self.layout.total)
-        if self._shots and scored:
-            gates = [gate.kind.seen_by_shots(gate, self._shots) for gate in gates]
         body, trailing = split_trailing(gates, with_phases=not self._keep_phases)
+        for gate in body if self._shots else ():
+            for argument, values in zip(gate.kind.arguments, gate.params, strict=False):
+                if argument.is_rooted:
+                    check_fires(values, f"A trained value of {argument.name}", self._shots)
         for gate in trailing:
             if gate.kind.only_phases:  # it is left out, but must not hide a NaN
                 gate.kind.check(gate.params)
@@ -147,7 +148,10 @@ class Preparation:
     def machine(self, params: Sequence[Tensor], gates: list[Gate]) -> Light:
         """The bases, after the machine's gates."""
         bases = [(self._base(step, params), modes) for step, modes in self._bases]
-        light = side_by_side(bases, self.layout.total).applied(gates)
+        light = side_by_side(bases, self.layout.total)
+        for values, _ in light.filters if self._shots and gates else ():
+            check_fires(values, "A trained weight or transmission of the base", self._shots)
+        light = light.applied(gates)
         has_settings = not (bases or light.filters or any(gate.kind.conditions for gate in gates))
         return replace(light, settings=tuple(gates)) if has_settings else light
 
@@ -160,14 +164,4 @@ class Preparation:
         light = step.op.base_light(values_at(step.places[1:], params))
         if not any(map(isbox, arrays)):
             self._checked[id(step)] = arrays, light
-        elif self._shots:
-            _check_boundaries(light, self._shots)
         return light
-
-
-def _check_boundaries(base: Light, shots: int) -> None:
-    for values, is_loss in base.filters:
-        if is_loss:
-            check_boundaries(values, Transmission.boundaries, "transmission", shots)
-    if isinstance(base.source, Moments):
-        warn_if_pure(base.source.excess)

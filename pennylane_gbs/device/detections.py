@@ -6,9 +6,7 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from ..autodiff.batches import Arrays
 from ..autodiff.stacks import column
-from ..autodiff.tracing import gather
 from ..circuits.circuit import Circuit
 from ..circuits.members import Members
 from ..detectors.dark_counts import drawn
@@ -62,12 +60,22 @@ class Detections(NamedTuple):
         )
         return Detections(self.circuit, self.modes, self.record.rows(chosen), *tables)
 
-    def dark_logs(self, params: Arrays) -> Tensor | None:
+    @property
+    def arrivals(self) -> Array:
+        """The photons and the dark counts together, in a new table."""
+        photons = dense(self.record.detected).astype(np.int64)
+        return photons if self.dark_counts is None else photons + self.dark_counts
+
+    def reported(self, arrivals: Array, seed: int) -> "Detections":
+        """What the same detectors make of other arrivals."""
+        reports = arrivals.copy()
+        self.circuit.readout.report(reports, self.modes, np.random.SeedSequence(seed))
+        return self._replace(reports=reports)
+
+    def dark_logs(self, rates: Tensor) -> Tensor | None:
         """The log-likelihood of each shot's dark counts, or None if their rates are not trained."""
-        rates = self.circuit.dark_counts(params)
         if not isbox(rates):
             return None
-        rates = gather(rates, self.modes)
         return log_power(self.dark_counts, rates) - column(anp.sum(rates, axis=-1))
 
     def outcomes(self) -> Outcomes:

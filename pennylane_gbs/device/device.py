@@ -163,8 +163,8 @@ class WAWDevice(Device):
 def _check_honoured(config: Any, circuits: list[Circuit]) -> None:
     """Warn of, or refuse, options of an execution that matter but that the device lacks."""
     for name in config.device_options.keys() - {"shifts"}:
-        warn(
-            f"gbs.waw ignores device_options for one execution, such as {name!r}. Give its options "
+        raise DeviceError(
+            f"gbs.waw takes no device_options for one execution, such as {name!r}. Give its options "
             f"({', '.join(_OPTIONS)}) to qml.device."
         )
     if config.mcm_config.postselect_mode != "fill-shots":

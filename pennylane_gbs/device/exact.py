@@ -9,9 +9,8 @@ import numpy as np
 from autograd.tracer import isbox
 
 from ..autodiff.batches import Arrays, check_room, in_parts, numbered
-from ..autodiff.tracing import linearise
+from ..autodiff.tracing import derivative_order, linearise
 from ..circuits.members import Members
-from ..errors import warn
 from ..gaussian.bases import side_by_side
 from ..gaussian.light import Light
 from ..gaussian.statistics.selection import Selection
@@ -19,7 +18,7 @@ from ..gradients.shifting import Shifting
 from ..measurements.base import Statistic
 from ..measurements.exact.conditioned import SUCCESS_ERROR, Conditioned
 from ..measurements.exact.model import Model
-from ..numerics.arithmetic.precision import PROMISED
+from ..numerics.arithmetic.precision import PROMISED, warn_or_refuse
 from ..types import Array, Tensor
 from .run import Run, as_vector, for_each
 
@@ -86,10 +85,11 @@ class ExactRun(Run):
         return states if parameters.batch else states[0]
 
     def _check_steepness(self, members: Members, selection: Selection) -> None:
-        """Warn if a conditional gradient loses digits.
+        """Tell if a conditional gradient loses digits.
 
         It is `∂(J / P) = ∂J / P - (J / P) ∂ log P`, for the success probability `P`. Behind a
-        transmission of `η` both terms are of the size `1 / η`, and their difference is not.
+        transmission of `η` both terms are of the size `1 / η`, and their difference is not. Each
+        further derivative loses that factor again.
         """
 
         def log_success(moved: Members, light: Light) -> Tensor:
@@ -100,16 +100,16 @@ class ExactRun(Run):
             values = anp.ravel(self._values_of(moved, light))
             return values * np.cos(np.arange(len(values)))
 
-        errors = _ROUNDING * self._slopes(log_success, members)
+        errors = _ROUNDING * self._slopes(log_success, members) ** derivative_order(*members.params)
         if errors.max() <= PROMISED:
             return
         error = np.max(errors / np.maximum(self._slopes(mixture, members), 1))
-        if error > PROMISED:
-            warn(
-                "So little light reaches a post-selected detector that the gradient is a small "
-                f"difference of large terms, and is only good to about {error:.0e}. The values "
-                "are not affected. Use brighter light, or do not train what makes it dim."
-            )
+        warn_or_refuse(
+            error,
+            "So little light reaches a post-selected detector that the derivative is a small "
+            "difference of large terms",
+            "The values are not affected. Use brighter light, or do not train what makes it dim.",
+        )
 
     def _slopes(self, function: Callable[[Members, Light], Tensor], members: Members) -> Array:
         """The size of the derivative of a function's sum, in each number that is trained."""

@@ -37,7 +37,7 @@ def kept_shots(circuit: Circuit, shots: Shots) -> Shots:
     effective = 0.0  # Kish's effective sample size, (Σ w)² / Σ w²
     if weights.any():
         effective = weights.sum() ** 2 / (weights @ weights) + _ROUNDING
-    _check_kept(circuit, shots.params, effective, len(kept))
+    _check_kept(circuit, shots.params, effective, int(np.count_nonzero(getval(shots.weights.each))))
     own = shots.weights.of_kept(rows) if effective > _ONE_SHOT else shots.weights
     success = shots.weights.mean(kept.astype(float))
     return Shots(shots.read.rows(rows), own, shots.params, success)

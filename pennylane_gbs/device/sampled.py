@@ -20,6 +20,7 @@ from ..sampling.base import Purpose
 from ..shots.base import shifted_seeds
 from ..shots.plan import Plan
 from ..types import Array, Tensor
+from .companions import weighted_shots, with_companions
 from .detections import Detections
 from .drawing import Drawing, Drawn
 from .postselection import kept_rows, kept_shots
@@ -55,15 +56,15 @@ class SampledRun(Run):
         light = self.drawing.light(members)
         plan, record = self.drawing.shots(members, light)
         detections = Detections.of(self.circuit, plan.modes, record, members)
+        scoring = self.scoring(plan, light, members)
         estimates = []
         for rows in self.bins:
-            own = detections.rows(rows)
-            scoring = self.scoring(plan, own, light, members)
-            weights = self.supply.weigh(plan, own.record, scoring, self.options)
-            estimates.append(self._estimates(Shots(own.outcomes(), weights, members.params)))
+            seen = detections.rows(rows)
+            shots, more = weighted_shots(self.drawing, plan, seen, scoring, members, rows.start)
+            estimates.append(with_companions(self._estimates, shots, more))
         return for_each(members, joined(estimates))
 
-    def scoring(self, plan: Plan, seen: Detections, light: Light, members: Members) -> Scoring:
+    def scoring(self, plan: Plan, light: Light, members: Members) -> Scoring:
         """The model under which the shots are scored."""
         circuit, params = self.circuit, members.params
 
@@ -74,7 +75,7 @@ class SampledRun(Run):
             as_sampled(light) if light.traced else light,
             lambda values: as_sampled(self.supply.light(circuit, values, None)),
             params,
-            seen.dark_logs(params),
+            None,
             circuit.detector,
             self.supply.max_terms,
         )
@@ -149,7 +150,7 @@ class SampledRun(Run):
         own = Detections.of(self.circuit, plan.modes, record, member).rows(self.bins[index])
 
         def weights() -> ShotWeights:
-            scoring = self.scoring(plan, own, self.drawing.light(member), member)
+            scoring = self.scoring(plan, self.drawing.light(member), member)
             return self.supply.weigh(plan, own.record, scoring, self.options)
 
         rows = self.supply.as_fresh(weights, self.sizes[index], seed + index)

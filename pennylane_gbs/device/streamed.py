@@ -19,6 +19,7 @@ from ..shots.base import Supply
 from ..shots.plan import Plan
 from ..shots.simulated import Simulated
 from ..types import Tensor
+from .companions import weighted_shots, with_companions
 from .detections import Detections
 from .sampled import SampledRun
 
@@ -55,13 +56,15 @@ class StreamedRun(SampledRun):
         with drawing.counting_once(members.seed_list):
             self.supply.tally.shots += drawing.rows
 
+        def summaries_of(shots: Shots) -> Tensor:
+            return _end_to_end([statistic.summary(shots) for statistic in statistics])
+
         def summary(span: tuple[int, int], *values: Tensor) -> Tensor:
             member = members._replace(params=Arrays(values, members.params.ranks))
             detections = Detections.of(circuit, plan.modes, job.draw(*span)[0], member)
-            scoring = self.scoring(plan, detections, drawing.light(member), member)
-            weights = self.supply.weigh(plan, detections.record, scoring, self.options)
-            shots = Shots(detections.outcomes(), weights, member.params)
-            return _end_to_end([statistic.summary(shots) for statistic in statistics])
+            scoring = self.scoring(plan, drawing.light(member), member)
+            shots, more = weighted_shots(drawing, plan, detections, scoring, member, span[0])
+            return with_companions(summaries_of, shots, more)
 
         edges = list(pairwise([0, *accumulate(each.summary_size for each in statistics)]))
         results = []

@@ -1,4 +1,4 @@
-"""The kinds of argument that a gate can have: their domains, boundaries and shift rules."""
+"""The kinds of argument that a gate can have: their domains and shift rules."""
 
 import numpy as np
 from autograd.tracer import getval, isbox
@@ -9,17 +9,20 @@ from ..types import Array, Tensor
 ShiftTerms = tuple[tuple[complex, int], ...]
 """The pairs `(λ, k)` in a sum of terms `t^k exp(λt)`."""
 
+_FAINT, _RARE = 1e-3, 0.5
+"""A filter passes next to nothing below the first, if it passes fewer photons than the second in
+all shots together."""
+
 
 class Argument:
     """A finite, real argument of which nothing else is known. Subclasses state more.
 
     Attributes:
-        boundaries: The values at which shots cannot give its derivative, because moving it would
-            allow outcomes that cannot occur yet. If none are stated, they are searched for.
+        is_rooted: Whether the amplitudes go with its square root, and so are steep near 0.
         shift_terms: How the amplitudes depend on a shift `t` of it, or None if there is no rule.
     """
 
-    boundaries: tuple[float, ...] | None = None
+    is_rooted = False
     shift_terms: ShiftTerms | None = None
 
     def __init__(self, name: str, *, real: bool = True) -> None:
@@ -71,8 +74,6 @@ class Gain(Linear):
 class ThermalPhotons(Linear):
     """The mean photon number of thermal light."""
 
-    boundaries = (0,)
-
     def check(self, values: Array, gate: str) -> None:
         super().check(values, gate)
         if np.min(values) < 0:
@@ -88,7 +89,7 @@ class ThermalPhotons(Linear):
 class Transmission(Linear):
     """The chance that a photon survives. Amplitudes are linear in its root, which is shifted."""
 
-    boundaries = (0, 1)
+    is_rooted = True
 
     def check(self, values: Array, gate: str) -> None:
         as_transmission(values, f"{gate}: {self.name}")
@@ -108,9 +109,9 @@ class Transmission(Linear):
 
 
 class Weight(Argument):
-    """A weight. 0 is a boundary too, but the estimator only warns of it."""
+    """A weight, which is not negative."""
 
-    boundaries = ()
+    is_rooted = True
 
     def check(self, values: Array, gate: str) -> None:
         if not 0 <= values.min() <= values.max() < np.inf:
@@ -125,4 +126,13 @@ def check_root(values: Tensor, name: str) -> None:
             f"A trained {name} is exactly 0, where the state depends on its square root and so has "
             f"no derivative. Keep each {name} positive. Only gbs.Loss and gbs.WAW after all other "
             "gates can be trained at 0, and not for the state of their own wires."
+        )
+
+
+def check_fires(values: Tensor, name: str, shots: int) -> None:
+    """Refuse to train, from shots, a filter that a gate follows and that passes next to nothing."""
+    if isbox(values) and 0 < (least := np.min(getval(values))) < min(_FAINT, _RARE / shots):
+        raise ValueError(
+            f"{name} is {least:.1g} and a gate follows it, so {shots:,} shots hold none of the "
+            "photons that its gradient is due to. Keep it larger, put it last, or use shots=None."
         )

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Sequence
 from enum import Enum, IntEnum
-from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,14 +14,12 @@ from pennylane.operation import Operation
 from ..autodiff.batches import Index, Shape, apart, batch_of, chosen, members_of
 from ..autodiff.frameworks import shape_of
 from ..autodiff.stacks import join
-from ..errors import warn
 from ..inputs.checks import check_length, real_tensor
 from ..inputs.hashing import HashedByBytes
 from ..inputs.labels import escaped
 from ..inputs.wires import as_wires
 from ..types import Array, Tensor
 from .arguments import Argument
-from .boundaries import check_boundaries, check_distance, distance_to_boundary
 from .channels import Channel
 
 _RULES = (
@@ -124,8 +121,8 @@ class GaussianGate(HashedByBytes, Operation):
     """A subclass has to write `channel`. Each rule that it leaves out has a safe default.
 
     Attributes:
-        arguments: The domain, boundaries and shift rule of each. By default, their names alone.
-        unitary: It has an inverse and no boundaries, and pure light stays pure.
+        arguments: The domain and the shift rule of each. By default, their names alone.
+        unitary: It has an inverse, and pure light stays pure.
         passive: It adds no light.
         only_phases: It changes no count, so it is left out just before the detectors.
         is_filter: It acts on each photon alone, so it can stay apart from the light.
@@ -228,21 +225,6 @@ class GaussianGate(HashedByBytes, Operation):
         """The same gate as uses of a local one, if it consists of such. Shift rules need that."""
         return gate
 
-    @classmethod
-    def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
-        """The gate, after refusing any derivative that this many shots cannot estimate."""
-        if cls.unitary:
-            return gate
-        for position, values in enumerate(gate.params):
-            argument = cls.arguments[position]
-            name = f"{cls.__name__}: {argument.name}"
-            if argument.boundaries is not None:
-                check_boundaries(values, argument.boundaries, name, shots)
-            elif isbox(values):
-                distance = min(_distance(member, position) for member in members_of(gate))
-                check_distance(distance, name, shots, f"exactly {np.abs(getval(values)).min():.6g}")
-        return gate
-
     def _as_numbers(self, values: Sequence[Any], wires: Any = None) -> list[Tensor]:
         """Real arguments. Plain numbers stay as they are, so that they print well."""
         owner = type(self).__name__
@@ -300,15 +282,6 @@ def _shared_if_equal(stack: Tensor | None) -> Tensor | None:
     return stack[0] if is_equal else stack  # type: ignore[index]
 
 
-def _distance(gate: Gate, position: int) -> float:
-    return distance_to_boundary(partial(_channel_at, gate, position), getval(gate.params[position]))
-
-
-def _channel_at(gate: Gate, position: int, values: Tensor) -> Channel:
-    params = [values if k == position else getval(x) for k, x in enumerate(gate.params)]
-    return gate.kind.channel_of([Gate(gate.kind, tuple(params), gate.modes)])
-
-
 def no_inverse(name: str) -> ValueError:
     return ValueError(
         f"{name} is not unitary here, so it has no inverse and no adjoint that undoes it. Apply "
@@ -332,8 +305,6 @@ class Layer(GaussianGate):
                     f"{len(wires)}, but has shape {shape}. Give one entry per wire; to broadcast, "
                     f"shape (batch, {len(wires)}) or (batch, 1)."
                 )
-            if len(wires) > 1 and shape == (len(wires), 1):
-                _warn_of_column(f"{type(self).__name__}: {argument.name}", len(wires))
         super().__init__(*params, wires=wires)
 
     @property
@@ -348,14 +319,6 @@ class Layer(GaussianGate):
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return [self.each(modes, *values)]
-
-
-def _warn_of_column(name: str, wires: int) -> None:
-    warn(
-        f"{name} has the shape ({wires}, 1), and is read as a batch of {wires} circuits, each with "
-        f"one value on all wires. For one value per wire, give the shape ({wires},), as .ravel() "
-        f"does. For the batch, give the shape ({wires}, {wires})."
-    )
 
 
 class TwoModeGate(GaussianGate):

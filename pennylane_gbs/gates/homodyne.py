@@ -22,12 +22,6 @@ _ROUNDING = 1e-16
 """The relative rounding error of a double."""
 
 
-class _Setting(Argument):
-    """Moving it opens no new outcome. The light is not linear in it, so it has no shift rule."""
-
-    boundaries = ()
-
-
 class Homodyne(Layer):
     r"""Measure a quadrature, and keep only the light that goes with one outcome.
 
@@ -51,7 +45,7 @@ class Homodyne(Layer):
     0.964
     """
 
-    arguments = _Setting("outcome"), _Setting("phi")
+    arguments = Argument("outcome"), Argument("phi")
     conditions = True
 
     def __init__(self, outcome: Any, phi: Any, wires: Any) -> None:

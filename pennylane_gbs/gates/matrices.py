@@ -1,6 +1,5 @@
 """Gates on any number of modes, whose arguments are whole arrays."""
 
-from functools import partial
 from typing import Any
 
 import autograd.numpy as anp
@@ -10,9 +9,8 @@ from scipy.linalg import block_diag
 
 from ..autodiff.batches import each_array
 from ..autodiff.frameworks import shape_of
-from ..autodiff.stacks import product, transposed
-from ..autodiff.tracing import derivative_order, with_value
-from ..errors import warn
+from ..autodiff.stacks import transposed
+from ..autodiff.tracing import with_value
 from ..inputs.checks import as_positive, as_tensor, is_single, real_tensor
 from ..inputs.wires import as_wires
 from ..numerics.matrices.mesh import layer_sizes, mesh_symplectic, passive_symplectic, upper_modes
@@ -28,7 +26,6 @@ from ..numerics.matrices.uncertainty import check_covariance
 from ..types import Array, Tensor
 from .arguments import Argument
 from .base import Gate, GaussianGate, inverted, no_inverse, unbatched
-from .boundaries import check_distance
 from .channels import Channel, one_use, symplectic_form, vacuum_noise
 from .unitary import Beamsplitter
 
@@ -46,9 +43,6 @@ _NO_GAIN = 1e-13
 
 _SYMPLECTIC_ROUNDING = 1e-14
 """A relative error in `S Ω Sᵀ = Ω` below this is not corrected."""
-
-_NEARLY_PURE = 1e-6
-"""A covariance is pure in some mode if `V + iΩ/2` has an eigenvalue below this."""
 
 
 class Mesh(GaussianGate):
@@ -86,8 +80,12 @@ class Mesh(GaussianGate):
             )
         count, modes = shapes.pop()[0], len(wires)
         sizes = layer_sizes(modes, count)
-        if count == 1 and modes > 2:
-            _doubt_column(max(shape_of(theta), shape_of(phi), key=len), modes)
+        shape = max(shape_of(theta), shape_of(phi), key=len)
+        if count == 1 and modes > 3 and len(shape) == 2 and shape[0] > 1:
+            raise ValueError(
+                f"Mesh: angles of the shape {shape} are a batch of {shape[0]} meshes with one "
+                f"beamsplitter each. For one mesh, give the shape ({shape[0]},), as .ravel() does."
+            )
         if sum(sizes) != count:
             nearest = " or ".join(map(str, sorted({sum(sizes[:-1]), sum(sizes)})))
             raise ValueError(
@@ -112,19 +110,6 @@ class Mesh(GaussianGate):
         upper = np.concatenate([np.zeros(0, int), *layers])
         parts = Gate(Beamsplitter, tuple(params), gate.modes[0][upper[:, None] + [0, 1]])
         return inverted([parts])[0] if gate.inverse else parts
-
-
-def _doubt_column(shape: tuple[int, ...], modes: int) -> None:
-    """A column of angles reads as a batch of meshes, which each leave most wires untouched."""
-    if len(shape) < 2 or shape[0] == 1:
-        return
-    cause = (
-        f"Mesh: angles of the shape {shape} are a batch of {shape[0]} meshes with one beamsplitter "
-        f"each. For one mesh, give the shape ({shape[0]},), as .ravel() does."
-    )
-    if modes > 3:  # one beamsplitter is not a whole layer
-        raise ValueError(cause)
-    warn(f"{cause} For the batch, give only the first two wires.")
 
 
 class Interferometer(GaussianGate):
@@ -181,21 +166,6 @@ class Interferometer(GaussianGate):
             raise no_inverse("Interferometer")
         return channel.inverse()
 
-    @classmethod
-    def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
-        """Keep lossless inputs lossless, since shots cannot give the derivative toward loss."""
-        (matrix,) = gate.params
-        if not isbox(matrix) or not np.isfinite(getval(matrix)).all():
-            return gate
-        order = derivative_order(matrix)
-        projector = each_array(partial(_lossless_inputs, shots, order), [getval(matrix)], [2])
-        steps = order if projector.any() else 0
-        for _ in range(steps):  # each Newton-Schulz step makes more orders right
-            gram = product(anp.conj(transposed(matrix)), matrix)
-            surplus = product(projector, product(gram - getval(gram), projector))
-            matrix = matrix - product(matrix, surplus) / 2
-        return gate._replace(params=(matrix,))
-
 
 def _passive(matrix: Array) -> tuple[Array, bool]:
     """The matrix without any gain that is due to rounding, and whether it is lossless."""
@@ -222,22 +192,6 @@ def _passive(matrix: Array) -> tuple[Array, bool]:
     if has_gain:
         matrix = nearest_passive(matrix, 0)
     return matrix, False
-
-
-def _lossless_inputs(shots: int, order: int, matrix: Array) -> Array:
-    """The projector on the inputs that have to stay lossless in a derivative of this order."""
-    gains, vectors = np.linalg.eigh(matrix.conj().T @ matrix)
-    # These are gains in intensity, whose rounding is twice that of amplitudes.
-    rounding = 2 * (_SINGLE_GAIN if is_single(matrix) else _GAIN)
-    if gains[-1] > 1 + _NO_GAIN:
-        rounding = max(rounding, 2 * gain_by_printing(matrix))
-    lossless = np.abs(gains - 1) < rounding
-    losses = 1 - gains[~lossless & (gains < 1)]
-    check_distance(losses.min(initial=1), "Interferometer: the loss of matrix", shots)
-    amplifies = gains[-1] > 1 + max(rounding, 2 * _SINGLE_GAIN)
-    if amplifies or (order > 1 and not lossless.all()):
-        lossless[:] = False
-    return vectors[:, lossless] @ vectors[:, lossless].conj().T
 
 
 class GaussianTransform(GaussianGate):
@@ -304,25 +258,6 @@ class Covariance(GaussianGate):
         check_covariance(getval(excess) + np.eye(2 * modes) / 2, hbar=1)
         excess = (excess + anp.transpose(excess)) / 2
         return Channel(np.zeros((1, 2 * modes, 2 * modes)), excess[None])
-
-    @classmethod
-    def seen_by_shots(cls, gate: Gate, shots: int) -> Gate:
-        warn_if_pure(gate.params[0])
-        return gate
-
-
-def warn_if_pure(excess: Tensor) -> None:
-    """A trained covariance is at a boundary if it only just obeys the uncertainty relation."""
-    if not isbox(excess):
-        return
-    numbers = getval(excess)
-    vacuum = (np.eye(numbers.shape[-1]) + 1j * symplectic_form(numbers.shape[-1])) / 2
-    if np.linalg.eigvalsh(numbers + vacuum).min() < _NEARLY_PURE:
-        warn(
-            "The trained covariance is pure in some modes. Samples give its gradient along "
-            "covariances that stay so, but not toward added noise. If your parameters keep it "
-            "pure, the gradient is right; otherwise start from a mixed state, or use shots=None."
-        )
 
 
 class _Embedding(GaussianGate):

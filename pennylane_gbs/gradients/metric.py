@@ -56,7 +56,7 @@ def metric_tensor(qnode: Any) -> Callable:
 
     def metric(*args: Any, **kwargs: Any) -> Any:
         steps, parameters = read(*args, **kwargs)
-        preparation = Preparation(steps, Columns(None), shots=0)
+        preparation = Preparation(steps, Columns(None))
         params = [np.asarray(detach(tensor), dtype=float) for tensor in parameters.tensors]
         gates, tail = preparation.gates(params)
         if sum(gate.kind.is_weights for gate in gates + tail) != 1 or not tail:

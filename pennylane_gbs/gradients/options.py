@@ -4,11 +4,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from autograd.tracer import getval, isbox
+from autograd.tracer import isbox
 
 from ..autodiff.batches import members_of
 from ..detectors.base import Detector
-from ..errors import warn
 from ..gaussian.statistics.moments import click_means, photon_means
 from ..inputs.checks import check_choice
 from ..sampling.records import ClickRecord, Record
@@ -59,7 +58,7 @@ class ScoreOptions:
         return score_for(record if self.click_score == "auto" else ClickRecord)
 
     def check(self, scoring: Scoring, order: int, fresh: bool) -> None:
-        """Refuse, or warn of, derivatives of this order that the shots cannot give."""
+        """Refuse derivatives of this order that the shots cannot give."""
         light = scoring.light
         trained = [each for each in light.filters if isbox(each.values)]
         only_weights = not light.trains_source and not any(each.is_loss for each in trained)
@@ -73,11 +72,6 @@ class ScoreOptions:
         if fresh and light.trains_source and scoring.order > 1:
             for member in members_of(scoring):
                 check_second_derivatives(member)
-        if not all(getval(each.values).all() for each in trained):
-            warn(
-                "A weight is exactly 0. That mode never fires, so samples say nothing about it and "
-                "its gradient is given as 0. Keep weights positive, or use shots=None."
-            )
 
     def _approximation(self, record: Record, scoring: Scoring) -> Tensor:
         """A stand-in for the log-likelihood, whose derivative is one of the approximations."""

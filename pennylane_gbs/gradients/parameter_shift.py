@@ -64,7 +64,7 @@ def _degree(circuit: Circuit, params: Sequence[Array]) -> int:
 def _by_rules(point: Point) -> Shifts:
     """All gates that depend on one entry move together, each at the rate that it has here."""
     degree = _degree(point.circuit, point.params)
-    machine, tail = point.circuit.preparation.gates(point.params, scored=False)
+    machine, tail = point.circuit.preparation.gates(point.params)
     gates = machine + tail
     shifted, rules = [], []
     for rates in _rates(point, gates):
@@ -89,7 +89,7 @@ def _rates(point: Point, gates: list[Gate]) -> Iterator[list[list[Array]]]:
     def arguments(*params: Tensor) -> Tensor:
         """Those arrays in one vector, after a 0 that keeps it from being empty."""
         tied = [params[point.twins.get(k, k)] for k in range(len(params))]
-        machine, tail = preparation.gates(tied, scored=False)
+        machine, tail = preparation.gates(tied)
         own = [gate.params for gate in machine + tail]
         traced[:] = [(g, k) for g, row in enumerate(own) for k, x in enumerate(row) if isbox(x)]
         if any(is_complex(own[g][k]) for g, k in traced):

@@ -13,6 +13,7 @@ from ..autodiff.stacks import column
 from ..autodiff.tracing import with_value
 from ..detectors.banks import CLICKS
 from ..errors import warn
+from ..gaussian.forms import Form
 from ..gaussian.light import Light
 from ..gaussian.statistics.likelihood import log_probabilities
 from ..measurements.weighted import ReusedWeights
@@ -27,10 +28,13 @@ _COLLAPSE = 0.02
 """An effective sample size below this share of the shots draws a warning."""
 
 _FEWEST_EFFECTIVE = 10
-"""So does one below this number, unless it is at least a quarter of the shots."""
+"""One below this number is refused, unless it is at least a quarter of the shots."""
 
 _HEAVY_TAIL = 0.5
 """Ratios whose tail index is above this have no variance."""
+
+_MISFIT = 0.05
+"""A model describes the shots if it has their total to this fraction, apart from the noise."""
 
 ONLY_REWEIGHTED = (
     "The matrix and the gates cannot be trained from reused samples, which belong to one setting "
@@ -61,10 +65,9 @@ def _log_click_ratios(record: Record, light: Light) -> Tensor:
     return log_probabilities(light, record.detected, CLICKS, "") - reference
 
 
-def reweighted(logs: Tensor, record: Record, light: Light) -> ReusedWeights:
+def reweighted(logs: Tensor, record: Record, light: Light, follows_model: bool) -> ReusedWeights:
     """The probability ratios, normalised to sum to 1."""
     weights = getval(light.tilt.weights)
-    counted = isinstance(record, CountRecord)
     emitted = record.photons if isinstance(record, CountRecord) else record.detected
     if not weights.all():
         is_blocked = weights[..., None, :] == 0
@@ -79,39 +82,71 @@ def reweighted(logs: Tensor, record: Record, light: Light) -> ReusedWeights:
     ratios = anp.exp(logs - top)
     ratios = ratios / column(anp.sum(ratios, axis=-1))
     arrays = Arrays([getval(ratios), getval(logs), emitted, weights], [1, 1, 2, 1])
-    for member in members_of(arrays):
-        _check_spread(counted, *member)
+    for k, (own_ratios, *own) in enumerate(members_of(arrays)):
+        if isinstance(record, CountRecord) and own[-1].max() > 1:
+            _check_variance(light.detached.of(k).source, follows_model, *own)
+        _check_spread(own_ratios)
     return ReusedWeights(ratios)
 
 
-def _check_spread(
-    counted: bool, ratios: Array, logs: Array, emitted: Table, weights: Array
+def _check_spread(ratios: Array) -> None:
+    """Refuse, or warn of, ratios that are so uneven that only a few shots count."""
+    shots, effective = len(ratios), 1 / np.square(ratios).sum()
+    cause = f"The effective sample size is only {effective:.0f} of the {shots:,} reference shots"
+    remedy = (
+        "Keep the weights nearer to 1, take more shots, or make the trained state the new base."
+    )
+    if effective < min(_FEWEST_EFFECTIVE, shots / 4):
+        raise ValueError(f"{cause}, which is too few for a result. {remedy}")
+    if effective < _COLLAPSE * shots:  # the text stays the same, so that Python shows it once
+        warn(
+            f"The effective sample size is under {_COLLAPSE:.0%} of the {shots:,} reference shots, "
+            f"so results are as noisy as those of that few. {remedy}"
+        )
+
+
+def _check_variance(
+    source: Form, follows_model: bool, logs: Array, emitted: Table, weights: Array
 ) -> None:
-    """Warn if the ratios of one member are too uneven to be trusted."""
-    shots = len(ratios)
-    effective = 1 / np.square(ratios).sum()
-    if effective < max(_COLLAPSE * shots, min(_FEWEST_EFFECTIVE, shots / 4)):
-        warn(
-            f"The effective sample size has collapsed: a few of the {shots} reference shots "
-            "carry almost all the weight, so results and gradients are unreliable. Keep the "
-            "weights nearer to 1, take more shots, or make the trained state the new base."
+    """Refuse ratios of counts that have no variance. Their effective size cannot show that.
+
+    The mean of `Π w^2n` is finite just if the light at the weights `w²` is physical. Shots that do
+    not follow the model have to show it themselves.
+    """
+    if follows_model or _has_total(source, emitted):
+        has_variance = _is_physical(source.weighted(weights**2))
+    else:
+        has_variance = not _is_heavy_tailed(logs, emitted, weights)
+    if not has_variance:
+        raise ValueError(
+            "The weights above 1 favour shots that are far brighter than the reference shots, so "
+            "the estimate has infinite variance, and more shots would not help. Keep the weights "
+            "nearer to 1, start from a brighter base, or use fresh samples."
         )
-    elif counted and _is_heavy_tailed(logs, emitted, weights):
-        warn(
-            "The weights above 1 favour shots that are brighter than the reference shots, so "
-            "results and gradients can be far off, even with many more shots. Keep the weights "
-            "at most 1, from a brighter base, or use fresh samples."
-        )
+
+
+def _is_physical(source: Form) -> bool:
+    try:
+        source.check()
+    except ValueError:
+        return False
+    return True
+
+
+def _has_total(source: Form, emitted: Table) -> bool:
+    """Whether the shots have the mean number of photons that this light has."""
+    if not _is_physical(source):
+        return False
+    totals, expected = emitted.sum(axis=1), source.mean_photons.sum()
+    noise = 4 * totals.std() / np.sqrt(len(totals))
+    return bool(abs(totals.mean() - expected) < _MISFIT * expected + noise < expected / 2)
 
 
 def _is_heavy_tailed(logs: Array, emitted: Table, weights: Array) -> bool:
-    """Whether the ratios seem to have no variance, which their effective size cannot show.
+    """Whether the ratios have a tail index above 1/2, by Hill's estimate.
 
-    That is a tail index above 1/2, by Hill's estimate. Weights below 1 can mimic such a tail but
-    not cause it, so it has to show in the factors above 1 as well.
+    Weights below 1 can mimic such a tail but not cause it, so it has to show in the factors above 1 as well.
     """
-    if weights.max() <= 1:
-        return False
 
     def index(values: Array) -> float:
         """Hill's estimate: the mean excess of the largest logarithms over the next one."""

@@ -13,10 +13,10 @@ from pennylane.exceptions import DeviceError
 from ..autodiff.batches import each_member
 from ..autodiff.stacks import applied, column, inner
 from ..autodiff.tracing import crop, scatter
-from ..errors import LimitError, warn
+from ..errors import LimitError
 from ..gaussian.statistics.clicks import TABLE_LIMIT
 from ..gaussian.statistics.distributions import PATTERN_LIMIT
-from ..numerics.arithmetic.precision import PROMISED
+from ..numerics.arithmetic.precision import warn_or_refuse
 from ..ops.polynomial import Polynomial, Terms, by_degree, multiply
 from ..types import Array, Tensor
 from .base import Average, Statistic
@@ -104,12 +104,11 @@ class Expval(OfObservable, Average):
                 continue
             size = np.maximum(abs(getval(results[index])), 1)
             error = np.max(errors[..., first:stop].sum(axis=-1) / size)
-            if error > PROMISED:
-                warn(
-                    f"This {cls.name} is a small difference of large moments of the photon "
-                    f"numbers, so it is only good to about {error:.0e}. gbs.covariances, and "
-                    "qml.var of a sum of gbs.Photons, keep all their digits."
-                )
+            warn_or_refuse(
+                error,
+                f"This {cls.name} is a small difference of large moments of the photon numbers",
+                "gbs.covariances, and qml.var of a sum of gbs.Photons, keep all their digits.",
+            )
         return results
 
     @staticmethod

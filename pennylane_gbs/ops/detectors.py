@@ -4,24 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from autograd.tracer import getval, isbox
+from autograd.tracer import isbox
 
 from ..autodiff.frameworks import is_abstract
 from ..detectors.banks import CLICKS, Bank
 from ..detectors.base import Detector
-from ..errors import warn
 from ..gates.arguments import Argument
 from ..gates.base import GaussianGate, Layer, Stage
 from ..inputs.checks import as_vector, check_length, unwrapped
 from ..inputs.labels import escaped
 from ..inputs.wires import as_wires
-from ..types import Tensor
 
 _MOST_BINS = 10**12
 """The most click detectors in one bank."""
-
-_FEW_DARK_COUNTS = 3
-"""If all shots together are expected to hold fewer, the gradient of their rate is mostly noise."""
 
 
 class DarkCounts(Layer):
@@ -145,17 +140,3 @@ class Multiplexed(Detection):
         bins = [int(bank.most) for bank in self.detectors]
         shown = bins[0] if len(set(bins)) == 1 else bins
         return escaped(f"Multiplexed({shown}, wires={self.wires.tolist()})")
-
-
-def check_dark_counts(rates: Tensor, shots: int) -> None:
-    """Refuse or warn if too few shots hold a dark count to give the gradient of their rate."""
-    if isbox(rates) and not getval(rates).all():
-        raise ValueError(
-            "DarkCounts: a trained rate is exactly 0, where shots say nothing of its derivative. "
-            "Start it above 0, or use shots=None."
-        )
-    if isbox(rates) and getval(rates).min() * shots < _FEW_DARK_COUNTS:
-        warn(
-            f"A trained rate of dark counts gives fewer than {_FEW_DARK_COUNTS} of them in {shots} "
-            "shots, so its gradient is mostly noise. Take more shots, or use shots=None."
-        )

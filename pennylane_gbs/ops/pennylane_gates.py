@@ -100,6 +100,7 @@ class PennyLaneGate:
         self.ndim_params = TRANSLATIONS[op.name].ranks or (0,) * len(op.data)
         self.takes_batch = op.name not in ("Interferometer", "GaussianState")
         self._options = op.hyperparameters
+        self.unitary = self.name not in ("InterferometerUnitary", "GaussianState", "ThermalState")
         passive = self.name in ("Rotation", "Beamsplitter", "InterferometerUnitary")
         self.reach = Reach.SPREADS if passive else Reach.ALL
 

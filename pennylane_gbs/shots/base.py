@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from pennylane.exceptions import DeviceError
 
-from ..autodiff.batches import Shape
+from ..autodiff.batches import Arrays, Shape
 from ..backends.base import Backend
 from ..circuits.circuit import Circuit
 from ..circuits.preparation import Gates
-from ..detectors.banks import NamedBank
+from ..detectors.banks import COUNTER, NamedBank
 from ..gaussian.light import Light
 from ..gradients.options import ScoreOptions
 from ..gradients.scores.base import Scoring
@@ -23,7 +23,7 @@ from ..inputs.checks import as_generator
 from ..measurements.weighted import ShotWeights
 from ..numerics.stream import spawned
 from ..ops.queuing import unrecorded
-from ..sampling.base import Limits, Request
+from ..sampling.base import Limits, Purpose, Request
 from ..sampling.records import Record
 from ..types import Array, Tensor
 from .plan import Plan
@@ -77,6 +77,15 @@ class Supply(ABC):
         self, plan: Plan, record: Record, scoring: Scoring, options: ScoreOptions
     ) -> ShotWeights:
         """The weight of each shot. It carries the gradient."""
+
+    def counts_of(self, light: Light, shots: int, seed: int) -> tuple[Record, Array]:
+        """Further shots of plain light, and their weights. They are counts, if those can be had."""
+        options, modes = ScoreOptions(), np.arange(light.modes)
+        plan = self.plan(light, modes, Request(shots, COUNTER, Purpose.FILTERS), options)
+        with self.attempt():
+            (record,) = self.draw(plan, [seed], [light])
+        scoring = Scoring(light, lambda _: light, Arrays([], []), None, COUNTER, self.max_terms)
+        return record, self.weigh(plan, record, scoring, options).each
 
     def light(self, circuit: Circuit, params: Sequence[Tensor], gates: Gates | None) -> Light:
         """The circuit's light, with only such filters as this supply can follow."""

@@ -34,6 +34,9 @@ _STANDARD_ERRORS, _SPARE_COUNTS = 6, 10
 """A mode's total over all shots may miss the model by this many standard errors, plus this many
 counts. The second matters for rare counts, which are far from normally distributed."""
 
+_LARGE_MISFIT = 0.1
+"""A gradient from the model is refused if a mean misses it by more than that, and by this fraction."""
+
 
 class Machine(Supply):
     """Only the outcomes are known, and they may not follow the model."""
@@ -97,7 +100,7 @@ def ask(
 
 
 def _check_model(light: Light, record: Record) -> None:
-    """Warn if the shots do not follow the model, on which the score in the source relies."""
+    """Refuse shots that do not follow the model, on which the score in the source relies."""
     if isinstance(record, CountRecord):
         means, variances = photon_means(light), diagonal(photon_covariance(light))
     else:
@@ -105,9 +108,18 @@ def _check_model(light: Light, record: Record) -> None:
         variances = means * (1 - means)
     excess = np.abs(record.detected.mean(axis=-2) - means) * record.shots
     standard_errors = np.sqrt(np.abs(variances) * record.shots)
-    if (excess > _STANDARD_ERRORS * standard_errors + _SPARE_COUNTS).any():
-        warn(
-            "The machine's shots have other means than the model, so this gradient in the gates or "
-            "the matrix is biased. Use diff_method='parameter-shift' or 'finite-diff', which need "
-            "no model."
+    sure_excess = excess - _STANDARD_ERRORS * standard_errors - _SPARE_COUNTS
+    if (sure_excess <= 0).all():
+        return
+    sizes = record.shots * np.maximum(means, means.mean(axis=-1, keepdims=True)) + _SPARE_COUNTS
+    misfit = np.max(excess / sizes, where=sure_excess > 0, initial=0)
+    cause = f"The machine's means differ from the model's by {misfit:.0%}"
+    remedy = (
+        "Correct the model, as gbs.calibrate does, or use diff_method='parameter-shift' or "
+        "'finite-diff', which need none."
+    )
+    if misfit > _LARGE_MISFIT:
+        raise ValueError(
+            f"{cause}, so the model gives no gradient in its gates or matrix. {remedy}"
         )
+    warn(f"{cause}, so this gradient in the gates or the matrix is only about that good. {remedy}")

@@ -16,7 +16,6 @@ from ..backends.simulator import Simulator
 from ..circuits.circuit import Circuit
 from ..circuits.preparation import Gates
 from ..detectors.banks import COUNTER, NamedBank
-from ..errors import warn
 from ..gates.base import Gate
 from ..gaussian.light import Light
 from ..gradients.options import ScoreOptions
@@ -115,7 +114,7 @@ class Reused(Supply):
         record = options.known(record, self.detector)
         logs = plan.score(record, scoring)
         logs = logs if scoring.dark_logs is None else logs + with_value(scoring.dark_logs, 0)
-        return reweighted(logs, record, scoring.light)
+        return reweighted(logs, record, scoring.light, self.backend.follows_model)
 
     def as_fresh(self, weights: Callable[[], ShotWeights], shots: int, seed: int) -> slice | Array:
         """Rows that are drawn from the reference shots by their weights."""
@@ -149,7 +148,7 @@ class Replayed(Reused):
         """Decide which losses belong to the machine, so that its recorded counts include them.
 
         A loss after the last weights is applied in software, and removes photons from the record.
-        An earlier one is the machine's own, unless weights other than 1 come before it.
+        An earlier one is the machine's own, which no weights other than 1 can precede.
         """
         machine, tail = gates
         weights = [k for k, gate in enumerate(tail) if gate.kind.is_weights]
@@ -158,12 +157,12 @@ class Replayed(Reused):
             return gates
         first_changed = next((k for k in weights if _are_not_unit(tail[k])), len(tail))
         if inner_losses[-1] > first_changed:
-            warn(
-                "A gbs.Loss stands between weights, and those before it are not 1. It is taken as "
-                "a further loss of the recorded photons. If it is the machine's own, put all "
-                "weights after it; if not, put it last."
+            raise ValueError(
+                "A gbs.Loss stands between weights, and those before it are not 1, so recorded "
+                "shots cannot tell whose loss it is. If it is the machine's own, put all weights "
+                "after it. If it is a further loss, put it last."
             )
-        end = max((k + 1 for k in inner_losses if k < first_changed), default=0)
+        end = inner_losses[-1] + 1
         return Gates(machine + tail[:end], tail[end:])
 
     def accept(self, circuit: Circuit, params: Sequence[Array]) -> None:

@@ -48,9 +48,10 @@ def is_same_cost(saved: Checkpoint, repeat: Callable[[Step], Repeats], has_callb
     if _comes_out(last, repeat(last), noise):
         return True
     restarted = (_comes_out(step, x, noise) for step, x in zip(opening, replays, strict=True))
+    is_long = len(saved.steps) > 2
     if not has_callback:
-        return len(saved.steps) > 2 and all(restarted)
-    return next(restarted) or _is_one_step_ahead(saved.steps[-2:], repeat)
+        return is_long and all(restarted)
+    return next(restarted) or (is_long and _is_one_step_ahead(saved.steps[-2:], repeat))
 
 
 def continues_history(saved: Checkpoint, end: Step, start: Step, repeat: Callable) -> bool:
@@ -104,7 +105,5 @@ def _is_one_step_ahead(steps: list[Step], repeat: Callable[[Step], Repeats]) -> 
 
     That is in its cost or in its move. At a minimum, the cost is off by four times as much.
     """
-    before, last = (
-        np.subtract(next(repeat(x))[:2], (x.cost, x.move)) for x in steps[:1] + steps[-1:]
-    )
+    before, last = (np.subtract(next(repeat(x))[:2], (x.cost, x.move)) for x in steps)
     return bool(((1.5 * last**2 < before * last) & (before * last < 4.5 * last**2)).any())

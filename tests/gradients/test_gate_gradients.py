@@ -8,7 +8,6 @@ import pytest
 import systems
 import torch
 from optics import POINT, everything, qnode
-from scipy.linalg import expm
 from scipy.stats import unitary_group
 from systems import FRAMEWORKS, assert_unbiased, derivative, differences, trainable
 
@@ -255,49 +254,6 @@ class TestWithShots:
         for framework in FRAMEWORKS[1:]:
             assert derivative(framework, make(40_000), point, order=2) == pytest.approx(found[0])
 
-    @pytest.mark.parametrize("columns", [3, 2])
-    def test_at_a_unitary_the_gradient_is_along_unitaries(self, columns):
-        unitary, generator = unitary_group.rvs(3, size=2, random_state=0)
-        generator = generator - generator.conj().T
-
-        def gates(matrix):
-            return [("Squeezing", ([0.6, 0.3], 0), [0, 1]), ("Interferometer", (matrix,), range(3))]
-
-        def moved(t):
-            return gates((unitary + t[0] * generator @ unitary + t[1] * unitary)[:, :columns])
-
-        found = np.array(estimates(qnode(moved, cost, 20_000), np.zeros(2)))
-        truth = differences(
-            lambda t: true_cost(gates((expm(t * generator) @ unitary)[:, :columns])), 0
-        )
-        assert_unbiased(found, np.array([truth, 0]))
-        assert np.abs(found[:, 1]).max() < 1e-12
-
-    @pytest.mark.parametrize(
-        ("gate", "value", "words"),
-        [
-            (lambda x: ("Loss", (x,), [0]), 1.0, "Loss.*exactly 0 or 1"),
-            (lambda x: ("ThermalLoss", (x, 0.5), [0]), 1.0, "ThermalLoss.*exactly 0 or 1"),
-            (lambda x: ("ThermalLoss", (0.5, x), [0]), 0.0, "mean_photons of exactly 0"),
-        ],
-    )
-    def test_boundaries_are_refused(self, gate, value, words):
-        circuit = qnode(lambda x: [*machine(POINT), gate(x), machine(POINT)[1]], cost, 10)
-        with pytest.raises(ValueError, match=words):
-            qml.grad(circuit)(trainable(value))
-
-    @pytest.mark.parametrize(
-        "gate",
-        [
-            lambda x: ("Loss", (1 - x,), [0]),
-            lambda x: ("ThermalLoss", (0.5, x), [0]),
-            lambda x: ("Interferometer", ((1 - x) * np.eye(1),), [0]),
-        ],
-    )
-    def test_just_inside_a_boundary(self, gate):
-        with pytest.warns(gbs.AccuracyWarning, match="far off in most runs"):
-            qml.grad(qnode(lambda x: [*machine(POINT), gate(x)], cost, 1000))(trainable(1e-4))
-
     @pytest.mark.parametrize("name", ["Squeezing", "Displacement", "Beamsplitter"])
     @pytest.mark.filterwarnings("ignore:No light can reach")
     def test_second_derivatives_that_no_shot_can_see(self, name):
@@ -354,13 +310,12 @@ class TestTrainedStates:
         assert_unbiased(found, differences(self.circuit(name), self.START))
 
     @pytest.mark.filterwarnings("ignore:No light can reach")
-    def test_a_pure_covariance_warns_of_what_shots_cannot_see(self):
+    def test_a_covariance_that_stays_pure(self):
         def gates(r):
             state = gbs.GaussianState.from_covariance(qml.math.diag(qml.math.exp(r * [-2, 2])))
             return [("WAW", ([1.0], state), [0])]
 
-        with pytest.warns(gbs.AccuracyWarning, match="not toward added noise"):
-            found = estimates(qnode(gates, cost, 5000), [0.5])
+        found = estimates(qnode(gates, cost, 5000), [0.5])
         assert_unbiased(found, np.sinh([1.0]))
 
     def test_traced_numbers_are_checked(self):

@@ -1,9 +1,9 @@
 """Derivatives in the source that shots cannot give, since an amplitude is exactly 0.
 
-`gates.boundaries` has those that belong to one gate.
+`gradients.boundaries` has those that are due to loss, weights and dark counts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import autograd.numpy as anp
 import numpy as np
@@ -43,7 +43,7 @@ def check_second_derivatives(scoring: Scoring) -> None:
         parts = [(pairs if loops is None else pairs + anp.outer(loops, loops)) * no_pair]
         return parts + [x * no_single for x in (thermal, loops) if x is not None]
 
-    if (no_pair.any() or no_single.any()) and _moves(absent_amplitudes, scoring):
+    if (no_pair.any() or no_single.any()) and moves(absent_amplitudes, scoring):
         raise ValueError(
             "Samples cannot give second derivatives in a matrix with zero entries, nor at zero "
             "squeezing, displacement or mixing: outcomes that never occur contribute to them. "
@@ -58,11 +58,13 @@ def moves_zero_entries(scoring: Scoring) -> bool:
         return [part * (getval(part) == 0) for part in moved.parts if isbox(part)]
 
     traced = [getval(part) for part in scoring.light.source.bargmann.parts if isbox(part)]
-    return not all(part.all() for part in traced) and _moves(zeros, scoring)
+    return not all(part.all() for part in traced) and moves(zeros, scoring)
 
 
-def _moves(entries: Callable[[Bargmann], list[Tensor]], scoring: Scoring) -> bool:
-    """Whether a generic combination of some entries of the source has a gradient."""
+def moves(
+    entries: Callable[[Bargmann], list[Tensor]], scoring: Scoring, slots: Sequence[int] = ()
+) -> bool:
+    """Whether some entries of the source have a gradient: in these parameters, or else in any."""
 
     def combination(*values: Tensor) -> Tensor:
         rng = np.random.default_rng(0)
@@ -72,7 +74,7 @@ def _moves(entries: Callable[[Bargmann], list[Tensor]], scoring: Scoring) -> boo
                 total = total + anp.sum(rng.uniform(1, 2, real.shape) * real)
         return total
 
-    live = [k for k, x in enumerate(scoring.params) if isbox(x)]
+    live = slots or [k for k, x in enumerate(scoring.params) if isbox(x)]
     backward = linearise(combination, [getval(x) for x in scoring.params], live)[0]
     gradients = backward(1.0)
     return max(np.abs(gradient).max(initial=0) for gradient in gradients) > _STILL

@@ -22,14 +22,13 @@ from ...autodiff.tracing import gather, linearise, root, scatter
 from ...detectors.banks import CLICKS
 from ...detectors.dark_counts import log_dark
 from ...detectors.readout import Readout
-from ...errors import warn
 from ...gaussian.forms import Moments
 from ...gaussian.light import Light
 from ...gaussian.statistics.clicks import check_click_wires
 from ...gaussian.statistics.density import heralded
 from ...gaussian.statistics.distributions import all_patterns
 from ...gaussian.statistics.selection import RAREST, Selection, cannot_occur
-from ...numerics.arithmetic.precision import PROMISED
+from ...numerics.arithmetic.precision import PROMISED, warn_or_refuse
 from ...numerics.fock.tolerance import Tolerance
 from ...numerics.rows import distinct_rows
 from ...ops.polynomial import Polynomial
@@ -109,10 +108,12 @@ class Conditioned(Model):
     def success(self) -> Tensor:
         if (self._error > self.promised).any():
             chance = np.ravel(getval(self._success))[self._error.argmax()]
-            warn(
-                f"The post-selected outcome has a probability of {chance:.1g}, and is so sensitive "
-                "to the last digits of the gates that the results are only good to about "
-                f"{self._error.max():.0e}. Use brighter light, or move away from where it cancels."
+            warn_or_refuse(
+                self._error.max(),
+                f"The post-selected outcome has a probability of {chance:.1g}, and is very "
+                "sensitive to the last digits of the gates",
+                "Use brighter light, or move away from where it cancels.",
+                self.promised,
             )
         return self._success
 
