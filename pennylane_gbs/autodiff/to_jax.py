@@ -6,16 +6,16 @@ the whole Jacobian. A primitive with a JVP and a transpose rule has neither draw
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from traceback import walk_stack
 from typing import Any
 
 import autograd.numpy as anp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from ..types import Array, Tensor
 from .frameworks import framework_of, is_live, shape_of
@@ -42,6 +42,14 @@ def _bind(
 def _run(*args: Tensor, function: Function, shape: tuple, dtype: Any, **_: Any) -> Array:
     value = function(*(np.asarray(x, dtype=float) for x in args))
     return np.asarray(value, dtype=dtype).reshape(shape)
+
+
+def _eagerly(*args: Tensor, **params: Any) -> Tensor:
+    return jnp.asarray(_run(*args, **params))
+
+
+def _result(*_: Any, shape: tuple, dtype: Any, **__: Any) -> Any:
+    return jax.core.ShapedArray(shape, dtype)
 
 
 def _staged(*args: Tensor, **params: Any) -> Tensor:
@@ -78,11 +86,15 @@ def _transpose(cotangent: Tensor, *args: Tensor, dtype: Any, transpose: Any, **_
     ]
 
 
-def _batch(args: Sequence[Tensor], axes: Sequence[int | None], **params: Any) -> tuple:
+def _over_first_axis(args: Sequence, axes: Sequence, function: Function) -> tuple:
+    """The arguments with their mapped axis first, its size, and the function that takes them."""
     moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(args, axes, strict=True)]
     size = next(len(x) for x, a in zip(moved, axes, strict=True) if a is not None)
+    return moved, size, mapped(function, size, [axis is not None for axis in axes])
 
-    function = mapped(params["function"], size, [axis is not None for axis in axes])
+
+def _batch(args: Sequence[Tensor], axes: Sequence[int | None], **params: Any) -> tuple:
+    moved, size, function = _over_first_axis(args, axes, params["function"])
     transpose = None
     if params["transpose"] is not None:
         count = params["transpose"][1]
@@ -95,8 +107,8 @@ def _batch(args: Sequence[Tensor], axes: Sequence[int | None], **params: Any) ->
     return _bind(function, moved, (size, *params["shape"]), params["dtype"], transpose), 0
 
 
-_host.def_impl(lambda *args, **params: jnp.asarray(_run(*args, **params)))
-_host.def_abstract_eval(lambda *_, shape, dtype, **__: jax.core.ShapedArray(shape, dtype))
+_host.def_impl(_eagerly)
+_host.def_abstract_eval(_result)
 mlir.register_lowering(_host, mlir.lower_fun(_staged, multiple_results=False))
 ad.primitive_jvps[_host] = _jvp
 ad.primitive_transposes[_host] = _transpose
@@ -111,22 +123,42 @@ def at_run_time(
     Under `jax.vmap` it is called once, with a batch.
     """
     stopped = [jax.lax.stop_gradient(x) for x in args if is_live(x)]
-    return _callback(OfTraced.of(function, args, ranks), shape)(*stopped)
+    function = OfTraced.of(function, args, ranks)
+    return _once.bind(*stopped, function=function, shape=shape, dtype=jnp.result_type(float))
 
 
-def _callback(function: Function, shape: tuple) -> Function:
-    dtype = jnp.result_type(float)
+def _staged_once(*args: Tensor, **params: Any) -> Tensor:
+    result = jax.ShapeDtypeStruct(params["shape"], params["dtype"])
+    return io_callback(partial(_run, **params), result, *args)
 
-    @custom_vmap
-    def callback(*values: Tensor) -> Tensor:
-        run = partial(_run, function=function, shape=shape, dtype=dtype)
-        return io_callback(run, jax.ShapeDtypeStruct(shape, dtype), *values)
 
-    @callback.def_vmap
-    def _(size: int, is_mapped: Sequence[bool], *values: Tensor) -> tuple[Tensor, bool]:
-        return _callback(mapped(function, size, is_mapped), (size, *shape))(*values), True
+def _batch_once(
+    args: Sequence, axes: Sequence, *, function: Function, shape: tuple, dtype: Any
+) -> tuple:
+    moved, size, function = _over_first_axis(args, axes, function)
+    return _once.bind(*moved, function=function, shape=(size, *shape), dtype=dtype), 0
 
-    return callback
+
+def _kept_in_loop(trace: Any, *tracers: Any, **params: Any) -> Any:
+    """In older jax, the gradient of a loop takes out of it any call whose arguments stay the same.
+
+    It does so even for `io_callback`. One more argument, which counts as unknown, prevents that.
+    """
+    if any(frame.f_code.co_name == "_scan_known_hoisting" for frame, _ in walk_stack(None)):
+        tracers = (*tracers, trace.instantiate_const(trace.new_const(np.float32(0))))
+    return trace.default_process_primitive(_once, tracers, params)
+
+
+# An effect keeps jax from dropping the call, or repeating it for a gradient. That of
+# `jax.debug.callback` is allowed under all transformations, unlike that of `io_callback`.
+_EFFECTS = jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
+
+_once = Primitive("pennylane_gbs_shots")
+_once.def_impl(_eagerly)
+_once.def_effectful_abstract_eval(lambda *args, **params: (_result(**params), _EFFECTS))
+mlir.register_lowering(_once, mlir.lower_fun(_staged_once, multiple_results=False))
+batching.primitive_batchers[_once] = _batch_once
+getattr(partial_eval, "custom_partial_eval_rules", {})[_once] = _kept_in_loop
 
 
 def forbid_derivative(args: Sequence[Tensor], message: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 
+from ..autodiff.frameworks import shape_of
 from ..detectors.banks import NamedBank
 from ..errors import warn
 from ..gaussian.light import Light
@@ -21,7 +22,7 @@ from ..types import Tensor
 from .layout import check_not_absorbed
 from .preparation import Gates, Preparation
 from .selections import selection_of
-from .steps import Differentiate, is_selection, steps_of
+from .steps import Differentiate, decomposed, is_selection, steps_of
 
 
 class Circuit:
@@ -33,10 +34,12 @@ class Circuit:
         readout: The detectors. `detector` is the kind that the backend is asked for.
         idle: The number of wires that are read although no gate touches them.
         measured: The modes that some measurement or post-selection reads.
+        result_entries: How many numbers the statistics of one member have.
         entries: About how many numbers the light and the results of one member take.
     """
 
     def __init__(self, tape: Any, wires: Any, detector: NamedBank, cutoff: int | None) -> None:
+        tape = decomposed(tape)
         self.detector, self.shots = detector, tape.shots
         self.parameters, columns = Parameters(), Columns(wires)
         steps = steps_of(tape, self.parameters)
@@ -82,7 +85,8 @@ class Circuit:
         if self.selection:
             measured.update(self.selection.modes.tolist())
         self.measured = np.array(sorted(k for k in measured if k < self.modes), dtype=np.int64)
-        self.entries = (2 * self.modes) ** 2 + sum(math.prod(x.shape) for x in self.statistics)
+        self.result_entries = sum(math.prod(x.shape) for x in self.statistics)
+        self.entries = (2 * self.modes) ** 2 + self.result_entries
         if wires is None:
             self._warn_of_unlit(list(columns.index))
 
@@ -105,6 +109,13 @@ class Circuit:
     def dark_counts(self, params: Sequence[Tensor]) -> Tensor:
         """The mean dark counts on each column, or None."""
         return self.preparation.dark_counts(params, self.modes + self.idle)
+
+    @property
+    def batched_observables(self) -> list[Tensor]:
+        """The arrays of observables that have a batch, if no gate has one."""
+        pairs = enumerate(zip(self.parameters.tensors, self.parameters.ranks, strict=True))
+        batched = {k: x for k, (x, rank) in pairs if len(shape_of(x)) > rank}
+        return list(batched.values()) if min(batched, default=-1) >= self._first_observable else []
 
     def check_readout(self, params: Sequence[Tensor]) -> None:
         """Refuse faulty numbers in the observables and the dark counts."""

@@ -14,6 +14,7 @@ from ..inputs.wires import plain_label
 from ..ops.observables import Observable
 from ..ops.parameters import Parameters, Place, values_at
 from ..ops.pennylane_gates import TRANSLATIONS, PennyLaneGate, is_pennylanes
+from ..ops.queuing import unrecorded
 from ..ops.selection import Postselect
 from ..ops.weighting import WAW
 from ..types import Array, Tensor
@@ -86,6 +87,11 @@ def steps_of(tape: Any, parameters: Parameters) -> list[Step]:
             steps.append(step)
         elif does_nothing(op) or is_selection(op):
             parameters.skip(len(op.data))
+        elif isinstance(op, qml.ops.Conditional):
+            raise DeviceError(
+                "qml.cond on a measurement is not supported: a gate that depends on a count leaves "
+                "light that is not Gaussian. Run one circuit for each outcome, with gbs.Postselect."
+            )
         else:
             raise DeviceError(
                 f"The gate {op.name} is not supported: gbs.waw has no qubits, and runs Gaussian "
@@ -95,10 +101,51 @@ def steps_of(tape: Any, parameters: Parameters) -> list[Step]:
     return steps
 
 
+def decomposed(tape: Any) -> Any:
+    """The tape, with each operator that decomposes into our gates replaced by those."""
+    if all(map(_is_supported, tape.operations)):
+        return tape
+    if any(isinstance(op, Differentiate) for op in tape.operations):
+        return tape  # it names its parameters by their places
+    with unrecorded():
+        parts = [_our_gates(op) for op in tape.operations]
+    pairs = zip(tape.operations, parts, strict=True)
+    return tape.copy(operations=[x for op, own in pairs for x in ([op] if own is None else own)])
+
+
+def _our_gates(op: Any) -> list | None:
+    """What an operator decomposes into, or None if some of that is not supported."""
+    if _is_supported(op):
+        return [op]
+    if not op.has_decomposition:
+        return None
+    gates = []
+    for own in map(_our_gates, op.decomposition()):
+        if own is None:
+            return None
+        gates += own
+    return gates
+
+
+def _is_supported(op: Any) -> bool:
+    return _is_gate(_without_adjoints(op)[0]) or does_nothing(op) or is_selection(op)
+
+
+def _is_gate(op: Any) -> bool:
+    return isinstance(op, GaussianGate) or is_pennylanes(op, *TRANSLATIONS)
+
+
+def _without_adjoints(op: Any) -> tuple[Any, bool]:
+    """The operator inside any adjoints, and whether those invert it."""
+    inverse = False
+    while isinstance(op, qml.ops.op_math.Adjoint):
+        op, inverse = op.base, not inverse
+    return op, inverse
+
+
 def does_nothing(op: Any) -> bool:
     """Whether no result depends on it. PennyLane queues an unmeasured observable like a gate."""
-    while isinstance(op, qml.ops.op_math.Adjoint):
-        op = op.base
+    op, _ = _without_adjoints(op)
     if isinstance(op, qml.GlobalPhase):
         return op.batch_size is None  # a batch of phases would give the results an axis
     markers = qml.Identity | qml.Barrier | qml.WireCut | qml.Snapshot | Differentiate
@@ -111,13 +158,10 @@ def is_selection(op: Any) -> bool:
 
 def _as_step(op: Any, parameters: Parameters) -> Step | None:
     """The step for an operator, or None if it is not a Gaussian gate."""
-    inverse = False
-    while isinstance(op, qml.ops.op_math.Adjoint):
-        op, inverse = op.base, not inverse
-    if not isinstance(op, GaussianGate):
-        if not is_pennylanes(op, *TRANSLATIONS):
-            return None
-        op = PennyLaneGate(op)
+    op, inverse = _without_adjoints(op)
+    if not _is_gate(op):
+        return None
+    op = op if isinstance(op, GaussianGate) else PennyLaneGate(op)
     ranks = tuple(op.ndim_params)
     places = [parameters.add(x, op.name, rank) for x, rank in zip(op.data, ranks, strict=True)]
     return Step(op, places, ranks, inverse)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import pennylane as qml
@@ -134,6 +135,7 @@ class WAWDevice(Device):
             Circuit(tape, self.wires, self.supply.detector, self._cutoff) for tape in circuits
         ]
         _check_honoured(config, parsed)
+        _check_not_half_expanded(circuits, parsed)
         if not self.backend.follows_model and not all(tape.shots for tape in circuits):
             raise DeviceError(
                 f"{type(self.backend).__name__} only gives samples, but the circuit has no shots. "
@@ -164,8 +166,8 @@ def _check_honoured(config: Any, circuits: list[Circuit]) -> None:
     """Warn of, or refuse, options of an execution that matter but that the device lacks."""
     for name in config.device_options.keys() - {"shifts"}:
         raise DeviceError(
-            f"gbs.waw takes no device_options for one execution, such as {name!r}. Give its options "
-            f"({', '.join(_OPTIONS)}) to qml.device."
+            f"gbs.waw takes no device_options for one execution, such as {name!r}. Give its "
+            f"options ({', '.join(_OPTIONS)}) to qml.device."
         )
     if config.mcm_config.postselect_mode != "fill-shots":
         return
@@ -181,6 +183,18 @@ def _check_honoured(config: Any, circuits: list[Circuit]) -> None:
         raise DeviceError(message)
     if conditional:  # their values are right, and only noisier than was asked
         warn(message)
+
+
+def _check_not_half_expanded(tapes: Any, circuits: list[Circuit]) -> None:
+    """Refuse what a transform leaves if it splits the batch of the gates alone."""
+    for (tape, circuit), (other, following) in pairwise(zip(tapes, circuits, strict=True)):
+        shared = {*map(id, circuit.batched_observables)} & {*map(id, following.batched_observables)}
+        if shared and [op.name for op in tape.operations] == [op.name for op in other.operations]:
+            raise DeviceError(
+                "A transform such as broadcast_expand has split the batch of the gates, but left "
+                "that of an observable whole. Leave it out, since gbs.waw takes batches itself. "
+                "To run these circuits with all of that batch, give each a copy of the observable."
+            )
 
 
 def _shifts_by(method: Any) -> str | None:

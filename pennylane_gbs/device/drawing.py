@@ -1,6 +1,7 @@
 """Draw the shots of a call once, and keep them for as long as they can be asked for again."""
 
 import copy
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, Self
@@ -14,6 +15,7 @@ from ..circuits.members import Members
 from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
 from ..gradients.options import ScoreOptions
+from ..inputs.sizes import check_sample_entries
 from ..sampling.base import Purpose, Request
 from ..sampling.records import Record
 from ..shots.base import Supply
@@ -110,10 +112,17 @@ class Drawing:
 
     def _draw(self, plan: Plan, members: Members) -> None:
         seeds = members.seed_list
+        if not self._is_read_once:
+            self._check_kept(len(self.drawn.keys() | seeds), len(plan.modes))
         with self.counting_once(seeds):
             records = self.supply.draw(plan, seeds, self._each_light(members))
         plan = plan._replace(samplers=())  # their tables can be large
         self.drawn.update((seed, Drawn(plan, x)) for seed, x in zip(seeds, records, strict=True))
+
+    def _check_kept(self, members: int, modes: int) -> None:
+        """Refuse a batch whose shots could not all be kept, before its first member is drawn."""
+        members = max(members, math.prod(self.circuit.parameters.batch))
+        check_sample_entries(members * self.rows, modes)
 
     def counting_once(self, seeds: list[int]) -> AbstractContextManager:
         """A context for drawing shots, in which seeds that were drawn before are not counted."""

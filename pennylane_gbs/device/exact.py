@@ -42,9 +42,9 @@ class ExactRun(Run):
         self.circuit.check_readout(members.params)
         light = self.checked_light(members)
         values = self._values_of(members, light)
-        has_quotient_rule = self.divides and any(map(isbox, members.params))
-        if selection and has_quotient_rule and selection.fewest_photons(light) < _DIM_HERALD:
-            self._check_steepness(members, selection)
+        order = derivative_order(*members.params) if selection and self.divides else 0
+        if selection and order and selection.fewest_photons(light) ** order < _DIM_HERALD:
+            self._check_steepness(members, selection, order)
         return values
 
     def _values_of(self, members: Members, light: Light) -> Tensor:
@@ -84,7 +84,7 @@ class ExactRun(Run):
                 states.append(measurement.result(self.circuit.light, tensors))
         return states if parameters.batch else states[0]
 
-    def _check_steepness(self, members: Members, selection: Selection) -> None:
+    def _check_steepness(self, members: Members, selection: Selection, order: int) -> None:
         """Tell if a conditional gradient loses digits.
 
         It is `∂(J / P) = ∂J / P - (J / P) ∂ log P`, for the success probability `P`. Behind a
@@ -100,7 +100,7 @@ class ExactRun(Run):
             values = anp.ravel(self._values_of(moved, light))
             return values * np.cos(np.arange(len(values)))
 
-        errors = _ROUNDING * self._slopes(log_success, members) ** derivative_order(*members.params)
+        errors = _ROUNDING * self._slopes(log_success, members) ** order
         if errors.max() <= PROMISED:
             return
         error = np.max(errors / np.maximum(self._slopes(mixture, members), 1))

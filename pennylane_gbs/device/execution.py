@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pennylane.exceptions import DeviceError
 
-from ..autodiff.batches import in_parts
 from ..autodiff.frameworks import detach
 from ..autodiff.lift import join_stacked, leading_framework, lift
 from ..autodiff.tracing import unjoin
@@ -24,7 +23,7 @@ from .exact import ExactRun
 from .jit import Staged
 from .run import Run
 from .sampled import SampledRun
-from .shifted import values_of
+from .shifted import values_of_all
 from .streamed import StreamedRun
 from .tape_jacobians import jacobian_cells
 
@@ -60,7 +59,7 @@ def execute(circuit: Circuit, supply: Supply, gradient: ScoreOptions | Shifting)
 
 
 def _statistics(run: Run, seeds: Array | int, *params: Tensor) -> Tensor:
-    return in_parts(values_of(run), Members.at(run.circuit.parameters.at(params), seeds))
+    return values_of_all(run, Members.at(run.circuit.parameters.at(params), seeds))
 
 
 def runs_later(circuit: Circuit) -> bool:

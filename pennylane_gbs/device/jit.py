@@ -1,11 +1,11 @@
 """Run a circuit under `jax.jit` or `jax.vmap`. Its seeds and shots are drawn when jax runs it."""
 
+import math
 from typing import Any
 
 import numpy as np
 from autograd.tracer import getval
 
-from ..autodiff.batches import in_parts
 from ..autodiff.frameworks import detach, is_abstract
 from ..autodiff.lift import lift
 from ..circuits.members import Members
@@ -15,7 +15,7 @@ from ..types import Array, Tensor
 from .drawing import Drawn
 from .run import Run
 from .sampled import SampledRun
-from .shifted import values_of
+from .shifted import values_of_all
 
 _SEED_WORDS, _WORD_BITS = 4, 16
 """A seed travels as integers that are small enough for single precision."""
@@ -37,7 +37,9 @@ class Staged:
         self._latest: dict[int, Drawn] = {}
         entries = 0
         if isinstance(run, SampledRun):
-            check_sample_entries(run.drawing.rows, run.circuit.modes)
+            check_sample_entries(
+                math.prod(self.parameters.batch) * run.drawing.rows, run.circuit.modes
+            )
             if not run.supply.is_repeatable:  # the tables of detected and of lost photons
                 entries = 2 * run.drawing.rows * run.circuit.modes
         shape = (*self.parameters.batch, _SEED_WORDS + entries)
@@ -47,7 +49,7 @@ class Staged:
     def statistics(self, *args: Tensor) -> Tensor:
         run, members = self._unpacked(*args)
         with run.supply.tally.redrawing():
-            return in_parts(values_of(run), members)
+            return values_of_all(run, members)
 
     def other_result(self, index: int, measurement: Any) -> Tensor:
         import jax

@@ -1,7 +1,6 @@
 """A gradient in the gates from shifted circuits. Those of one member run as one batch."""
 
 import hashlib
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 
@@ -12,6 +11,7 @@ from ..autodiff.batches import Arrays, among, check_room, each_member, in_parts,
 from ..autodiff.tracing import derivative_order, with_jacobian
 from ..circuits.members import Members
 from ..gradients.shifting import Point, Shifting
+from ..inputs.sizes import check_result_entries
 from ..types import Array, Tensor
 from .run import Run
 
@@ -19,9 +19,12 @@ _MAX_JACOBIANS, _MAX_JACOBIAN_ENTRIES = 4096, 2**22
 """What a run keeps of earlier Jacobians. Under `jax.jit`, one run serves all calls."""
 
 
-def values_of(run: Run) -> Callable[[Members], Tensor]:
-    """`run.values`, with the derivative that was asked for."""
-    return partial(_with_shifts, run, run.shifting) if run.shifting else run.values
+def values_of_all(run: Run, members: Members) -> Tensor:
+    """`run.values` of a whole batch, with the derivative that was asked for."""
+    check_result_entries(members.seeds.size, run.circuit.result_entries)
+    return in_parts(
+        partial(_with_shifts, run, run.shifting) if run.shifting else run.values, members
+    )
 
 
 def _with_shifts(run: Run, shifting: Shifting, members: Members) -> Tensor:

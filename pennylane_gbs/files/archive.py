@@ -106,6 +106,8 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
         return value
     if isinstance(value, list | tuple):
         return {"list" if isinstance(value, list) else "tuple": [encode(x, arrays) for x in value]}
+    if isinstance(value, set):
+        return {"set": [encode(x, arrays) for x in value]}
     if isinstance(value, dict):
         return {"dict": [[encode(k, arrays), encode(v, arrays)] for k, v in value.items()]}
     if isinstance(value, np.random.Generator) and type(value.bit_generator) is np.random.PCG64:
@@ -125,4 +127,4 @@ def _decode(value: Any, arrays: Any) -> Any:
         generator = np.random.default_rng(0)
         generator.bit_generator.state = _decode(content, arrays)
         return generator
-    return {"list": list, "tuple": tuple}[tag](_decode(x, arrays) for x in content)
+    return {"list": list, "tuple": tuple, "set": set}[tag](_decode(x, arrays) for x in content)

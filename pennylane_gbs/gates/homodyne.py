@@ -1,25 +1,20 @@
 """`Homodyne`, which measures a quadrature and keeps one outcome.
 
-For the quadrature `u·r` of light with the covariance `V`, let `g = V u / (u·V u)`. Given the
-outcome `y`, the covariance loses `g (V u)ᵀ`, and the mean gains `g (y - u·mean)`.
+For the quadratures `Uᵀ r` of light with the covariance `V`, let `G = V U (Uᵀ V U)⁻¹`. Given the
+outcomes `y`, the covariance loses `G (V U)ᵀ`, and the mean gains `G (y - Uᵀ mean)`.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.tracer import getval, isbox
+from autograd.tracer import isbox
 
-from ..autodiff.stacks import applied, column, inner, outer
-from ..autodiff.tracing import embedded
-from ..errors import warn
-from ..numerics.arithmetic.precision import PROMISED
+from ..autodiff.stacks import applied, column, join, product, transposed
 from ..types import Tensor
 from .arguments import Argument
 from .base import Gate, Layer, Reach
-
-_ROUNDING = 1e-16
-"""The relative rounding error of a double."""
 
 
 class Homodyne(Layer):
@@ -56,38 +51,27 @@ class Homodyne(Layer):
         return Reach.NONE
 
 
-def conditioned(excess: Tensor, mean: Tensor, gate: Gate) -> tuple[Tensor, Tensor]:
-    """The moments after a `Homodyne`, in the units of `Moments`."""
-    if gate.inverse:
+def conditioned(excess: Tensor, mean: Tensor, gates: Sequence[Gate]) -> tuple[Tensor, Tensor]:
+    """The moments after each `Homodyne`, in the units of `Moments`. All are on different modes."""
+    if any(gate.inverse for gate in gates):
         raise ValueError(
             "Homodyne is a measurement, and has no adjoint. Apply it outside of qml.adjoint."
         )
-    Homodyne.check(gate.params)
-    size, modes = excess.shape[-1], gate.modes.ravel()
-    outcomes, angles = (x * np.ones(len(modes)) for x in gate.params)
-    is_centred = mean is None and not isbox(outcomes) and not outcomes.any()
+    uses = [len(gate.modes) for gate in gates]
+    outcomes, angles = (join(uses, *(gate.params[k] for gate in gates)) for k in (0, 1))
+    Homodyne.check([outcomes, angles])
+    size, modes = excess.shape[-1], np.concatenate([gate.modes.ravel() for gate in gates])
+    x, p = np.eye(size)[modes], np.eye(size)[modes + size // 2]
+    directions = column(anp.cos(angles)) * x + column(anp.sin(angles)) * p  # Uᵀ
+    links = product(directions, excess)  # beyond the measured modes, this is (V U)ᵀ
+    variances = product(links, transposed(directions)) + np.eye(len(modes)) / 2
+    gains = transposed(product(anp.linalg.inv(variances), links))
+    stays = 1 - (x + p).sum(axis=0)
+    excess = (excess - product(gains, links)) * np.outer(stays, stays)
+    excess = (excess + transposed(excess)) / 2
+    if mean is None and not isbox(outcomes) and not outcomes.any():
+        return excess, None
     mean = np.zeros(size) if mean is None else mean
-    for use, mode in enumerate(modes.tolist()):
-        rows = np.array([mode, mode + size // 2])
-        angle = angles[..., use]
-        direction = embedded(anp.stack([anp.cos(angle), anp.sin(angle)], axis=-1), rows, size, 1)
-        links = applied(excess, direction)  # beyond its own mode, this is `V u`
-        variance = column(inner(direction, links) + 0.5)  # `u·V u`; the vacuum's part is 1/2
-        widest = np.abs(getval(excess).diagonal(0, -2, -1)[..., rows]).max(axis=-1, keepdims=True)
-        _check_rounding(widest / getval(variance))
-        stays = 1.0 - np.isin(np.arange(size), rows)
-        # The outcome is given for ħ = 2, and the moments have ħ = 1.
-        surprise = column(outcomes[..., use] / 2**0.5 - inner(direction, mean))
-        mean = (mean + links / variance * surprise) * stays
-        links = links * stays / anp.sqrt(variance)
-        excess = excess * np.outer(stays, stays) - outer(links, links)
-    return excess, None if is_centred else mean
-
-
-def _check_rounding(ratios: Tensor) -> None:
-    """`ratios` compare the widest quadrature of the measured mode with the measured one."""
-    if not 0 <= np.min(ratios) <= np.max(ratios) < PROMISED / _ROUNDING:
-        warn(
-            "Homodyne measures a quadrature that is squeezed so far that rounding costs the result "
-            "digits. Keep that squeezing below r = 3.4."
-        )
+    # The outcomes are given for ħ = 2, and the moments have ħ = 1.
+    surprises = outcomes / 2**0.5 - applied(directions, mean)
+    return excess, (mean + applied(gains, surprises)) * stays

@@ -1,31 +1,29 @@
 """Send light through a list of gates."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Iterable, Sequence
+from itertools import groupby
 
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from ..autodiff.stacks import outer
 from ..autodiff.tracing import crop
-from ..errors import warn
 from ..gates.base import Gate, no_inverse
 from ..gates.homodyne import conditioned
 from ..gates.matrices import Discard
-from ..numerics.arithmetic.precision import PROMISED
+from ..numerics.arithmetic.precision import warn_or_refuse
 from ..numerics.matrices.congruence import Maps, apply_all, apply_one
 from ..types import Array, Tensor
 from .filters import Filter
 from .forms import Moments
+from .stretches import ROUNDING, Stretches
 
 _NARROW = 4
 """A gate counts as narrow if the light has at least this many times its modes."""
 
-_STRONG_STRETCH = 10
-"""A gate that stretches a quadrature by no more than this factor is never warned of."""
-
-_ROUNDING = 1e-16
-"""The relative rounding error of a double."""
+_REPEATS = 2
+"""How often the gates are run again, to measure an error."""
 
 
 def split_trailing(
@@ -77,42 +75,81 @@ def filter_of(gate: Gate, modes: int) -> Filter:
 def evolved(light: Moments, gates: Sequence[Gate]) -> Moments:
     """The light after these gates, none of which are weights.
 
-    Gates on few modes are gathered into runs, and each run takes one compiled sweep.
+    Rounding is relative to the widest light on the way, and a gate that squeezes that light back
+    stretches the error. Where this could cost digits, the error is measured.
     """
-    run: list[Gate] = []
-    stretches = [np.ones(())]
+    stretches = Stretches(light)
     with np.errstate(over="ignore", invalid="ignore"):  # the check of the result names overflow
-        for gate in gates:
+        result = _through(light, gates, stretches)
+        if stretches.may_cost_digits and np.isfinite(getval(result.excess)).all():
+            warn_or_refuse(
+                _rounding_error(light, gates, result),
+                "Strongly squeezed light is squeezed back, unmixed or measured by Homodyne",
+                "Keep the total of such squeezing below r = 3.4.",
+            )
+        result.check()
+    return result
+
+
+def _through(light: Moments, gates: Sequence[Gate], stretches: Stretches) -> Moments:
+    """Gates on few modes are gathered into runs, and each run takes one compiled sweep."""
+    run: list[Gate] = []
+    for conditions, group in groupby(gates, lambda gate: gate.kind.conditions):
+        for measurements in _on_distinct_modes(group) if conditions else ():
+            light, run = _swept(light, run, stretches), []
+            light = Moments(*conditioned(light.excess, light.mean, measurements), light.pure)
+        for gate in () if conditions else group:
             if gate.batch and not (light.batch or any(x.batch for x in run[:1])):
                 light, run = _swept(light, run, stretches), []  # once for all members
             if gate.kind is Discard:
                 light, run = _swept(light, run, stretches), []
                 light = light.marginal(np.arange(gate.modes.min()))
-            elif gate.kind.conditions:
-                light, run = _swept(light, run, stretches), []
-                light = Moments(*conditioned(light.excess, light.mean, gate), light.pure)
             elif gate.kind.local or _NARROW * gate.modes.size <= light.modes:
                 run.append(gate)
             else:
                 light, run = _swept(light, run, stretches), []
                 light = _multiplied(light, gate, stretches)
-        light = _swept(light, run, stretches)
-        light.check()
-    # The rounding of the widest light is stretched again by the gate that undoes it.
-    widest = reduce(np.maximum, stretches)
-    is_strong = (widest > _STRONG_STRETCH).any()
-    if is_strong and (_ROUNDING * (widest**2 / (1 + light.largest)) ** 2 > PROMISED).any():
-        warn(
-            f"A gate stretches the light {widest.max():.0f}-fold, and most of that is undone "
-            "later. Rounding then costs the result digits. Keep such squeezing below r = 3.4."
-        )
-    return light
+    return _swept(light, run, stretches)
 
 
-def _multiplied(light: Moments, gate: Gate, stretches: list[Array]) -> Moments:
+def _on_distinct_modes(gates: Iterable[Gate]) -> list[list[Gate]]:
+    """The gates in runs, none of which has a mode twice."""
+    runs: list[list[Gate]] = [[]]
+    taken: set[int] = set()
+    for gate in gates:
+        modes = gate.modes.ravel().tolist()
+        if not taken.isdisjoint(modes):
+            runs, taken = [*runs, []], set()
+        runs[-1].append(gate)
+        taken.update(modes)
+    return runs
+
+
+def _rounding_error(light: Moments, gates: Sequence[Gate], result: Moments) -> float:
+    """The largest relative change of the result, when all numbers move in their last bits."""
+    rng = np.random.default_rng(0)
+
+    def nudged(values: Tensor) -> Array:
+        return getval(values) * (1 - ROUNDING * rng.integers(1, 5, np.shape(getval(values))))
+
+    excess, mean = getval(result.excess), getval(result.displacement)
+    widths = np.sqrt(1 + np.abs(excess.diagonal(0, -2, -1)))
+    errors = []
+    for _ in range(_REPEATS):
+        given = nudged(light.excess)
+        start = Moments((given + given.mT) / 2, getval(light.mean), light.pure)
+        moved = [gate._replace(params=tuple(map(nudged, gate.params))) for gate in gates]
+        other = _through(start, moved, Stretches(start))
+        errors.append(np.max(np.abs(other.excess - excess) / outer(widths, widths)))
+        errors.append(np.max(np.abs(other.displacement - mean) / (widths + np.abs(mean))))
+    return 2 * float(np.max(errors))
+
+
+def _multiplied(light: Moments, gate: Gate, stretches: Stretches) -> Moments:
     """One wide gate, by matrix products."""
     *stacks, lossless = gate.kind.channel_of([gate])
-    _note_stretch(gate, stacks[0], stretches)
+    stretches.measure([gate], stacks[0])
+    stretches.add([gate])
     pairs = zip(stacks, (np.s_[..., 0, :, :], np.s_[..., 0, :, :], np.s_[..., 0, :]), strict=True)
     transform, noise, shift = (None if x is None else crop(x, only_use) for x, only_use in pairs)
     rows = _rows(gate.modes, light.modes)[0]
@@ -120,7 +157,7 @@ def _multiplied(light: Moments, gate: Gate, stretches: list[Array]) -> Moments:
     return Moments(*parts, light.pure and (gate.kind.unitary or lossless))
 
 
-def _swept(light: Moments, gates: Sequence[Gate], stretches: list[Array]) -> Moments:
+def _swept(light: Moments, gates: Sequence[Gate], stretches: Stretches) -> Moments:
     """Narrow gates. The channels of all local ones of a kind are computed at once."""
     if not gates:
         return light
@@ -138,17 +175,12 @@ def _swept(light: Moments, gates: Sequence[Gate], stretches: list[Array]) -> Mom
         transform, noise, shift, lossless = group[0].kind.channel_of(group)
         unitary = group[0].kind.unitary or lossless
         rows = _rows(np.concatenate([gate.modes for gate in group]), light.modes)
-        _note_stretch(group[0], transform, stretches)
+        stretches.measure(group, transform)
         orthogonal = unitary and noise is None and shift is None
         stacks.append(Maps(np.array(turns[key]), rows, transform, noise, shift, orthogonal))
         pure = pure and unitary
+    stretches.add(gates)
     return Moments(*apply_all(light.excess, light.mean, stacks), pure)
-
-
-def _note_stretch(gate: Gate, transform: Tensor, stretches: list[Array]) -> None:
-    """Record the largest entry of an active gate's matrix. A squeezer of `x` has `e^r`."""
-    if not gate.kind.passive:
-        stretches.append(np.abs(getval(transform)).max(axis=(-3, -2, -1)))
 
 
 def _rows(modes: Array, total: int) -> Array:

@@ -8,7 +8,7 @@ import pennylane as qml
 
 from ..autodiff.frameworks import detach, is_live
 from ..circuits.preparation import Preparation
-from ..circuits.steps import Step, is_selection, steps_of
+from ..circuits.steps import Step, decomposed, is_selection, steps_of
 from ..gaussian.state import GaussianState
 from ..gaussian.statistics.moments import fisher
 from ..inputs.wires import Columns
@@ -40,6 +40,7 @@ def metric_tensor(qnode: Any) -> Callable:
         (tape, *others), _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
         if any(other.operations != tape.operations for other in others):
             raise _not_supported("is split into different ones by a transform")
+        tape = decomposed(tape)
         if any(map(is_selection, tape.operations)):
             raise _not_supported("has a post-selection, whose kept shots have another metric")
         parameters = Parameters()

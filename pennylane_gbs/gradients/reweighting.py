@@ -93,9 +93,7 @@ def _check_spread(ratios: Array) -> None:
     """Refuse, or warn of, ratios that are so uneven that only a few shots count."""
     shots, effective = len(ratios), 1 / np.square(ratios).sum()
     cause = f"The effective sample size is only {effective:.0f} of the {shots:,} reference shots"
-    remedy = (
-        "Keep the weights nearer to 1, take more shots, or make the trained state the new base."
-    )
+    remedy = "Keep the weights nearer to 1, take more shots, or use the trained state as the base."
     if effective < min(_FEWEST_EFFECTIVE, shots / 4):
         raise ValueError(f"{cause}, which is too few for a result. {remedy}")
     if effective < _COLLAPSE * shots:  # the text stays the same, so that Python shows it once
@@ -145,7 +143,8 @@ def _has_total(source: Form, emitted: Table) -> bool:
 def _is_heavy_tailed(logs: Array, emitted: Table, weights: Array) -> bool:
     """Whether the ratios have a tail index above 1/2, by Hill's estimate.
 
-    Weights below 1 can mimic such a tail but not cause it, so it has to show in the factors above 1 as well.
+    Weights below 1 can mimic such a tail but not cause it, so it has to show in the factors above 1
+    as well.
     """
 
     def index(values: Array) -> float:

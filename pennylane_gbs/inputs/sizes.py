@@ -15,6 +15,7 @@ class SizeLimits:
     Attributes:
         max_modes: The most modes in a state. One real matrix of 50,000 modes takes 20 GB.
         max_sample_entries: The most shots × modes that are held at once, at 8 bytes each.
+        max_result_entries: The most numbers in the results of a batch, likewise.
 
     >>> gbs.limits.max_modes
     50000
@@ -22,6 +23,7 @@ class SizeLimits:
 
     max_modes: int = 50_000
     max_sample_entries: float = 2e10
+    max_result_entries: float = 2**28
 
 
 limits = SizeLimits()
@@ -44,4 +46,14 @@ def check_sample_entries(shots: int, modes: int) -> None:
             f"{shots:,} shots on {modes} modes would take {8e-9 * shots * modes:,.0f} GB, past the "
             f"limit of {limits.max_sample_entries:.3g} entries. Take fewer shots a call, return "
             "only statistics such as qml.expval, or raise gbs.limits.max_sample_entries."
+        )
+
+
+def check_result_entries(members: int, entries: int) -> None:
+    """Refuse a batch whose results could not be held."""
+    if members * entries > limits.max_result_entries:
+        raise LimitError(
+            f"The results of a batch of {members:,} would take {8e-9 * members * entries:,.1f} GB, "
+            f"past the limit of {limits.max_result_entries:.3g} entries. Take a smaller batch or "
+            "cutoff, or raise gbs.limits.max_result_entries."
         )

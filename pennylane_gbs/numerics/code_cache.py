@@ -19,10 +19,11 @@ from numba.core.caching import FunctionCache
 class CodeCache(FunctionCache):
     def __init__(self, function: Callable, options: dict[str, Any]) -> None:
         super().__init__(function)
+        self._plain_key = super()._index_key  # without it, an entry could go stale
         self.options = _described(tuple(sorted(options.items())))
 
     def _index_key(self, sig: Any, codegen: Any) -> tuple:
-        return *super()._index_key(sig, codegen), fingerprint(self._py_func), self.options
+        return *self._plain_key(sig, codegen), fingerprint(self._py_func), self.options
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -39,7 +40,7 @@ class CodeCache(FunctionCache):
 
     def _forget(self) -> None:
         """Remove the index, which may point to a file that was not written."""
-        with suppress(OSError):
+        with suppress(OSError, AttributeError):
             Path(self.cache_path, f"{self._impl.filename_base}.nbi").unlink()
 
 

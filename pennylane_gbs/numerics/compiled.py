@@ -7,14 +7,16 @@ from typing import Any
 
 import numba
 import numpy as np
-
-from .code_cache import CodeCache
+from numba.extending import intrinsic
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-        with suppress(RuntimeError, OSError):  # if no folder is writable, it goes on uncached
+        # It goes on uncached if no folder is writable, or if Numba's private cache has changed.
+        with suppress(Exception):
+            from .code_cache import CodeCache
+
             dispatcher._cache = CodeCache(function, options)  # noqa: SLF001
         return dispatcher
 
@@ -37,6 +39,14 @@ vectorised = _compiler(fastmath=_REORDERING)
 
 vectorised_in_place = _compiler(fastmath=_REORDERING, _nrt=False)
 """The same for code that creates no array. Numba then counts no references to its views."""
+
+
+def instructions_for(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """For a function that writes machine instructions. `plain` does the same in Python.
+
+    That one runs where Numba is switched off, by `NUMBA_DISABLE_JIT=1`.
+    """
+    return lambda writer: plain if numba.config.DISABLE_JIT else intrinsic(writer)
 
 
 def interruptible(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -48,7 +48,8 @@ def _by_arrays(
     """Any derivative. Members and sets are the last two axes, as `eliminate` has them."""
 
     def with_members_last(entries: Tensor, rank: int) -> Tensor:
-        stack = anp.reshape(entries, (-1, *entries.shape[-rank - 1 :]))
+        members, own = entries.shape[: -rank - 1], entries.shape[-rank - 1 :]
+        stack = anp.reshape(entries, (math.prod(members), *own))
         return anp.transpose(stack, (*range(1, rank + 1), 0, rank + 1))
 
     steps = [gather(weights, modes) * factor for modes, factor in zip(sets, factors, strict=True)]

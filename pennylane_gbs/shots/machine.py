@@ -35,7 +35,7 @@ _STANDARD_ERRORS, _SPARE_COUNTS = 6, 10
 counts. The second matters for rare counts, which are far from normally distributed."""
 
 _LARGE_MISFIT = 0.1
-"""A gradient from the model is refused if a mean misses it by more than that, and by this fraction."""
+"""A gradient from the model is refused if a mean also misses it by this fraction."""
 
 
 class Machine(Supply):

@@ -12,7 +12,8 @@ from ..autodiff.frameworks import is_complex
 from ..autodiff.lift import split_complex
 from .parametrizations import SubgradientOptimizer
 
-_FOR_QUBITS = ("Adaptive", "QNSPSA", "RiemannianGradient", "Rotoselect", "ShotAdaptive")
+_FOR_QUBITS = ("Adaptive", "QNSPSA", "RiemannianGradient", "Rotoselect")
+_NEED_THE_QNODE = (qml.RotosolveOptimizer, qml.ShotAdaptiveOptimizer)
 _COST_AT_THE_START = (
     qml.GradientDescentOptimizer,
     qml.QNGOptimizer,
@@ -109,7 +110,7 @@ def step(optimizer: Any, cost: Callable, args: list[Any], options: dict) -> tupl
         return one_number(cost(*joined(parts), **keywords))
 
     own_class = not type(optimizer).__module__.startswith("pennylane")
-    needs_the_cost_itself = own_class or isinstance(optimizer, qml.RotosolveOptimizer)
+    needs_the_cost_itself = own_class or isinstance(optimizer, _NEED_THE_QNODE)
     objective = cost if whole or (needs_the_cost_itself and not any(split)) else checked
     new, value = optimizer.step_and_cost(objective, *parts, **options)
     return [np.asarray(x) for x in joined(new if len(args) > 1 else [new])], value

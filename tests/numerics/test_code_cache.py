@@ -83,3 +83,10 @@ def test_every_compiled_function_has_a_fingerprint_that_another_process_shares()
     )
     theirs = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert len(set(theirs)) > 50 and fingerprint(click_table._table.py_func) in theirs  # noqa: SLF001
+
+
+@pytest.mark.parametrize("name", ["FunctionCache", "Cache._index_key"])
+def test_a_change_in_numbas_cache_costs_only_the_cache(name, folder, monkeypatch):
+    monkeypatch.delitem(sys.modules, "pennylane_gbs.numerics.code_cache")
+    monkeypatch.delattr(f"numba.core.caching.{name}")
+    assert [run(), run()] == [(102, False)] * 2

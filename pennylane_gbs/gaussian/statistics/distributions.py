@@ -23,6 +23,8 @@ PATTERN_LIMIT = 300_000
 def all_patterns(levels: int, wires: int) -> Array:
     """Each pattern of counts below `levels`. The first wire is the leading digit."""
     kind = np.int16 if levels < 2**15 else np.int32
+    if levels == 1:  # on any number of wires, though NumPy allows only 64 axes
+        return np.zeros((1, wires), kind)
     return np.indices((levels,) * wires, dtype=kind).reshape(wires, levels**wires).T
 
 

@@ -7,16 +7,16 @@ is the correction. The pair is only a container: never multiply two of them with
 import math
 from typing import Any
 
+import gmpy2
 from numba import types
-from numba.extending import intrinsic
 
-from ..compiled import compiled, inlined
+from ..compiled import compiled, inlined, instructions_for
 
 _REDUCED_BITS, _TAYLOR_TERMS = 8, 11
 """Below `2^-8`, eleven terms of the exponential series give all the digits of a pair."""
 
 
-@intrinsic
+@instructions_for(lambda a, b, c: float(gmpy2.ieee(64).fma(a, b, c)))
 def _fma(context: Any, a: Any, b: Any, c: Any) -> Any:
     """`a · b + c` with a single rounding. So `_fma(a, b, -a * b)` is the error of `a * b`."""
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 from autograd.extend import defvjp, primitive
-from numba.extending import intrinsic
 
 from ...types import Array
-from ..compiled import compiled
+from ..compiled import compiled, instructions_for
 
 
 class Bits:
@@ -76,7 +75,7 @@ def _packed(table: Array) -> Array:
     return np.ascontiguousarray(np.pad(octets, ((0, 0), (0, -octets.shape[1] % 8)))).view(np.uint64)
 
 
-@intrinsic
+@instructions_for(np.bitwise_count)
 def _ones(context: Any, word: Any) -> Any:
     """The processor's count of set bits."""
     return word(word), lambda context, builder, signature, args: builder.ctpop(args[0])

@@ -6,15 +6,27 @@ Numba loop several times slower.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from ...types import Array
+from ..compiled import instructions_for
 
 LANES = 16
 
 
-@intrinsic
+def _convolve(
+    pool: Array, to: int, start: int, scale: float, rising: int, falling: int, terms: int
+) -> None:
+    parts, steps = pool.reshape(-1, 2, LANES), np.arange(terms)
+    first, second = (parts[k, 0] + 1j * parts[k, 1] for k in (rising + steps, falling - steps))
+    total = scale * (first * second).sum(axis=0)
+    parts[to] = np.array([total.real, total.imag]) + (parts[start] if start >= 0 else 0)
+
+
+@instructions_for(_convolve)
 def convolve(
     context: Any, pool: Any, to: Any, start: Any, scale: Any, rising: Any, falling: Any, terms: Any
 ) -> Any:

@@ -10,9 +10,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ...types import Array
+from ..compiled import instructions_for
 
 ROWS, COLUMNS = 8, 32
 """The size of a tile."""
@@ -41,7 +41,14 @@ def padded(rows: int, columns: int) -> Array:
     return memory[start : start + size].reshape(rows, -1)
 
 
-@intrinsic
+def _add_tile(
+    target: Array, row: int, column: int, left: Array, right: Array, start: int, stop: int
+) -> None:
+    rows, columns = slice(row, row + ROWS), slice(column, column + COLUMNS)
+    target[rows, columns] += left[rows, start:stop] @ right[start:stop, columns]
+
+
+@instructions_for(_add_tile)
 def add_tile(
     _: Any, target: Any, row: Any, column: Any, left: Any, right: Any, start: Any, stop: Any
 ) -> Any:
