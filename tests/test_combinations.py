@@ -412,8 +412,10 @@ class TestGatesThatStateNoRules:
     @pytest.mark.filterwarnings("ignore:No light can reach")
     def test_measured_squeezing_with_a_perfect_detector(self):
         template = gbs.from_sf("name t\nversion 1.0\nMSgate(0.5, 0, 10, {eta}) | 0")
-        with pytest.raises(ValueError, match="eta_anc of exactly 1"):
-            self.gradient(lambda x, wires: template(eta=x), 1.0, 100)
+        found, truth = (
+            self.gradient(lambda x, wires: template(eta=x), 1.0, n) for n in (20_000, None)
+        )
+        assert found == pytest.approx(truth, rel=0.05) and truth < -0.1
 
     def test_their_state_can_be_saved(self, tmp_path):
         state = qml.QNode(lambda: (Noise(0.3, wires=0), qml.state())[1], qml.device("gbs.waw"))()
@@ -449,11 +451,10 @@ class TestLossOnReusedShots:
             qml.grad(exact)(weights, 0.5), rel=0.05
         )
 
-    def test_after_other_weights_it_is_a_further_one_and_says_so(self):
-        backend = Recorded(systems.draw(self.A, 200_000))
-        with pytest.warns(gbs.AccuracyWarning, match="stands between weights"):
-            found = self.node(0.9, shots=10, backend=backend)(np.ones(2), 0.5)
-        assert found == pytest.approx(self.node(0.9)(np.ones(2), 0.5), rel=0.02)
+    def test_after_other_weights_it_is_refused(self):
+        backend = Recorded(systems.draw(self.A, 200))
+        with pytest.raises(ValueError, match="stands between weights"):
+            self.node(0.9, shots=10, backend=backend)(np.ones(2), 0.5)
 
     def test_small_differences_are_told_only_where_they_are_noise(self):
         options = {"diff_method": "finite-diff", "gradient_kwargs": {"h": 1e-6}}

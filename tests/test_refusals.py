@@ -42,7 +42,7 @@ def test_bright_light_that_stays_bright_is_no_fault():
     assert qnode(lambda: gates, gbs.means)() == pytest.approx(np.sinh(8) ** 2 / 2, rel=1e-12)
 
 
-@pytest.mark.parametrize(("eta", "outcome"), [(0.1, "silent"), (1e-4, "warned"), (1e-8, "refused")])
+@pytest.mark.parametrize(("eta", "outcome"), [(0.1, "silent"), (1e-5, "warned"), (1e-8, "refused")])
 def test_a_second_derivative_behind_a_dim_herald(eta, outcome):
     """Behind one photon, the other mode has `(1 + x) / (1 - x)`, for `x = (1 - η) tanh² r`."""
 

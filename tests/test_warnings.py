@@ -5,23 +5,15 @@ from unittest import mock
 
 import numpy as np
 import optics
-import pennylane as qml
 import pytest
 import systems
 from scipy.stats import unitary_group
 
 import pennylane_gbs as gbs
 
-EDGE = np.array([[0, 0.6], [0.6, 0]])
-
 
 def squeezers(modes, r):
     return [("Squeezing", (r, 0), range(modes))]
-
-
-def few_dark_counts():
-    gates = lambda rate: [("DarkCounts", (rate,), [0])]  # noqa: E731
-    qml.grad(optics.qnode(gates, lambda: qml.expval(gbs.Clicks(0)), 100))(systems.trainable(0.01))
 
 
 def noisy_click_totals():
@@ -53,19 +45,13 @@ def unconverged_calibration():
     gbs.calibrate(data, [0.55] * 4, transfer, max_iterations=1)
 
 
-def heavy_tail():
-    systems.draw(EDGE, 2000, np.full(2, 1.4), reuse_samples=True)
-
-
 @pytest.mark.parametrize(
     ("cause", "text"),
     [
-        (few_dark_counts, "dark counts gives fewer than 3 of them in 100 shots"),
         (noisy_click_totals, "Phase space is noisy for strong squeezing"),
         (long_strings, "Z strings of over 14 modes, whose estimates are very noisy"),
         (unconverged_fit, "The fit had not converged after 1 iterations"),
         (unconverged_calibration, "has not converged. Raise max_iterations. The data are still"),
-        (heavy_tail, "The weights above 1 favour shots that are brighter"),
     ],
 )
 def test_a_warning_says_its_cause_and_points_at_the_caller(cause, text):

@@ -79,11 +79,19 @@ class Preparation:
         """The parameters that belong to a base, each with its operator."""
         return {k: step.op for step, _ in self._bases for place in step.places[1:] for k in place}
 
-    @property
-    def lossy_slots(self) -> list[int]:
-        """The parameters of the gates that are not unitary. Only they can make pure light mixed."""
-        lossy = (step for step, _ in self._steps if not step.op.unitary)
-        return [k for step in lossy for place in step.places for k in place]
+    def trained_losses(self, params: Sequence[Tensor]) -> tuple[list[int], list[int]]:
+        """The trained parameters that can lose light or add noise, and the modes of their gates."""
+        slots: list[int] = []
+        modes: list[int] = []
+        for step, own in self._steps:
+            places = step.places[1:] if isinstance(step.op, WAW) else step.places  # not weights
+            trained = [k for place in places for k in place if isbox(params[k])]
+            if trained and not step.op.unitary:
+                slots, modes = slots + trained, modes + own.tolist()
+        return slots, modes
+
+    def trained_dark_modes(self, params: Sequence[Tensor]) -> list[int]:
+        return [k for step, own in self._dark if isbox(params[step.places[0][0]]) for k in own]
 
     @property
     def conditions(self) -> bool:

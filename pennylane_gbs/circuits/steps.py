@@ -117,11 +117,11 @@ def _our_gates(op: Any) -> list | None:
     """What an operator decomposes into, or None if some of that is not supported."""
     if _is_supported(op):
         return [op]
-    if not op.has_decomposition:
+    if not op.has_decomposition or isinstance(op, qml.GlobalPhase):
         return None
     gates = []
-    for own in map(_our_gates, op.decomposition()):
-        if own is None:
+    for part in op.decomposition():
+        if _is_observable(part) or (own := _our_gates(part)) is None:
             return None
         gates += own
     return gates

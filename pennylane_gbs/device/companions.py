@@ -20,7 +20,6 @@ from ..detectors.banks import CLICKS
 from ..gaussian.filters import Filter
 from ..gaussian.light import Light
 from ..gradients import boundaries
-from ..gradients.boundaries import Boundaries
 from ..gradients.estimator import log_power
 from ..gradients.options import APPROXIMATIONS
 from ..gradients.scores.base import Scoring
@@ -48,6 +47,45 @@ class Rows(NamedTuple):
     weights: Tensor
 
 
+class Boundaries(NamedTuple):
+    """Where the trained numbers of a circuit may be near a boundary. Each can be a batch.
+
+    Attributes:
+        dim: For each mode, whether a weight or a transmission is near 0.
+        clear: Whether its whole transmission is near 1.
+        quiet: Whether its rate of dark counts is near 0.
+        pure: Whether the thermal block is near 0 in some direction.
+        slots: The parameters that could move that block.
+    """
+
+    dim: Array
+    clear: Array
+    quiet: Array
+    pure: Tensor
+    slots: list[int]
+
+    @classmethod
+    def within(
+        cls, distance: float, drawing: Drawing, plan: Plan, scoring: Scoring, rates: Tensor
+    ) -> "Boundaries":
+        preparation, light = drawing.circuit.preparation, scoring.light
+        slots, lossy = preparation.trained_losses(scoring.params)
+        dim = boundaries.dim_modes(light, distance, not drawing.supply.is_repeatable)
+        clear = quiet = np.zeros(light.modes, dtype=bool)
+        if any(isbox(values) and is_loss for values, is_loss in light.filters):
+            clear = np.isin(plan.modes, lossy) & (light.tilt.transmission > 1 - distance)  # type: ignore[operator]
+        if isbox(rates):
+            trained = np.isin(plan.modes, preparation.trained_dark_modes(scoring.params))
+            quiet = trained & (getval(rates) < distance)
+        pure = boundaries.is_nearly_pure(light, distance) if slots else np.False_
+        return cls(dim, clear, quiet, pure, slots)
+
+    @property
+    def any(self) -> Array:
+        """For each member, whether it has one."""
+        return (self.dim | self.clear | self.quiet).any(axis=-1) | self.pure
+
+
 def weighted_shots(
     drawing: Drawing, plan: Plan, seen: Detections, scoring: Scoring, members: Members, first: int
 ) -> tuple[Shots, Shots | None]:
@@ -55,10 +93,9 @@ def weighted_shots(
     circuit, count = drawing.circuit, seen.record.shots
     rates = circuit.dark_counts(members.params)
     rates = None if rates is None else gather(rates, plan.modes)
-    lossy = [k for k in circuit.preparation.lossy_slots if isbox(members.params[k])]
     order = derivative_order(*scoring.light.traced, rates)
     distance = boundaries.near(count) if order == 1 else boundaries.blind(count)
-    found = Boundaries.within(distance, scoring.light, rates, bool(lossy)) if order else None
+    found = Boundaries.within(distance, drawing, plan, scoring, rates) if order else None
     if found is None or not agreed(found.any):
         scoring = replace(scoring, dark_logs=seen.dark_logs(rates))
         weights = drawing.supply.weigh(plan, seen.record, scoring, drawing.options)
@@ -66,7 +103,7 @@ def weighted_shots(
     apart(members.batch)
     stream = np.random.SeedSequence(int(members.seeds), spawn_key=(0, _STREAM, first))
     companions = _Companions(drawing, plan, seen, scoring, members, np.random.default_rng(stream))
-    return companions.shots(found, rates, lossy, distance, order)
+    return companions.shots(found, rates, distance, order)
 
 
 def with_companions(
@@ -96,13 +133,13 @@ class _Companions:
         self.can_count = self.supply.backend.resolves_photons(self.supply.detector.name)
 
     def shots(
-        self, found: Boundaries, rates: Tensor, lossy: list[int], distance: float, order: int
+        self, found: Boundaries, rates: Tensor, distance: float, order: int
     ) -> tuple[Shots, Shots | None]:
         dim, clear, quiet = self._dim(found.dim), self._clear(found.clear), found.quiet
         projector = None
-        if found.pure.any():
+        if found.pure:
             projector = boundaries.pure_directions(self.light, distance)
-            if not boundaries.starts_to_mix(self.scoring, projector, lossy):
+            if not boundaries.starts_to_mix(self.scoring, projector, found.slots):
                 projector = None
         if order > 1 and (projector is not None or (dim | clear | quiet).any()):
             raise ValueError(
@@ -157,7 +194,8 @@ class _Companions:
         """Clicks cannot be thinned. So without counts, the score has to do."""
         if self.can_count or not candidates.any():
             return candidates
-        if getval(boundaries.transmission_of(self.light)).max() > 1 - boundaries.blind(self.count):
+        highest = getval(boundaries.transmission_of(self.light))[candidates].max()
+        if highest > 1 - boundaries.blind(self.count):
             raise _needs_counts("1")
         return candidates & False
 

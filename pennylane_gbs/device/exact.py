@@ -103,7 +103,10 @@ class ExactRun(Run):
         errors = _ROUNDING * self._slopes(log_success, members) ** order
         if errors.max() <= PROMISED:
             return
-        error = np.max(errors / np.maximum(self._slopes(mixture, members), 1))
+        slopes = self._slopes(mixture, members)
+        size = np.abs(mixture(members.detached, self.checked_light(members.detached))).max()
+        sizes = slopes * (slopes / max(size, 1e-300)) ** (order - 1)  # of such a derivative
+        error = np.max(errors / np.maximum(sizes, 1))
         warn_or_refuse(
             error,
             "So little light reaches a post-selected detector that the derivative is a small "

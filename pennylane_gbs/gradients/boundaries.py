@@ -15,7 +15,7 @@ puts them back.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from functools import reduce
 
 import autograd.numpy as anp
 import numpy as np
@@ -37,8 +37,9 @@ _NEAR, _ENOUGH_EVENTS = 0.02, 100
 _BLIND, _FEW_EVENTS = 0.01, 5
 """The same for where a score is far off in most runs."""
 
-_DIM = 0.002
-"""A weight is near 0 only below this, since training makes many weights small."""
+_DIM, _DIM_IF_PAID = 2e-3, 1e-6
+"""A weight is near 0 only below this, since training makes many weights small, and such a weight
+takes further shots. The second is for the shots of a machine."""
 
 _SHARE_OF_EVENTS = 1 / 3
 """Dim modes are raised until about this share of the shots has a photon in one of them."""
@@ -60,42 +61,18 @@ def blind(shots: int) -> float:
     return min(_BLIND, _FEW_EVENTS / shots)
 
 
-class Boundaries(NamedTuple):
-    """Where the trained numbers of a circuit are near a boundary. Each has a flag for each mode.
+def dim_modes(light: Light, distance: float, is_paid: bool) -> Tensor:
+    """The modes of light, which may be a batch, on which a trained filter is near 0."""
+    least = min(distance, _DIM_IF_PAID if is_paid else _DIM)
+    trained = [getval(values) < least for values, _ in light.filters if isbox(values)]
+    return reduce(np.logical_or, trained, np.zeros(light.modes, dtype=bool))
 
-    Attributes:
-        dim: A weight or a transmission is near 0.
-        clear: The whole transmission is near 1.
-        quiet: The rate of dark counts is near 0.
-        pure: The thermal block is near 0 in some direction. All modes have the same flag.
-    """
 
-    dim: Array
-    clear: Array
-    quiet: Array
-    pure: Array
-
-    @classmethod
-    def within(cls, distance: float, light: Light, rates: Tensor, may_mix: bool) -> "Boundaries":
-        """The candidates, for light that may be a batch. `may_mix`: a lossy gate is trained."""
-        none: Tensor = np.zeros(light.modes, dtype=bool)
-        dim = clear = quiet = pure = none
-        for values, is_loss in light.filters:
-            if isbox(values):
-                dim = dim | (getval(values) < min(distance, _DIM))
-                clear = (
-                    np.greater(getval(transmission_of(light)), 1 - distance) if is_loss else clear
-                )
-        if isbox(rates):
-            quiet = getval(rates) < distance
-        if may_mix and light.trains_source and isbox(thermal := light.source.bargmann.thermal):
-            pure = pure | (np.linalg.eigvalsh(getval(thermal))[..., :1] < distance)
-        return cls(dim, clear, quiet, pure)
-
-    @property
-    def any(self) -> Tensor:
-        """For each member, whether it has one."""
-        return (self.dim | self.clear | self.quiet | self.pure).any(axis=-1)
+def is_nearly_pure(light: Light, distance: float) -> Tensor:
+    """For each member, whether its thermal block is trained, and is near 0 in some direction."""
+    if not light.trains_source or not isbox(thermal := light.source.bargmann.thermal):
+        return np.False_
+    return np.linalg.eigvalsh(getval(thermal))[..., 0] < distance
 
 
 def held(values: Tensor, where: Array) -> Tensor:

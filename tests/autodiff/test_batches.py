@@ -302,8 +302,7 @@ def test_a_vector_on_one_wire_is_a_batch():
 
 @pytest.mark.parametrize("wires", [[2, 0], WIRES])
 def test_a_column_is_one_value_on_all_wires(wires):
-    with pytest.warns(UserWarning, match=f"read as a batch of {len(wires)}"):
-        check(between(on(wires, gbs.Squeezing)), [R, THETA, each(1), R[wires]])
+    check(between(on(wires, gbs.Squeezing)), [R, THETA, each(1), R[wires]])
 
 
 def test_batched_and_shared_gates_of_one_kind_side_by_side():

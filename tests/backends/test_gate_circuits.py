@@ -53,7 +53,7 @@ def test_a_machine_that_differs_from_the_model_is_noticed():
         def sample(self, state, shots, **options):
             return super().sample(state.lossy(0.6), shots, **options)
 
-    with pytest.warns(gbs.AccuracyWarning, match="biased.*parameter-shift"):
+    with pytest.raises(ValueError, match="no gradient.*parameter-shift"):
         qml.grad(qnode(everything, clicks, 5000, backend=Lossy()))(trainable(POINT))
 
 

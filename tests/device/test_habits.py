@@ -74,7 +74,7 @@ class TestOptions:
 
     def test_device_options_are_not_ignored_in_silence(self):
         tape, config = node().construct((), {}), ExecutionConfig(device_options={"cutoff": 3})
-        with pytest.warns(gbs.AccuracyWarning, match="device_options.*'cutoff'.*qml.device"):
+        with pytest.raises(DeviceError, match="device_options.*'cutoff'.*qml.device"):
             qml.device("gbs.waw").execute(tape, config)
 
 

@@ -284,7 +284,7 @@ def test_squeezing_that_is_undone_at_the_cost_of_all_digits():
     assert state_of([("Squeezing", (9, 0.3), [0])], 1).mean_photons == pytest.approx(
         np.sinh(9) ** 2
     )
-    with pytest.warns(gbs.AccuracyWarning, match="Rounding"):
+    with pytest.raises(gbs.LimitError, match="rounding would spoil"):
         state_of([("Squeezing", (9, 0.3), [0]), ("Squeezing", (-9, 0.3), [0])], 1)
 
 

@@ -1,5 +1,7 @@
 """`Homodyne`, against wave functions, the Fock basis and Strawberry Fields."""
 
+from contextlib import nullcontext
+
 import jax
 import numpy as np
 import optics
@@ -181,10 +183,13 @@ def test_bad_arguments_are_refused():
             optics.state_of([("Homodyne", (outcome, 0), [0, 1])], 2)
 
 
-def test_a_quadrature_that_rounding_hides_is_warned_of():
-    light = [("Squeezing", ([5, 5], 1.0), [0, 1]), ("Homodyne", (0.1, 0.5), [0])]
-    with pytest.warns(gbs.AccuracyWarning, match="Homodyne"):
-        optics.state_of(light, 2)
+@pytest.mark.parametrize("r", [3, 8.5])
+def test_a_quadrature_that_rounding_hides_is_refused(r):
+    """Both beams share a very narrow quadrature, which is measured on one."""
+    light = [("Squeezing", (r, 1.0), [0, 1]), ("Beamsplitter", (0.5, 0), [0, 1])]
+    light += [("Homodyne", (np.exp(-r), 0.5), [0]), ("Squeezing", (-r, 1.0), [1])]
+    with pytest.raises(gbs.LimitError, match="Homodyne") if r > 3 else nullcontext():
+        assert optics.state_of(light, 2).mean_photons == pytest.approx([0, 0], abs=1e-10)
 
 
 class TestPrograms:

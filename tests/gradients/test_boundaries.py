@@ -91,7 +91,7 @@ def clicks():
     return gbs.means(), qml.expval(gbs.Clicks(0) @ gbs.Clicks(1) + gbs.Clicks(1) @ gbs.Clicks(2))
 
 
-def check(gates, measure=clicks, start=0.0, shots=4000, options=None, sampling=None, **device):
+def check(gates, measure=clicks, start=0.0, shots=10_000, options=None, sampling=None, **device):
     """Compare with differences of exact values, which other tests compare with The Walrus."""
 
     def joined(node):
@@ -194,7 +194,7 @@ def test_other_statistics_behind_real_detectors(name):
         statistics = qml.probs(0), qml.var(gbs.Photons([0, 1])), gbs.covariances([0, 1])
         return *statistics, gbs.success_probability()
 
-    check(gates, measure, cutoff=3)
+    check(gates, measure, shots=20_000, cutoff=3)
 
 
 @pytest.mark.parametrize("name", ["no loss before weights", "a unitary"])
@@ -283,3 +283,12 @@ def test_a_faint_filter_that_a_gate_follows_is_refused(name):
     node = qnode(lambda x: [*MIXED, (name, (x,), [0]), MIXED[1]], gbs.means, 1000)
     with pytest.raises(ValueError, match="is 1e-06 and a gate follows"):
         qml.jacobian(node)(trainable([1e-6]))
+
+
+def test_wires_without_a_trained_loss_or_dark_counts_are_at_no_boundary():
+    def gates(x):
+        return [*MIXED, ("Loss", (x,), [0]), ("DarkCounts", (x,), [1])]
+
+    node = qnode(gates, lambda: qml.expval(gbs.Photons([0, 1]) ** 2), 50_000)
+    found = [derivative("autograd", node, 0.5, order=2) for _ in range(10)]
+    assert_unbiased(found, derivative("autograd", qml.set_shots(node, None), 0.5, order=2))

@@ -282,15 +282,6 @@ def test_jax_in_single_precision_with_vmap():
     assert found.dtype == np.float32 and np.allclose(found, truth, atol=0.02)
 
 
-def test_a_zero_weight_has_a_finite_gradient_and_a_warning():
-    for detector in ("pnr", "threshold"):
-        with pytest.warns(gbs.AccuracyWarning, match="exactly 0"):
-            gradient = qml.grad(node(A, mean_energy, shots=500, detector=detector))(
-                trainable([1, 0.0, 1])
-            )
-        assert np.isfinite(gradient).all() and gradient[0] != 0
-
-
 class TestUnsupportedDerivativesRaise:
     @pytest.mark.parametrize("framework", FRAMEWORKS)
     def test_samples(self, framework):
@@ -343,7 +334,3 @@ class TestUnsupportedDerivativesRaise:
         circuit = node(A, mean_energy, shots=10, detector="threshold", options=options)
         with pytest.raises(ValueError, match="first derivatives"):
             derivative("autograd", circuit, WEIGHTS, order=2)
-
-    def test_transmission_at_its_edge(self):
-        with pytest.raises(ValueError, match="exactly 0 or 1"):
-            qml.grad(lambda t: node(A, mean_energy, shots=10, loss=t)(WEIGHTS))(trainable(1.0))

@@ -264,8 +264,8 @@ def test_strong_squeezing_that_is_undone_is_warned_of():
         return result([("Squeezing", (x, 1), [0]) for x in (r, -r)], gbs.means)
 
     assert photons(3.4) == pytest.approx(0, abs=1e-10)
-    with pytest.warns(gbs.AccuracyWarning, match="undone later"):
-        photons(4)
+    with pytest.warns(gbs.AccuracyWarning, match="squeezed back"):
+        photons(5)
 
 
 @pytest.mark.parametrize(

@@ -203,11 +203,12 @@ def test_a_refusal_suggests_only_what_works(transmission, detector):
 def test_a_weight_of_zero_before_the_loss():
     base = state_of(machine(6, 0.7, 1), 6)
     gates = lambda w: [("WAW", (w, base), range(6)), ("Loss", (0.25,), range(6))]  # noqa: E731
-    with pytest.warns(gbs.AccuracyWarning, match="exactly 0"):
-        found = qml.grad(qnode(gates, energy, 500, backend=Approximate()))(
-            systems.trainable([0.0, *[1] * 5])
-        )
-    assert found[0] == 0 and np.isfinite(found).all() and found[1:].all()
+    node, point = (
+        qnode(gates, energy, 20_000, backend=Approximate()),
+        systems.trainable([0, *[1.0] * 5]),
+    )
+    truth = qml.grad(qnode(gates, energy))(point)
+    systems.assert_unbiased([qml.grad(node)(point) for _ in range(10)], truth)
 
 
 def test_a_report_can_be_saved(tmp_path):

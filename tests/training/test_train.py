@@ -310,14 +310,16 @@ class TestReusedSamples:
 
     def test_a_collapse_is_reported(self):
         base = gbs.rescale(np.eye(20), mean_photons=20)
-        with pytest.warns(gbs.AccuracyWarning, match="effective sample size"):
+        with pytest.raises(ValueError, match="effective sample size is only"):
             systems.draw(base, 1000, np.full(20, 0.1), reuse_samples=True)
+        with pytest.warns(gbs.AccuracyWarning, match="effective sample size is under 2%"):
+            systems.draw(base, 20_000, np.full(20, 0.5), reuse_samples=True)
 
     @pytest.mark.parametrize("seed", range(5))
-    def test_ratios_without_a_variance_are_reported(self, seed):
+    def test_ratios_without_a_variance_are_refused(self, seed):
         """On an edge `a`, the ratios have the tail index `log w / -log a`: 0.85, then 0.22."""
         edge = np.array([[0, 0.8], [0.8, 0]])
-        with pytest.warns(gbs.AccuracyWarning, match="weights above 1|effective sample size"):
+        with pytest.raises(ValueError, match="infinite variance"):
             systems.draw(edge, 2000, np.full(2, 1.21), reuse_samples=True, seed=seed)
         systems.draw(edge, 2000, np.full(2, 1.05), reuse_samples=True, seed=seed)
 
