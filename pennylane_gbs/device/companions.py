@@ -66,7 +66,13 @@ class Boundaries(NamedTuple):
 
     @classmethod
     def within(
-        cls, distance: float, drawing: Drawing, plan: Plan, scoring: Scoring, rates: Tensor
+        cls,
+        distance: float,
+        shots: int,
+        drawing: Drawing,
+        plan: Plan,
+        scoring: Scoring,
+        rates: Tensor,
     ) -> "Boundaries":
         preparation, light = drawing.circuit.preparation, scoring.light
         slots, lossy = preparation.trained_losses(scoring.params)
@@ -77,7 +83,7 @@ class Boundaries(NamedTuple):
         if isbox(rates):
             trained = np.isin(plan.modes, preparation.trained_dark_modes(scoring.params))
             quiet = trained & (getval(rates) < distance)
-        pure = boundaries.is_nearly_pure(light, distance) if slots else np.False_
+        pure = boundaries.is_nearly_pure(light, distance, shots) if slots else np.False_
         return cls(dim, clear, quiet, pure, slots)
 
     @property
@@ -95,7 +101,7 @@ def weighted_shots(
     rates = None if rates is None else gather(rates, plan.modes)
     order = derivative_order(*scoring.light.traced, rates)
     distance = boundaries.near(count) if order == 1 else boundaries.blind(count)
-    found = Boundaries.within(distance, drawing, plan, scoring, rates) if order else None
+    found = Boundaries.within(distance, count, drawing, plan, scoring, rates) if order else None
     if found is None or not agreed(found.any):
         scoring = replace(scoring, dark_logs=seen.dark_logs(rates))
         weights = drawing.supply.weigh(plan, seen.record, scoring, drawing.options)

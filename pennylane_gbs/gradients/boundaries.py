@@ -68,11 +68,13 @@ def dim_modes(light: Light, distance: float, is_paid: bool) -> Tensor:
     return reduce(np.logical_or, trained, np.zeros(light.modes, dtype=bool))
 
 
-def is_nearly_pure(light: Light, distance: float) -> Tensor:
+def is_nearly_pure(light: Light, distance: float, shots: int) -> Tensor:
     """For each member, whether its thermal block is trained, and is near 0 in some direction."""
     if not light.trains_source or not isbox(thermal := light.source.bargmann.thermal):
         return np.False_
-    return np.linalg.eigvalsh(getval(thermal))[..., 0] < distance
+    # Dim light has a small block wherever it is, so the distance is relative to its pairs.
+    pairs = np.square(np.abs(getval(light.source.bargmann.pairs))).sum(axis=-1).max(axis=-1)
+    return np.linalg.eigvalsh(getval(thermal))[..., 0] < np.maximum(distance * pairs, blind(shots))
 
 
 def held(values: Tensor, where: Array) -> Tensor:
