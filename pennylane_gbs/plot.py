@@ -6,10 +6,18 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .errors import warn
 from .gaussian.wigner import check_hermitian
 from .gaussian.wigner import wigner as wigner_function
-from .inputs.checks import as_array, as_positive, as_vector, as_weights, check_length, check_square
+from .inputs.checks import (
+    as_array,
+    as_positive,
+    as_tensor,
+    as_vector,
+    as_weights,
+    check_length,
+    check_square,
+)
+from .inputs.labels import labels_of
 from .solvers.cliques import as_adjacency
 from .solvers.weighted_base import Trained
 
@@ -101,7 +109,7 @@ def graph(
     """
     adjacency, labels = as_adjacency(graph)
     weights = getattr(result, "weights", np.ones(len(labels))) if weights is None else weights
-    weights = as_weights(weights, len(labels))
+    weights = as_weights(as_tensor(weights, "weights", labels), len(labels))
     marked = set(getattr(result, "nodes", ()) if nodes is None else nodes)
     if unknown := marked - set(labels):
         raise ValueError(f"nodes holds {sorted(map(str, unknown))}, which the graph does not have.")
@@ -135,7 +143,7 @@ def weights(result: Any, *, truth: Any = None, ax: Any = None) -> Any:
     fitted, errors, ax = result.weights, result.stderr, _axes(ax)
     modes, known = np.arange(len(fitted)), np.isfinite(errors)
     if truth is not None:
-        truth = as_vector(truth, "truth")
+        truth = as_vector(as_tensor(truth, "truth", labels_of(fitted)), "truth")
         check_length(truth.shape, len(fitted), "truth")
         ax.bar(modes, truth, color=_FAINT, label="True")
     style = {"fmt": "o", "color": _PLAIN, "markersize": 4, "capsize": 2}
@@ -237,9 +245,9 @@ def wigner(rho: Any, *, extent: float | None = None, ax: Any = None) -> Any:
     size = check_square(rho.shape, "rho", "level")
     check_hermitian(rho)
     if (trace := rho.trace().real) < 0.99:
-        warn(
-            f"rho has the trace {trace:.3g}, so its cutoff may distort the picture. Raise the "
-            "cutoff."
+        raise ValueError(
+            f"rho has the trace {trace:.3g}, so its cutoff would distort the picture. Raise the "
+            "cutoff; or divide by the trace, if it is the chance of a herald."
         )
     if extent is None:
         extent = 3 + 2.5 * max(rho.diagonal().real @ np.arange(size), 0) ** 0.5

@@ -66,3 +66,8 @@ def test_weights_show_errors_and_what_is_unidentified(ax):
     lengths = [np.ptp(bar[:, 1]) for bar in ax.collections[0].get_segments()]
     assert lengths == pytest.approx(2 * result.stderr[:3])
     assert "Not identified" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_density_matrix_that_its_cutoff_has_cut_is_refused():
+    with pytest.raises(ValueError, match="trace 0.8.*Raise the cutoff"):
+        gbs.plot.wigner(np.diag([0.5, 0.3]))

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..detectors.banks import BY_NAME, CLICKS, COUNTER, as_detector
-from ..errors import warn
-from ..files.samples import as_samples
-from ..gaussian.state import GaussianState
+from ..files.samples import labelled_samples
+from ..gaussian.state import GaussianState, light_of
+from ..gaussian.statistics.support import refuse_clicks
 from ..inputs.checks import counted, unwrapped
+from ..inputs.labels import columns_of, positions, taken
 from ..sampling.records import COUNT
 from ..types import Array
 from .base import Backend
@@ -25,11 +26,12 @@ class Recorded(Backend):
 
     Args:
         samples: Shape (shots, modes), in any form that `read_samples` lists; or the
-            `sf.Result` of a time-multiplexed program, whose time bins become the modes. Column k
-            is mode k of the base, whatever its wire.
+            `sf.Result` of a time-multiplexed program, whose time bins become the modes. Columns
+            that are named as the vertices or the wires are matched by name. Otherwise column k
+            belongs to the k-th wire of the `WAW`.
         detector: "pnr" if the samples are counts, "threshold" if they are clicks. By default, data
             of only 0 and 1 are taken as clicks if they are booleans or the device has threshold
-            detectors.
+            detectors. Otherwise they are counts, and are refused if they plainly are clicks.
 
     >>> shots = gbs.backends.Recorded([[0, 0]] * 300 + [[2, 2]] * 100)
     >>> @qml.qnode(qml.device("gbs.waw", backend=shots), shots=400)
@@ -41,13 +43,15 @@ class Recorded(Backend):
     """
 
     def __init__(self, samples: Any, *, detector: str | None = None) -> None:
-        samples = getattr(samples, "samples", samples)
+        samples = samples if hasattr(samples, "iloc") else getattr(samples, "samples", samples)
         if getattr(samples, "ndim", 2) == 3:
             samples = np.reshape(samples, (len(samples), -1))
         if getattr(samples, "dtype", None) == np.dtype(bool):
             detector = detector or CLICKS.name
         kind = as_detector(detector or COUNTER.name)
-        self._samples = as_samples(samples, None, kind).astype(COUNT)
+        table = labelled_samples(samples, None, kind)
+        self._samples, self._labels = np.asarray(table, COUNT), columns_of(table)
+        self._names: tuple | None = None
         self.recorded_shots = len(self._samples)
         self._settings = b""
         is_known = detector or self._samples.max() > 1
@@ -61,7 +65,25 @@ class Recorded(Backend):
                 f"The recorded samples have {self._samples.shape[1]} modes, but the circuit's base "
                 f"has {state.modes}. Give a base of the same size."
             )
-        return self._samples[: unwrapped(shots)].copy()
+        names = [state.labels] if state.labels else self._names or []
+        rows = taken(self._samples, positions(self._labels, "The recorded columns", *names), axis=1)
+        if len(self.detectors) > 1 and as_detector(detector).counts_photons:
+            remedy = "Give the device detector='threshold'; or Recorded(samples, detector='pnr')"
+            refuse_clicks(rows.mean(axis=0), len(rows), light_of(state).detached, remedy)
+        return rows[: unwrapped(shots)].copy()
+
+    def accept_names(self, vertices: tuple, wires: tuple) -> None:
+        names = vertices, wires
+        if self._labels and self._names not in (None, names):  # a device keeps the shots it got
+            before, now = (
+                positions(self._labels, "The recorded columns", *x) for x in (self._names, names)
+            )
+            if before != now:
+                raise ValueError(
+                    "The wires are in another order than when these recorded shots were first "
+                    "used. Keep their order, or make a new Recorded and a new device."
+                )
+        self._names = names
 
     def accept_gates(self, settings: bytes, reweighted: bool) -> None:
         if reweighted:
@@ -80,13 +102,7 @@ class Recorded(Backend):
     def resolves_photons(self, detector: str) -> bool:
         if len(self.detectors) == 1:
             return super().resolves_photons(detector)
-        counting = as_detector(detector).counts_photons
-        if counting:
-            warn(
-                "The recorded samples are all 0 or 1, and are being reweighted as photon counts. "
-                "For clicks use detector='threshold'; for counts, Recorded(..., detector='pnr')."
-            )
-        return counting
+        return as_detector(detector).counts_photons
 
     def __repr__(self) -> str:
         shots, modes = self._samples.shape

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..detectors.banks import as_detector
+from ..detectors.banks import COUNTER, as_detector
 from ..errors import warn
 from ..files.statistics import Statistics, as_statistics
-from ..gaussian.state import GaussianState
-from ..inputs.checks import as_count, as_generator, counted, unwrapped
+from ..gaussian.state import GaussianState, light_of
+from ..gaussian.statistics.support import refuse_clicks
+from ..inputs.checks import as_count, as_generator, as_tensor, counted, unwrapped
+from ..inputs.labels import labels_of
 from ..types import Array
 from .calibration_model import CalibrationModel, Settings
 from .data_sheet import as_nominal
 from .least_squares import MomentFit
 from .matrix_fit import MatrixFit, Trial
 from .significance import within_chance
-from .validation import warn_of_clicks
 
 _NAMES = "squeezing", "efficiency", "thermalisation", "dark counts", "phases"
 
@@ -89,7 +90,7 @@ def calibrate(
     squeezing: Any,
     transfer: Any,
     *,
-    detector: str = "pnr",
+    detector: str | None = None,
     dark_counts: Any = 0,
     phases: bool = False,
     max_iterations: int = 30,
@@ -119,11 +120,13 @@ def calibrate(
         data: Shots, in any form that `read_samples` lists; or `Statistics`.
         squeezing: The nominal, signed `r` of each input. Inputs at 0 are not fitted.
         transfer: The nominal amplitudes `T`, shape (outputs, inputs).
-        detector: "pnr" for counts, "threshold" for clicks.
+        detector: "pnr" for counts, "threshold" for clicks. By default counts, but shots that
+            plainly are clicks are refused.
         dark_counts: True to fit them on each detector. Or their known mean: one number, or one per
             detector.
         phases: Whether to fit the phase of each input, relative to the first.
         max_iterations: The most rounds of the fit of the settings. Each recomputes the variances.
+            A fit that needs more is refused.
         matrix: Whether to fit every entry of `transfer`. `Statistics` must then have triples.
         seed: Fixes which triples are held out.
         progress: Whether the fit of the matrix shows a progress bar.
@@ -138,16 +141,25 @@ def calibrate(
     >>> gbs.calibrate(machine(), [0.55] * 4, transfer).squeezing.round(1)
     array([0.5, 0.7, 0.6, 0.4])
     """
-    kind, dark_counts = as_detector(unwrapped(detector)), unwrapped(dark_counts)
+    kind = COUNTER if detector is None else as_detector(unwrapped(detector))
+    labels, dark_counts = labels_of(transfer), unwrapped(dark_counts)
+    if labels_of(dark_counts):
+        dark_counts = as_tensor(dark_counts, "dark_counts", labels)
     most, rng = as_count(max_iterations, "max_iterations"), as_generator(seed)
     if np.size(matrix) != 1:
         raise ValueError("matrix must be True or False. Give the nominal matrix as transfer.")
-    data = as_statistics(data, kind, order=3 if matrix else 2)
+    data = as_statistics(data, kind, order=3 if matrix else 2, vertices=labels)
     triples = _triples_of(data) if matrix else None
     squeezing, transfer = as_nominal(squeezing, transfer, len(data.means))
     fit = MomentFit(data, squeezing, transfer, kind, dark_counts, bool(phases))
     converged = any(fit.step() for _ in range(most))
-    warn_of_clicks(data, fit.lab.state(fit.vector), kind)
+    if detector is None and data.are_bits:
+        refuse_clicks(data.means, data.shots, fit.lab.state(fit.vector))
+    if not converged:
+        raise ValueError(
+            f"The calibration has not converged in {counted(most, 'round')}. Raise max_iterations, "
+            "and check the nominal squeezing and the orientation of the transfer matrix."
+        )
     result = _of_settings(fit)
     if triples is not None:
         matrix_fit = MatrixFit(fit, triples, rng)
@@ -156,10 +168,11 @@ def calibrate(
         result.notes.extend(_drawbacks(matrix_fit, best))
     if result.held_out == result.held_out_before:  # the settings are those of `fit`
         result.notes.extend(_held_by_prior(fit))
-    faults = _faults(result, converged)
+    faults = _faults(result)
     for fault in faults:
         warn(fault)
-    return replace(result, notes=faults + result.notes)
+    state = GaussianState(light_of(result.state), labels)
+    return replace(result, state=state, notes=faults + result.notes)
 
 
 def _triples_of(data: Statistics) -> Array:
@@ -295,7 +308,7 @@ def _listed(chosen: Settings) -> str:
     return ", ".join(named(*pair) for pair in zip(_NAMES, chosen, strict=True) if pair[1].any())
 
 
-def _faults(result: Calibration, converged: bool) -> list[str]:
+def _faults(result: Calibration) -> list[str]:
     errors = (result.stderr[name.replace(" ", "_")] for name in _NAMES)
     lost = [name for name, x in zip(_NAMES, errors, strict=True) if np.isinf(x).any()]
     notes = []
@@ -305,15 +318,11 @@ def _faults(result: Calibration, converged: bool) -> list[str]:
             "well, and those standard errors are infinite. Give covariances, or fit fewer "
             "parameters."
         )
-    if not converged:
-        notes.append("The calibration has not converged. Raise max_iterations.")
     if np.isnan(result.chi_square):
         notes.append(
             "The data cannot determine whether the model is right, so nothing was tested: it has a "
             "setting for each of their entries, and would fit a wrong matrix too. Give covariances."
         )
-    elif not result.adequate and not converged:  # so the model may not be at fault
-        notes[-1] += f" The data are still {result.chi_square**0.5:.3g} standard errors from it."
     elif not result.adequate:
         is_lossless = np.linalg.norm(result.transfer, 2) > 1 - 1e-9
         notes.append(

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.checks import as_array, as_vector
+from ..inputs.checks import as_array, as_tensor, as_vector
+from ..inputs.labels import columns_of, labels_of
 from ..numerics.matrices.nearest import gain_by_printing
 from ..types import Array
 from .least_squares import MOST_SQUEEZING
 
 
 def as_nominal(squeezing: Any, transfer: Any, modes: int) -> tuple[Array, Array]:
-    squeezing, transfer = _as_squeezing(squeezing), as_array(transfer, "transfer")
+    squeezing = _as_squeezing(as_tensor(squeezing, "squeezing", columns_of(transfer)))
+    transfer = as_array(np.asarray(transfer) if labels_of(transfer) else transfer, "transfer")
     _check_transfer_shape(transfer.shape, modes, len(squeezing))
     gain = np.linalg.norm(transfer, 2)
     if not 0 < gain <= 1 + max(1e-6, gain_by_printing(transfer)):

@@ -8,16 +8,15 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import binom
 
-from ..detectors.banks import as_detector
-from ..detectors.base import Detector
+from ..detectors.banks import COUNTER, as_detector
 from ..files.statistics import Statistics, as_order, as_statistics
 from ..files.triples import all_triples
 from ..gaussian.bases import fixed_light
-from ..gaussian.light import Light
 from ..gaussian.statistics.counting import CountDistribution
-from ..gaussian.statistics.support import warn_of_missing_doubles
+from ..gaussian.statistics.support import refuse_clicks
 from ..gaussian.statistics.triples import expected_triples
 from ..inputs.checks import as_generator, as_rates, unwrapped
+from ..inputs.labels import labels_of
 from ..types import Array
 from .model_totals import model_totals
 from .scatter import expected_moments
@@ -134,7 +133,7 @@ def validate(
     data: Any,
     state: Any,
     *,
-    detector: str = "pnr",
+    detector: str | None = None,
     dark_counts: Any = 0,
     seed: Any = 0,
     rtol: float | None = None,
@@ -152,7 +151,8 @@ def validate(
     Args:
         data: Shots, in any form that `read_samples` lists; or `Statistics`.
         state: The model: a `GaussianState`, or the matrix of one.
-        detector: "pnr" for counts, "threshold" for clicks.
+        detector: "pnr" for counts, "threshold" for clicks. By default counts, but shots that
+            plainly are clicks are refused.
         dark_counts: The mean dark counts of each detector: one number, or shape (modes,).
         seed: Fixes the simulation.
         rtol: The noise of the model's click totals on over 20 modes, as in `count_distribution`.
@@ -165,8 +165,9 @@ def validate(
     >>> gbs.validate(data, pair).consistent, gbs.validate(data, pair.lossy(0.8)).consistent
     (False, True)
     """
-    kind, order = as_detector(unwrapped(detector)), as_order(order)
-    light, data = fixed_light(state, "state").check(), as_statistics(data, kind, order=order)
+    kind, order = COUNTER if detector is None else as_detector(unwrapped(detector)), as_order(order)
+    light, labels = fixed_light(state, "state").check(), labels_of(state)
+    data = as_statistics(data, kind, order=order, modes=light.modes, vertices=labels)
     if order == 3 and data.triples is None:
         raise ValueError(
             "order is 3, but data is Statistics without triples. Pass the shots, or give "
@@ -177,8 +178,9 @@ def validate(
             f"data has {len(data.means)} modes, but state has {light.modes}. Give one row per "
             "shot and one column per mode."
         )
-    rates = as_rates(dark_counts, light.modes)
-    warn_of_clicks(data, light, kind)
+    rates = as_rates(dark_counts, light.modes, order=labels)
+    if detector is None and data.are_bits:
+        refuse_clicks(data.means, data.shots, light)
     means, matrix, by_mean, by_pair = expected_moments(light, kind, rates, data.shots)
     pairs = None if data.covariances is None else _z(data.covariances - matrix, by_pair)
     totals = distance = predicted = None
@@ -256,11 +258,3 @@ def _compare_totals(fractions: Array, shots: int, found: CountDistribution) -> t
     if abs(np.nansum(fractions) - 1) < 1e-6:  # so no shot had any other total
         distance += max(1 - probs[measured].sum(), 0)
     return np.where(measured & (probs * shots < 10), exact, z), float(distance / 2)
-
-
-def warn_of_clicks(data: Statistics, state: Light, detector: Detector) -> None:
-    """Warn if the counts look like clicks, which would bias every fit."""
-    if detector.counts_photons and data.covariances is not None:
-        squares = data.covariances.diagonal() * (1 - 1 / data.shots) + data.means**2
-        if np.allclose(squares, data.means, rtol=1e-9, atol=0):
-            warn_of_missing_doubles(state, data.shots)

@@ -1,16 +1,12 @@
 """Read graphs in the DIMACS clique format."""
 
-import io
 import os
 import re
-from collections import defaultdict
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
 
-from ..errors import warn
-from .text import blocks_of_lines, opened
+from .text import lines_of, opened
 
 _MOST_VERTICES = 10**6
 
@@ -18,11 +14,9 @@ _MOST_VERTICES = 10**6
 def read_dimacs(path: str | os.PathLike) -> nx.Graph:
     """The graph in a DIMACS `.clq`, `.col` or binary `.clq.b` file, with its vertices 1 … n.
 
-    The file may be compressed, and in UTF-8, UTF-16, UTF-32 or a legacy code page. Comments, blank
-    lines, repeated edges and any line ending are fine. The weights of vertices (`n` lines) become
-    the attribute "weight"; those of edges are ignored. Loops, unreadable weights and an edge count
-    that differs from the `p` line raise a warning. Any other fault is a `ValueError` that names
-    the line.
+    The file may be compressed. Comments, blank lines, repeated edges and any line ending are fine.
+    Loops are kept, and the weights of vertices (`n` lines) and of edges become the attribute
+    "weight". Any fault is a `ValueError` that names the line.
 
     Args:
         path: The file.
@@ -35,35 +29,25 @@ def read_dimacs(path: str | os.PathLike) -> nx.Graph:
     {1: 5, 2: 0.5}
     """
     graph: nx.Graph | None = None
-    promised, listed, loops, weights = 0, 0, [], []
-    with opened(Path(path)) as stream:
-        data = stream.read()
-    text, triangle = _split_binary(data)
-    blocks = blocks_of_lines(io.BufferedReader(io.BytesIO(text)))
-    lines = [line for block in blocks for line in block]
-    for number, line in enumerate(lines, 1):
-        content = re.split(r"[#%]", line)[0].lower()
-        kind, *fields = content.split() or ["c"]
+    promised, listed, weights = 0, 0, dict[int, dict]()
+    with opened(path) as stream:
+        text, triangle = _split_binary(stream.read())
+    for number, line in enumerate(lines_of(text), 1):
+        kind, *fields = re.split(r"[#%]", line)[0].lower().split() or ["c"]
         try:
-            if kind.startswith("c") or kind in ("d", "v", "x"):
-                continue
-            if kind == "n":
-                weights.append((number, fields))
-            elif kind == "p" and graph is None:
+            if kind == "p" and graph is None:
                 graph, promised = _problem(fields)
             elif kind == "p":
                 raise ValueError("there is a second 'p' line. Keep one graph per file")
-            elif kind != "e":
-                raise ValueError("expected 'c', 'p', 'n' or 'e' first. Start comments with 'c'")
-            elif graph is None:
-                raise ValueError("an edge comes before the line 'p edge VERTICES EDGES'. Add it")
-            else:
-                u, v = _edge(fields, len(graph))
+            elif kind == "n" and len(fields) == 2:
+                _set_weight(weights.setdefault(_whole(fields[:1])[0], {}), fields[1])
+            elif kind == "e" and graph is not None:
+                _add_edge(graph, fields)
                 listed += 1
-                if u == v:
-                    loops.append(number)
-                else:
-                    graph.add_edge(u, v)
+            elif kind == "e":
+                raise ValueError("an edge comes before the line 'p edge VERTICES EDGES'. Add it")
+            elif not kind.startswith("c") and kind not in ("d", "v", "x"):
+                raise ValueError("expected 'e U V' or 'n VERTEX WEIGHT'. Start comments with 'c'")
         except ValueError as error:
             raise ValueError(f"{path}, line {number} ({line.strip()[:60]!a}): {error}.") from None
 
@@ -71,14 +55,16 @@ def read_dimacs(path: str | os.PathLike) -> nx.Graph:
         raise ValueError(f"{path} has no line 'p edge VERTICES EDGES'. Is it a DIMACS graph?")
     if triangle is not None:
         graph.add_edges_from(_binary_edges(triangle, len(graph), path))
-        listed = graph.number_of_edges()
-    _set_weights(graph, weights, path)
-    if loops:
-        warn(f"{path}: {len(loops)} loops were left out, the first on line {loops[0]}.")
-    if promised not in (listed, graph.number_of_edges(), 2 * graph.number_of_edges()):
-        warn(
-            f"{path} announces {promised} edges but lists {listed}. It may have been cut short or "
-            "edited; check it, or correct its 'p' line."
+        listed = graph.size()
+    for vertex in weights.keys() - graph:
+        raise ValueError(f"{path} weighs the vertex {vertex}. Number them from 1 to {len(graph)}.")
+    nx.set_node_attributes(graph, weights)
+    # Some files count each edge from both ends, and some do not count loops.
+    edges, loops = graph.size(), nx.number_of_selfloops(graph)
+    if promised not in (listed, edges, edges - loops, 2 * edges, 2 * edges - loops):
+        raise ValueError(
+            f"{path} announces {promised} edges but lists {listed}. It may have been cut short: "
+            "fetch it again, or correct its 'p' line."
         )
     return graph
 
@@ -107,38 +93,6 @@ def _binary_edges(data: bytes, vertices: int, path: str | os.PathLike) -> list[t
     return edges
 
 
-def _set_weights(
-    graph: nx.Graph, lines: list[tuple[int, list[str]]], path: str | os.PathLike
-) -> None:
-    """A vertex whose weight is in doubt gets none, so that `find_clique` refuses to guess."""
-    found: dict[int, set] = defaultdict(set)
-    faulty = []
-    for number, fields in lines:
-        parts = re.fullmatch(r"\+?([0-9]{1,18}) (\S{1,99})", " ".join(fields))
-        vertex, weight = (int(parts[1]), _weight(parts[2])) if parts else (0, None)
-        found[vertex].add(weight)
-        if vertex not in graph or weight is None or len(found[vertex]) > 1:
-            faulty.append(number)
-    for vertex, weights in found.items():
-        if vertex in graph and len(weights) == 1 and None not in weights:
-            graph.nodes[vertex]["weight"] = weights.pop()
-    if faulty:
-        warn(
-            f"{path}: {len(faulty)} weights are unreadable or contradict others, the first on "
-            f"line {faulty[0]}. They were left out. Write 'n VERTEX WEIGHT', once for each vertex."
-        )
-
-
-def _weight(field: str) -> float | None:
-    if re.fullmatch(r"[+-]?[0-9]+", field):
-        return int(field)
-    return (
-        float(field)
-        if re.fullmatch(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", field)
-        else None
-    )
-
-
 def _whole(fields: list[str]) -> list[int]:
     for field in fields:
         if not re.fullmatch(r"\+?[0-9]{1,18}", field):
@@ -157,13 +111,22 @@ def _problem(fields: list[str]) -> tuple[nx.Graph, int]:
     return nx.empty_graph(range(1, vertices + 1)), edges
 
 
-def _edge(fields: list[str], vertices: int) -> list[int]:
+def _add_edge(graph: nx.Graph, fields: list[str]) -> None:
     if len(fields) not in (2, 3):
         raise ValueError("expected 'e U V', with two vertex numbers")
-    ends = _whole(fields[:2])
-    for end in ends:
-        if not 1 <= end <= vertices:
-            raise ValueError(
-                f"vertex {end} is out of range. Number the vertices from 1 to {vertices}"
-            )
-    return ends
+    u, v = _whole(fields[:2])
+    for end in (u, v):
+        if end not in graph:
+            raise ValueError(f"vertex {end} is out of range. Number them from 1 to {len(graph)}")
+    graph.add_edge(u, v)
+    if fields[2:]:
+        _set_weight(graph[u][v], fields[2])
+
+
+def _set_weight(attributes: dict, field: str) -> None:
+    """Whole numbers stay exact at any size."""
+    if not re.fullmatch(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", field):
+        raise ValueError(f"the weight {field[:20]!a} is not a number. Write it as 2 or 0.5")
+    weight = int(field) if field.lstrip("+-").isdigit() else float(field)
+    if attributes.setdefault("weight", weight) != weight:
+        raise ValueError("an earlier line gives another weight. Keep one of them")

@@ -4,7 +4,6 @@ import io
 import json
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,8 +15,8 @@ import scipy.sparse
 
 from .archive import JOURNAL_ENTRY, JOURNAL_VERSION, load
 from .entries import chosen, table_in
-from .matlab import variables_of
-from .text import decoded, opened
+from .matlab import octave_matrices, variables_of
+from .text import damaged, lines_of, opened, reading
 
 _Content = tuple[Any, Literal["text", "array", "job"]]
 
@@ -40,7 +39,6 @@ _NOT_READ: dict[tuple[bytes, ...], tuple[str, str]] = {
     (b"SQLite format",): ("an SQLite database", "Read it with pandas.read_sql, and pass the frame"),
     (b"CDF\x01", b"CDF\x02"): ("a NetCDF file", "Read it with scipy.io.netcdf_file(path)"),
     (b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"): ("a file of R objects", _BY_R),
-    (b"\x28\xb5\x2f\xfd",): ("compressed by Zstandard", _UNPACK),
     (b"7z\xbc\xaf", b"Rar!\x1a"): ("a 7z or RAR archive", _UNPACK),
     (b"<!DOCTYPE", b"<!doctype", b"<html"): ("a web page", "Download the raw file that it shows"),
     (b"version https://git-lfs",): ("a Git LFS pointer", "Fetch the data with git lfs pull"),
@@ -53,67 +51,63 @@ _ZIPPED = {
 
 
 @contextmanager
-def content_of(path: Path, key: str | None) -> Iterator[_Content]:
+def content_of(path: Any, key: str | None) -> Iterator[_Content]:
     """A stream of the file's text, its array, or the shots of a journal's job; and which it is."""
     name = str(path)
     with opened(path) as stream:
         if not stream.peek(4).startswith(b"PK\x03\x04"):
-            yield _recognised(stream, name, key)
+            yield _recognised(stream, name, Path(path), key)
             return
-        with _reading(name, "zip or .npz"):
-            archive = zipfile.ZipFile(stream)
-        members = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
-        for kind in filter(None, (_ZIPPED.get(member.split("/")[-1]) for member in members)):
-            raise _not_read(name, *kind)
-        if key is None and "header.npy" in members and _is_job(archive):
-            yield _shots_of_job(path), "job"
-            return
-        if {"indptr.npy", "format.npy"} <= set(members):
-            stream.seek(0)
-            with _reading(name, ".npz"):
-                matrix = scipy.sparse.load_npz(stream)
-            yield matrix, "array"
-            return
-        by_name = {x.removesuffix(".npy"): x for x in members}
-        is_wrapper = len(members) == 1 and not members[0].endswith(".npy") and key not in by_name
-        member = members[0] if is_wrapper else chosen(by_name, name, key)
-        with _reading(name, "zip or .npz"):
-            inner = archive.open(member)
-        try:
-            yield _recognised(inner, name, key if is_wrapper else None)
-        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-            raise _damaged(name, "zip", error) from None
+        with reading(name, "zip or .npz", ValueError), zipfile.ZipFile(stream) as archive:
+            members = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
+            for kind in filter(None, (_ZIPPED.get(Path(member).name) for member in members)):
+                raise _not_read(name, *kind)
+            header = archive.open("header.npy").read(300) if "header.npy" in members else b""
+            if key is None and f'{{"kind": "{JOURNAL_ENTRY}"'.encode() in header:
+                yield _shots_of_job(Path(path)), "job"
+            elif {"indptr.npy", "format.npy"} <= set(members):
+                stream.seek(0)
+                yield scipy.sparse.load_npz(stream), "array"
+            else:
+                by_name = {x.removesuffix(".npy"): x for x in members}
+                is_wrapper = len(members) == 1 and members[0] in by_name and key not in by_name
+                member = members[0] if is_wrapper else chosen(by_name, name, key)
+                inner_key = key if is_wrapper else None
+                yield _recognised(archive.open(member), name, Path(member), inner_key)
 
 
-def _recognised(stream: Any, name: str, key: str | None) -> _Content:
+def _recognised(stream: Any, name: str, file: Path, key: str | None) -> _Content:
     start = stream.peek(512)[:512]
     for marks, kind in _NOT_READ.items():
         if start.startswith(marks):
             raise _not_read(name, *kind)
     if start[257:262] == b"ustar":
         raise _not_read(name, "a tar archive", _UNPACK)
-    version_4 = name.endswith(".mat") and start[2:4] == b"\0\0"
-    if start.startswith(b"MATLAB 5.0 MAT-file") or version_4:
-        return _from_matlab(stream, name, key), "array"
-    if _uncommented(start).lstrip().startswith(("[", "{")):
-        if (found := _from_json(_uncommented(stream.read()), name, key)) is not None:
-            return found, "array"
+    if file.suffix in (".pkl", ".pickle") and start.startswith((b"(", b"c", b"]", b"}")):
+        raise _not_read(name, *_PICKLE)
+    # A MAT file begins with free text, and then its version. Version 4 has only a small number.
+    is_version_4 = ".mat" in file.name.lower() and b"\0\0" in (start[:2], start[2:4])
+    if start[124:128] in (b"\0\1IM", b"\1\0MI") or is_version_4:
+        with reading(name, "MATLAB"):
+            loaded = scipy.io.loadmat(io.BytesIO(stream.read()))
+        return table_in(variables_of(loaded), name, key), "array"
+    if re.search(rb"(?m)^# name: \S+\s+# type: ", start):
+        matrix = chosen(octave_matrices(stream.read()), name, key)
+        return io.BufferedReader(io.BytesIO(matrix)), "text"
+    if "".join(_uncommented(start)).lstrip().startswith(("[", "{")):
+        if (found := _from_json(_uncommented(stream.read()), name, file)) is not None:
+            return _in_json(found, name, key), "array"
         stream.seek(0)  # a title in brackets
     _refuse_key(name, key)
     if start.startswith(b"\x93NUMPY"):
-        with _reading(name, ".npy"):
+        if b"|O" in start[:128]:
+            raise _not_read(name, "an array of objects, which is never unpickled", "Save numbers")
+        with reading(name, ".npy"):
             return np.lib.format.read_array(stream, allow_pickle=False), "array"
     if start.startswith(b"%%MatrixMarket"):
-        with _reading(name, "Matrix Market"):
+        with reading(name, "Matrix Market"):
             return scipy.io.mmread(io.BytesIO(stream.read())), "array"
-    if name.endswith((".pkl", ".pickle")) and start.startswith((b"(", b"c", b"]", b"}")):
-        raise _not_read(name, *_PICKLE)
     return stream, "text"
-
-
-def _is_job(zipped: zipfile.ZipFile) -> bool:
-    with _reading(str(zipped.filename), ".npz"):
-        return f'{{"kind": "{JOURNAL_ENTRY}"'.encode() in zipped.open("header.npy").read(300)
 
 
 def _shots_of_job(path: Path) -> Any:
@@ -126,78 +120,50 @@ def _shots_of_job(path: Path) -> Any:
     return entry["samples"]
 
 
-def _from_matlab(stream: Any, name: str, key: str | None) -> Any:
-    with _reading(name, "MATLAB"):
-        loaded = scipy.io.loadmat(io.BytesIO(stream.read()))
-    return table_in(variables_of(loaded), name, key, prefer_outer=True)
+def _uncommented(data: bytes) -> list[str]:
+    return ["" if line.lstrip().startswith(("#", "//")) else line for line in lines_of(data)]
 
 
-def _uncommented(data: bytes) -> str:
-    """The text, with its lines of comment left empty."""
-    return re.sub(r"(?m)^[ \t]*(#|//).*", "", decoded(data))
-
-
-def _from_json(text: str, name: str, key: str | None) -> Any:
-    """One document, or one on each line. None if it is not JSON."""
-    by_pandas = "pandas.read_json(path)"
+def _from_json(lines: list[str], name: str, file: Path) -> Any:
+    """One document, or a list of those on each line. None if it is not JSON."""
     try:
-        found = json.loads(text)
+        return json.loads("\n".join(lines))
     except (ValueError, RecursionError) as error:
-        found, by_pandas = _json_lines(text, name), "pandas.read_json(path, lines=True)"
-        if found is None and name.endswith((".json", ".jsonl", ".ndjson")):
-            raise _damaged(name, "JSON", error) from None
-    if found is None:
-        return None
-    values = list(found.values()) if isinstance(found, dict) else found
-    objects = [isinstance(value, dict) for value in values]
-    if isinstance(found, list) and not any(objects):
+        cause = error
+    documents = []
+    for number, line in enumerate(lines, 1):
+        try:
+            documents += [json.loads(line)] if line else []
+        except (ValueError, RecursionError):
+            if len(documents) > 1 and isinstance(documents[1], list | dict):
+                raise damaged(name, "JSON Lines", f"line {number} is not JSON") from None
+            if file.suffix in (".json", ".jsonl", ".ndjson"):
+                raise damaged(name, "JSON", cause) from None
+            return None
+    return documents
+
+
+def _in_json(found: Any, name: str, key: str | None) -> Any:
+    if isinstance(found, dict):
+        is_flat = not any(isinstance(x, list | dict) for x in found.values())
+        if is_flat and key is None:  # one shot as text, or a dict of counts
+            return found.get("samples", found)
+        return table_in(found, name, key)
+    objects = [isinstance(item, dict) for item in found]
+    if not any(objects):
         _refuse_key(name, key)
         return found
-    if isinstance(found, list) and not all(objects):
+    if not all(objects):
         raise ValueError(
             f"{name} mixes JSON objects with rows: item {objects.index(True) + 1} is an object, "
             f"and item {objects.index(False) + 1} is not. Remove the items that are not shots."
         )
-    if key is None and not any(objects) and not any(isinstance(x, list) for x in values):
-        return found.get("samples", found)  # one shot as text, or a dict of counts
-    otherwise = f"If each is a mode, pass the data frame of {by_pandas}." if all(objects) else ""
-    return table_in(found, name, key, otherwise)
-
-
-def _json_lines(text: str, name: str) -> list | None:
-    """The documents of JSON Lines. None unless the first two lines are such."""
-    documents = []
-    for number, line in enumerate(text.split("\n"), 1):
-        try:
-            documents += [json.loads(line)] if line.strip() else []
-        except (ValueError, RecursionError):
-            if len(documents) < 2 or not isinstance(documents[1], list | dict):
-                return None
-            raise _damaged(name, "JSON Lines", f"line {number} is not JSON") from None
-    return documents
+    return table_in(found, name, key)
 
 
 def _refuse_key(name: str, key: str | None) -> None:
     if key is not None:
         raise ValueError(f"{name} holds one table, and no names. Leave key out.")
-
-
-@contextmanager
-def _reading(name: str, kind: str) -> Iterator[None]:
-    """The readers of other libraries raise all kinds of errors for a damaged file."""
-    try:
-        yield
-    except Exception as error:
-        if "allow_pickle" in str(error):
-            raise ValueError(
-                f"{name} holds Python objects, which are never unpickled. Save an array of numbers "
-                "with numpy.save."
-            ) from None
-        raise _damaged(name, kind, error) from None
-
-
-def _damaged(name: str, kind: str, cause: object) -> ValueError:
-    return ValueError(f"{name} is a damaged {kind} file ({cause!s:.80}). Fetch or save it again.")
 
 
 def _not_read(name: str, kind: str, remedy: str) -> ValueError:

@@ -1,6 +1,6 @@
 """What an experiment publishes in place of its shots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from ..inputs.checks import (
     real_tensor,
     unwrapped,
 )
+from ..inputs.labelled import Labels, labelled
+from ..inputs.labels import columns_of, labels_of, positions_beside
 from ..types import Array
-from .samples import as_samples
-from .triples import sample_triples, triple_count
+from .samples import as_samples, labelled_samples
+from .triples import all_triples, sample_triples, triple_count
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,10 +48,11 @@ class Statistics:
     def __post_init__(self) -> None:
         whole = isinstance(self.shots, float) and self.shots % 1 == 0
         shots = as_count(int(self.shots) if whole else self.shots, "shots", least=2)
-        means = _measured(self.means, "means", 1)
+        labels = labels_of(self.means) or labels_of(self.covariances)
+        means = labelled(_measured(self.means, "means", 1, labels), labels)
         covariances = totals = None
         if self.covariances is not None:
-            covariances = _measured(self.covariances, "covariances", 2)
+            covariances = _measured(self.covariances, "covariances", 2, labels)
             if covariances.shape != (len(means),) * 2:
                 raise ValueError(
                     f"covariances must have the shape {(len(means),) * 2}, but has "
@@ -83,14 +86,23 @@ class Statistics:
             samples: Shots, in any form that `read_samples` lists.
             order: 3 to take the triples too.
         """
-        return _of_rows(as_samples(samples, None), as_order(order))
+        return _of_rows(labelled_samples(samples, None), as_order(order))
+
+    @property
+    def are_bits(self) -> bool:
+        """Whether the variances show that every outcome was 0 or 1."""
+        if self.covariances is None:
+            return False
+        means, variances = np.asarray(self.means), self.covariances.diagonal()
+        unbiased = variances * (1 - 1 / self.shots)
+        return any(np.allclose(x, means * (1 - means), 1e-6, 0) for x in (variances, unbiased))
 
     def __repr__(self) -> str:
         return f"<Statistics: {counted(self.shots, 'shot')} on {counted(len(self.means), 'mode')}>"
 
 
-def _measured(value: Any, name: str, rank: int) -> Array:
-    array = np.array(detach(real_tensor(value, name)), dtype=float)
+def _measured(value: Any, name: str, rank: int, *orders: Labels) -> Array:
+    array = np.array(detach(real_tensor(value, name, *orders)), dtype=float)
     array = flattened(array) if rank == 1 else array
     if array.size and np.isnan(array).all():
         raise ValueError(f"{name} holds only NaN. Give at least one measured entry.")
@@ -129,6 +141,7 @@ def as_order(value: Any) -> int:
 
 
 def _of_rows(rows: Array, order: int) -> Statistics:
+    labels, rows = columns_of(rows), np.asarray(rows)
     shots = as_count(len(rows), "The number of samples", least=order)
     if order == 3:
         triple_count(rows.shape[1])
@@ -139,16 +152,32 @@ def _of_rows(rows: Array, order: int) -> Statistics:
     totals = np.bincount(rows.sum(axis=1)) / shots
     covariances = np.asarray(products) / (shots - 1)
     triples = sample_triples(rows, means, covariances) if order == 3 else None
-    return Statistics(shots, means, covariances, totals, triples)
+    return Statistics(shots, labelled(means, labels), covariances, totals, triples)
 
 
-def as_statistics(data: Any, detector: Detector, name: str = "data", order: int = 2) -> Statistics:
-    """Compute the statistics of shots, or check given ones against the detector."""
+def as_statistics(
+    data: Any,
+    detector: Detector,
+    name: str = "data",
+    order: int = 2,
+    modes: int | None = None,
+    vertices: Labels = (),
+) -> Statistics:
+    """The statistics of shots, or given ones after a check, in the order of a model's vertices."""
     if not isinstance(data, Statistics):
-        return _of_rows(as_samples(data, None, detector, name), order)
+        return _of_rows(as_samples(data, modes, detector, name, vertices), order)
     if np.nanmax(data.means) > detector.most:
         raise ValueError(
             f"{name} has a mean of {np.nanmax(data.means):.4g}, which no click can have. Use "
             "detector='pnr' for photon counts."
         )
-    return data
+    places = positions_beside(labels_of(data.means), f"The means of {name}", vertices)
+    if places is None:
+        return replace(data, means=np.asarray(data.means)) if labels_of(data.means) else data
+    covariances, triples = data.covariances, data.triples
+    if covariances is not None:
+        covariances = covariances[np.ix_(places, places)]
+    if triples is not None:
+        each = all_triples(len(places))
+        triples = triples[np.lexsort(np.sort(np.argsort(places)[each], axis=0)[::-1])]
+    return Statistics(data.shots, data.means[places], covariances, data.totals, triples)

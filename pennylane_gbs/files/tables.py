@@ -3,54 +3,133 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import chain, islice, pairwise, takewhile
+from statistics import mode
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ..errors import warn
 from ..types import Array
+from .columns import Options, is_bookkeeping, mode_columns
 
 Line = tuple[int, str]
+Cells = list[str]
 
 _PREVIEW = 2000
 _LONGEST_COUNT = 6
 """The most digits in a count. A longer string is a shot, with one digit per mode."""
 
+_WIDE = 6
+"""No shot of this many modes reads 0, 1, 2, …, unless others are as bright."""
+
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_COMMENT = re.compile(
-    r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!).*"
-)  # but no spreadsheet error
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!).*")  # but no error of Excel
+_NUMBER = re.compile(r"(?ai)[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)")
+_MISSING = re.compile(r"(?i)n/?a|null|none|[-?]|#.*")
 _WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
 _QUOTED_FIRST = re.compile(r'\s*"[^"]*"[^"]+')
-_FEWEST_NUMBERED = 4
-"""Fewer rows of counts may well start with 0, 1, 2."""
-
-_FEWEST_TO_JUDGE = 20
-"""A shorter column of counts need not repeat its values."""
-
-_MISSING = re.compile(r"(?i)n/?a|null|none|[-?]|#.*")
-_INDEX_NAMES = {"", "index", "unnamed: 0", "id", "shot", "shots", "sample", "row"}
-_HEADER_OR_SHOT = (
-    "it may be a header of column numbers, or a shot. Pass header=True or header=False"
-)
-_TALLY_NAMES = {"count", "counts", "frequency", "occurrences", "probability", "total", "sum"}
+_BY_HEADER = "Pass header=True or header=False to gbs.read_samples"
 
 
 @dataclass(frozen=True)
-class Options:
-    """What the user has said of a file. None leaves it to the file."""
+class Layout:
+    """How the shots of a file are written.
 
-    header: bool | None = None
-    index: int | None = None
-    modes: int | None = None
+    Attributes:
+        width: The cells of a line.
+        kept: Those that are modes.
+        texts: Those that are not numbers.
+        labels: The names of the modes, if there is a header.
+        digits: The length of a cell that holds a whole shot, or 0.
+        size: The number of shots that a line above them announces.
+    """
+
+    name: str
+    delimiter: str | None
+    width: int = 0
+    kept: Sequence[int] = ()
+    texts: Sequence[int] = ()
+    labels: tuple[str, ...] = ()
+    digits: int = 0
+    size: int | None = None
+
+    def cells(self, text: str) -> Cells:
+        text = self._tidied(text)
+        if self.delimiter is None:
+            return [cell.strip('"') for cell in _WORD.findall(text)]
+        try:
+            return [cell.strip() for cell in next(csv.reader([text], delimiter=self.delimiter))]
+        except csv.Error as error:
+            raise ValueError(
+                f"{self.name} is no table ({error}). Give one shot per line."
+            ) from None
+
+    def _tidied(self, text: str) -> str:
+        text = text.rstrip(" " + (self.delimiter or ""))
+        if self.delimiter != "," and "," in text:  # a decimal comma, but no thousands
+            text = re.sub(r"(?<=\d),(?=0{1,2}(?!\d)|0{4,}|\d+[eE])", ".", text)
+        if "e" in text or "E" in text:
+            text = re.sub(r"(?i)\bfalse\b", "0", re.sub(r"(?i)\btrue\b", "1", text))
+        return text
+
+    def read(self, block: list[str], first: int) -> tuple[Array, Sequence[int]]:
+        """The shots in a block, and the numbers of their lines, by the quickest way that works."""
+        with suppress(ValueError):
+            return self._at_once(block), range(first, first + len(block))
+        lines = list(_filled(block, first))
+        numbers = [number for number, _ in lines]
+        with suppress(ValueError):
+            return self._at_once([self._tidied(text) for _, text in lines]), numbers
+        return np.array([self._shot(line) for line in lines]), numbers
+
+    def _at_once(self, texts: list[str]) -> Array:
+        if not texts or not texts[0].strip():
+            raise ValueError
+        joined = "".join(texts)
+        if self.digits:
+            if self.width > 1 or not texts[0].isdigit():
+                texts = [self._strings_in(self.cells(text)) for text in texts]
+            table = np.frombuffer("".join(texts).encode("ascii"), np.uint8) - np.uint8(ord("0"))
+            if set(map(len, texts)) != {self.digits} or table.max() > 9:
+                raise ValueError
+            return table.reshape(len(texts), -1)
+        if "#" in joined:
+            raise ValueError
+        dtype = float if any(letter in joined for letter in ".eEnN") else np.int64
+        skipped: Any = dict.fromkeys(self.texts, len) or None
+        table = np.loadtxt(texts, dtype, None, self.delimiter, skipped, ndmin=2, quotechar='"')
+        if table.shape != (len(texts), self.width):
+            raise ValueError
+        return table if self.kept == list(range(self.width)) else table[:, self.kept]
+
+    def _strings_in(self, cells: Cells) -> str:
+        return cells[self.kept[0]] if len(cells) == self.width else ""
+
+    def _shot(self, line: Line) -> list[float]:
+        cells = self.cells(line[1])
+        least = max(self.kept) + 1 if self.delimiter else self.width  # the last may be empty
+        if not least <= len(cells) <= self.width:
+            cause = f"it has {len(cells)} cells, but the table has {self.width} columns"
+            self.refuse(line, cause, "Mend it, or pass header=True to gbs.read_samples if it leads")
+        for k in self.kept:
+            if not _NUMBER.fullmatch(cells[k]):
+                self.refuse(line, f"cell {k + 1} ({cells[k][:20]!a}) is not a number")
+        shot = [cells[k] for k in self.kept]
+        if self.digits and not re.fullmatch(f"[0-9]{{{self.digits}}}", shot[0]):
+            self.refuse(line, f"it is not a string of {self.digits} digits, as the first shot is")
+        return list(map(float, shot[0] if self.digits else shot))
+
+    def refuse(self, line: Line, cause: str, remedy: str = "Mend or remove that line") -> NoReturn:
+        place = f"{self.name}, line {line[0]} ({line[1].strip()[:40]!a})"
+        raise ValueError(f"{place}: {cause}. {remedy}.")
 
 
-def blocks_of(
+def parse(
     blocks: Iterator[list[str]], name: str, options: Options
-) -> Iterator[tuple[Array, Sequence[int]]]:
-    """Blocks of rows, each with the numbers of its lines."""
+) -> tuple[Layout, Iterator[tuple[Array, Sequence[int]]]]:
+    """The layout, and blocks of shots, each with the numbers of its lines."""
     top: list[str] = []
     preview: list[Line] = []
     while len(preview) < _PREVIEW and (block := next(blocks, None)) is not None:
@@ -59,19 +138,14 @@ def blocks_of(
     _check_is_text("".join(top[:_PREVIEW])[:4000], name)
     if not preview:
         raise ValueError(f"{name} holds no samples. Give one shot per line.")
-    layout, start = _layout(preview, name, options)
-    if layout.width == 1 and not layout.digits and options.modes is None:
-        _doubt_groups(layout, preview[start:], top)
-    number = preview[start][0]
-    for block in chain([top[number - 1 :]], blocks):
-        table = layout.read_clean(block)
-        if table is not None:
-            yield table, range(number, number + len(block))
-        elif lines := list(_filled(block, number)):
-            yield layout.read(lines), [number for number, _ in lines]
-        number += len(block)
-    for doubt in layout.doubts:
-        warn(doubt)
+    layout, first = _layout(preview, top, name, options)
+
+    def shots(number: int) -> Iterator[tuple[Array, Sequence[int]]]:
+        for block in chain([top[number - 1 :]], blocks):
+            yield layout.read(block, number)
+            number += len(block)
+
+    return layout, shots(first)
 
 
 def _filled(lines: list[str], first: int) -> Iterator[Line]:
@@ -91,338 +165,220 @@ def _check_is_text(start: str, name: str) -> None:
         )
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """How the shots of a file are written.
+def _layout(preview: list[Line], top: list[str], name: str, options: Options) -> tuple[Layout, int]:
+    """The layout, and the number of the line of the first shot."""
+    typical = [text for _, text in preview[len(preview) // 2 :][:20]]
+    marks = (mark for mark in "\t;|," if 2 * sum(mark in x for x in typical) >= len(typical))
+    layout = Layout(name, next(marks, None))
+    rows, body = [layout.cells(x) for _, x in preview], list(map(layout.cells, typical))
+    width = mode(map(len, body[::-1]))
+    quoted = bool(_QUOTED_FIRST.fullmatch(preview[-1][1]))  # as R writes the names of rows
+    is_text = np.isnan(_values(body, width)).mean(axis=0) > 0.5
+    is_text[: options.index or int(quoted and options.index is None)] = True
+    layout = replace(layout, width=width, texts=np.flatnonzero(is_text).tolist())
 
-    Attributes:
-        width: The cells of a line.
-        index: How many of them, at its start, are not modes.
-        digits: The length of a cell that holds a whole shot, or 0.
-        labelled: Whether the index is text.
-        doubts: Warnings, which wait until the whole file has been read without an error.
-    """
-
-    name: str
-    delimiter: str | None
-    width: int = 0
-    index: int = 0
-    digits: int = 0
-    labelled: bool = False
-    doubts: list[str] = field(default_factory=list)
-
-    def cells(self, text: str) -> list[str]:
-        text = self.tidied(text)
-        if self.delimiter is None:
-            return [cell.strip('"') for cell in _WORD.findall(text)]
-        return [cell.strip() for cell in next(csv.reader([text], delimiter=self.delimiter))]
-
-    def tidied(self, text: str) -> str:
-        text = text.rstrip(" " + (self.delimiter or ""))
-        if self.delimiter != "," and "," in text:  # a decimal comma, but no thousands
-            text = re.sub(r"(?<=\d),(?=0{1,2}(?!\d)|0{4,}|\d+[eE])", ".", text)
-        if "e" in text or "E" in text:
-            text = re.sub(r"(?i)\bfalse\b", "0", re.sub(r"(?i)\btrue\b", "1", text))
-        return text
-
-    def read_clean(self, lines: list[str]) -> Array | None:
-        """The quick way, if every line is a row of plain numbers."""
-        if self.digits or not lines[0].strip():
-            return None
-        try:
-            table = self._numbers(lines)
-        except ValueError:
-            return None
-        return table[:, self.index :] if table.shape == (len(lines), self.width) else None
-
-    def read(self, block: list[Line]) -> Array:
-        texts = [self.tidied(text) for _, text in block]
-        try:
-            if self.digits:
-                return self._digits(texts)
-            table = self._numbers(texts)
-            if table.shape == (len(block), self.width):
-                return table[:, self.index :]
-        except ValueError:
-            pass
-        for line in block:
-            self._check(line)
-        self.refuse(block[0], "it or a later line cannot be read. Check the quotes in the file")
-
-    def _numbers(self, texts: list[str]) -> Array:
-        joined = "".join(texts)
-        dtype = float if any(letter in joined for letter in ".eEnN") else np.int64
-        labels: Any = dict.fromkeys(range(self.index), len) if self.labelled else None
-        return np.loadtxt(texts, dtype, None, self.delimiter, labels, ndmin=2, quotechar='"')
-
-    def _digits(self, texts: list[str]) -> Array:
-        if self.index or '"' in texts[0] or " " in texts[0]:
-            texts = ["\0".join(self.cells(text)[self.index :]) for text in texts]
-        table = np.frombuffer("".join(texts).encode("ascii"), np.uint8) - np.uint8(ord("0"))
-        if set(map(len, texts)) != {self.digits} or table.max() > 9:
-            raise ValueError
-        return table.reshape(len(texts), -1)
-
-    def _check(self, line: Line) -> None:
-        cells = self.cells(line[1])
-        if len(cells) != self.width:
-            cause = f"it has {len(cells)} cells, but the first shot has {self.width}"
-            self.refuse(line, f"{cause}. Mend it, or pass header=True if that one is a size line")
-        for column, cell in enumerate(cells, 1):
-            if not (_is_number(cell) or (self.labelled and column <= self.index)):
-                self.refuse(line, f"cell {column} ({cell[:20]!a}) is not a number")
-        if self.digits and not re.fullmatch(f"[0-9]{{{self.digits}}}", cells[-1]):
-            self.refuse(line, f"it is not a string of {self.digits} digits, as the first shot is")
-
-    def refuse(self, line: Line, cause: str) -> NoReturn:
-        remedy = "" if ". " in cause else ". Mend or remove that line"
-        raise ValueError(f"{self.place(line)}: {cause}{remedy}.")
-
-    def doubt(self, line: Line, cause: str) -> None:
-        self.doubts.append(f"{self.place(line)}: {cause} to gbs.read_samples.")
-
-    def place(self, line: Line) -> str:
-        return f"{self.name}, line {line[0]} ({line[1].strip()[:40]!a})"
+    layout, names, start = _below_header(layout, preview, rows, options)
+    first, shots = preview[start], rows[start:]
+    if layout.delimiter and len(names) > width > 1 and all(names[1:]):  # the last cells are empty
+        layout = replace(layout, width=len(names), texts=[*layout.texts, *range(width, len(names))])
+    values = _values(shots, layout.width)
+    if options.index is None and _has_row_names(layout, first, names, values, quoted, options):
+        options = replace(options, index=1)
+    if len(names) == layout.width - 1 and options.index:
+        names = ["", *names]
+    names = names if len(names) == layout.width else []
+    hints = names or _commented_names(layout, top[: first[0] - 1])
+    kept = mode_columns(hints if options.columns else names, values, name, options)
+    for k in sorted(set(kept) & set(layout.texts), reverse=True):
+        if np.isnan(values[:, k]).mean() > 0.5:
+            remedy = f"Name the modes in columns= of gbs.read_samples, or pass index={k + 1}"
+            layout.refuse(first, f"cell {k + 1} is no number", f"{remedy} if they all follow it")
+    texts = [k for k in range(layout.width) if k not in kept and np.isnan(values[:, k]).any()]
+    strings = [[row[k] for k in kept if k < len(row)] for row in shots]
+    digits = _digits_a_shot(layout, first, strings, options.modes)
+    if layout.width == 1 and not digits and options.modes is None:
+        _refuse_groups(layout, preview[start:], top)
+    labels = tuple(hints[k] for k in kept) if hints and not digits else ()
+    return replace(layout, kept=kept, texts=texts, labels=labels, digits=digits), first[0]
 
 
-def is_no_mode(label: object) -> bool:
-    """Whether a column's name marks it as an index or a tally."""
-    name = str(label).lower()
-    return bool(name) and (name in _INDEX_NAMES | _TALLY_NAMES or name.startswith("unnamed: "))
+def _values(rows: list[Cells], width: int) -> Array:
+    """The cells as numbers, with NaN for the others."""
+    known = {x: float(x) for x in set(chain(*rows)) if _NUMBER.fullmatch(x)}
+    values = np.full((len(rows), width), np.nan)
+    for found, row in zip(values, rows, strict=True):
+        found[: len(row)] = [known.get(cell, np.nan) for cell in row[:width]]
+    return values
 
 
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"(?ai)[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", cell))
+def _below_header(
+    layout: Layout, preview: list[Line], rows: list[Cells], options: Options
+) -> tuple[Layout, Cells, int]:
+    """The layout with any size line, the cells of the header, and the row of the first shot."""
+    numeric = [k for k in range(layout.width) if k not in layout.texts]
+
+    def is_numbers(row: Cells) -> bool:
+        reaches = not layout.texts or (bool(numeric) and len(row) > numeric[-1])
+        return reaches and all(_NUMBER.fullmatch(row[k]) for k in numeric if k < len(row))
+
+    start = next((k for k, row in enumerate(rows) if row and is_numbers(row)), None)
+    if start is None:
+        layout.refuse(preview[-1], "no line holds a shot", "Give one count for each mode on a line")
+    above, row, later = rows[start - 1] if start else [], rows[start], rows[start + 1 :]
+    has_names = len(above) >= layout.width - (layout.width > 2 or bool(layout.texts))
+    if later and options.header is not False:
+        is_size = options.modes == layout.width and row[1:] in ([], [str(layout.width)])
+        if len(row) < min(layout.width, 3) and not layout.texts:
+            if not options.header and not (is_size and row[0].isdigit()):
+                remedy = "Pass header=True to gbs.read_samples if it is a size line, or mend it"
+                layout.refuse(preview[start], "it is shorter than the shots below it", remedy)
+            size = None if options.header else int(row[0])
+            return replace(layout, size=size), above if has_names else [], start + 1
+        is_told = options.header and not start
+        if is_told or (not has_names and _is_header(layout, preview[start], row, later, options)):
+            return layout, row, start + 1
+    for k in range(0 if options.header else start):
+        may_head = k + 1 == start and not (k and len(rows[k - 1]) == len(above))
+        is_header = may_head and _numbers_the_modes(above, rows[start:], options.modes)
+        if _resembles_a_shot(rows[k], layout.width) and not is_header:
+            cause = "it may be a header or a faulty shot"
+            layout.refuse(preview[k], cause, "Mend it, or pass header=True to gbs.read_samples")
+    has_units = start > 1 and len(set(above)) < len(above) == len(rows[start - 2])
+    return layout, rows[start - 2] if has_units else above, start
 
 
-def _layout(preview: list[Line], name: str, options: Options) -> tuple[_Layout, int]:
-    """The layout, and the position of the first shot."""
-    typical = preview[len(preview) // 2 :][:20]
-    marks = (mark for mark in "\t;|," if 2 * sum(mark in x for _, x in typical) > len(typical) - 1)
-    layout = _Layout(name, next(marks, None))
-    try:
-        rows = [layout.cells(text) for _, text in preview]
-    except csv.Error as error:
-        raise ValueError(f"{name} is not a table ({error}). Give one shot per line.") from None
-    start = next((k for k, row in enumerate(rows) if row and all(map(_is_number, row))), None)
-    if start is None or _has_text_as_row_names(preview, rows):
-        return _labelled_layout(layout, preview, rows, options)
-    names = rows[start - 1] if start else []
-    if _is_numbered_header(layout, preview, rows, start, options.header):
-        names, start = rows[start], start + 1
-    elif not options.header:
-        for line, row in zip(preview[:start], rows, strict=False):
-            if _resembles(row, rows[start]):
-                layout.refuse(
-                    line, "it may be a header or a faulty shot. Mend it, or pass header=True"
-                )
-        if _may_lack_a_count(rows[:start], rows[start:]):
-            cause = "it was read as a header above an index, but may be a shot that lacks a count"
-            layout.doubt(preview[start - 1], f"{cause}. Mend it, or pass header=True")
-    rows, first = [row for row in rows[start:] if row], preview[start]
-    quoted = _quotes_row_names(preview[start:])
-    if len(rows[0]) > 1 and len(names) > len(rows[0]) and all(names[1:]) and layout.delimiter:
-        cause = f"it has {len(rows[0])} cells, but the header above it has {len(names)}"
-        layout.refuse(first, f"{cause}. Fill or remove the empty columns, or start a title with #")
-    index = options.index
-    if index is None:
-        index = _index_columns(layout, first, rows, names, quoted)
-    if index >= len(rows[0]):
-        layout.refuse(first, "it has no column but the index. Leave index out")
-    digits = _digits_a_shot(layout, first, [row[index:] for row in rows], options.modes)
-    return replace(layout, width=len(rows[0]), index=index, digits=digits), start
-
-
-def _labelled_layout(
-    layout: _Layout, preview: list[Line], rows: list[list[str]], options: Options
-) -> tuple[_Layout, int]:
-    """The layout of a file with text on every line, which has to be an index such as a time."""
-    width = len(rows[-1])
-    top = next(k for k, row in enumerate(rows) if len(row) == width)
-    named = _index_names(rows[top])
-    index = options.index
-    if index is None:
-        index = named or int(_quotes_row_names(preview[top:]))
-    if not 0 < index < width or not all(map(_is_number, rows[-1][index:])):
-        _refuse_text(layout, preview[-1], rows[-1])
-    header = options.header
-    if header is None:
-        header = bool(named) or not any(map(_is_number, rows[top][index:]))
-        if not header and _counts_up(rows[top][index:]):
-            layout.refuse(preview[top], f"{_HEADER_OR_SHOT} to gbs.read_samples")
-    start = min(top + header, len(rows) - 1)
-    shots = [row[index:] for row in rows[start:]]
-    digits = _digits_a_shot(layout, preview[start], shots, options.modes)
-    return replace(layout, width=width, index=index, digits=digits, labelled=True), start
-
-
-def _refuse_text(layout: _Layout, line: Line, cells: list[str]) -> NoReturn:
-    """Say which cells of a line keep it from being a shot."""
-    texts = [k for k, cell in enumerate(cells) if not _is_number(cell)]
-    cause = "no line holds numbers alone"
-    if len(texts) in (0, len(cells)):
-        layout.refuse(line, f"{cause}. Give one shot per line, with one count for each mode")
-    last = texts[-1]
-    cause += f", and here cell {last + 1} ({cells[last][:20]!a}) is text"
-    remedy = "Remove the columns that are not modes, as pandas' drop(columns=...) does"
-    if last < len(cells) - 1:
-        option = f"index={last + 1 if last else True}"
-        remedy = f"If the modes all come after it, pass {option} to gbs.read_samples" + (
-            "; otherwise remove that column" if last else ""
-        )
-    layout.refuse(line, f"{cause}. {remedy}")
-
-
-def _quotes_row_names(shots: list[Line]) -> bool:
-    """Whether the first cell of each line, and no other, is in quotes, as R writes row names."""
-    return all(_QUOTED_FIRST.fullmatch(text) for _, text in shots)
-
-
-def _has_text_as_row_names(preview: list[Line], rows: list[list[str]]) -> bool:
-    """Whether R's row names are not all numbers."""
-    full = [k for k, row in enumerate(rows) if len(row) == len(rows[-1])]
-    quoted = _quotes_row_names([preview[k] for k in full])
-    return quoted and len(full) > 1 and not all(_is_number(rows[k][0]) for k in full)
-
-
-def _index_names(names: list[str]) -> int:
-    """How many cells at the start of a header are empty, or say that they are an index."""
-    return len(list(takewhile(lambda name: name.lower() in _INDEX_NAMES, names)))
-
-
-def _resembles(row: list[str], shot: list[str]) -> bool:
-    """Whether a line before the first shot could be a faulty shot itself."""
-    index = _index_names(row)
-    if len(row) < len(shot) or (0 < index < len(row) and _counts_up(row[index:])):
-        return False
-    if len(shot) == 1:
-        return bool(_MISSING.fullmatch(row[0])) or 2 * sum(map(str.isdigit, row[0])) > len(row[0])
-    return 2 * sum(_is_number(cell) or bool(_MISSING.fullmatch(cell)) for cell in row) >= len(row)
-
-
-def _may_lack_a_count(above: list[list[str]], shots: list[list[str]]) -> bool:
-    """Whether a line such as `,0,1`, which is pandas' header, may be a shot with an empty cell.
-
-    It may if the line before it names every column, or if the first column looks like counts,
-    or is too short to tell and does not rise.
-    """
-    names = above[-1] if above else []
-    if len(names) < 2 or names[0] or not _counts_up(names[1:]):
-        return False
-    has_header = len(above) > 1 and len(above[-2]) == len(names) and all(above[-2])
-    column = [float(row[0]) for row in shots if row and _is_number(row[0])]
-    is_unclear = len(column) < _FEWEST_TO_JUDGE and bool((np.diff(column) <= 0).any())
-    return has_header or is_unclear or _are_counts(column)
-
-
-def _counts_up(cells: list[str]) -> bool:
-    numbers = [float(cell) if _is_number(cell) else -1 for cell in cells]
-    return any(numbers == list(range(first, first + len(cells))) for first in (0, 1))
-
-
-def _is_numbered_header(
-    layout: _Layout, preview: list[Line], rows: list[list[str]], start: int, header: bool | None
+def _is_header(
+    layout: Layout, line: Line, row: Cells, later: list[Cells], options: Options
 ) -> bool:
-    """pandas names the columns 0, 1, 2, …, which could also be a shot."""
-    if start + 1 == len(rows) or header is False:
+    """Whether the first line of numbers names the columns. If it only may, it is refused."""
+    if len(row) != layout.width:  # R quotes its header, and leaves the row names out of it
+        return line[1].count('"') == 2 * len(row) == 2 * layout.width - 2
+    heads = [is_bookkeeping(row[k]) and row[k] not in later[0] for k in layout.texts]
+    if heads and all(heads) and len(set(filter(None, row))) == sum(map(bool, row)):
+        return True
+    if row == ["0"] and re.fullmatch(r"0\d+|[01]{3,}|\d{7,}", later[0][0]):  # above digit strings
+        return True
+    values = np.delete(_values([row, *later], layout.width), layout.texts, axis=1)
+    first, width = values[0], values.shape[1]
+    numbers = [list(range(width)), list(range(1, width + 1))][: 1 + (width > 1)]
+    is_brightest = first.max() > np.nan_to_num(values[1:]).max()
+    names_modes = set(row) >= set(map(str, options.vertices)) > set() and first.max() > 1
+    if first.tolist() in numbers or names_modes:
+        if width >= _WIDE and is_brightest:
+            return True
+    elif sorted(first) in numbers:
+        if width < 3 or (width < _WIDE - 1 and not is_brightest):
+            return False
+    elif not (width > 2 and len(later) >= 8 and is_brightest and (np.diff(first) > 0).all()):
         return False
-    if header:
-        return not start or (len(rows[start - 1]) < len(rows[start]) and _counts_up(rows[start]))
-    row, width = rows[start], len(rows[start])
-    if width + 1 == len(rows[start + 1]) and preview[start][1].count('"') == 2 * width:
-        return _quotes_row_names(preview[start + 1 :])
-    if not _counts_up(row) or (start and len(rows[start - 1]) >= width - (width > 2)):
-        return False
-    if width < 3:
-        if row == ["0"] and re.fullmatch(r"0\d+|[01]{3,}|\d{7,}", rows[start + 1][0]):
-            return True  # above digit strings
-        if row in (["0"], ["0", "1"]):
-            cause = "it was read as a shot, but may be the header that pandas writes"
-            layout.doubt(preview[start], f"{cause}. Pass header=True or header=False")
-        return False
-    cells = [float(cell) for row in rows[start + 1 :] for cell in row if _is_number(cell)]
-    if width < 6 or max(cells, default=0) >= width - 1:
-        layout.refuse(preview[start], f"{_HEADER_OR_SHOT} to gbs.read_samples")
+    if not options.header:
+        layout.refuse(line, "it may be a header of column numbers, or a shot", _BY_HEADER)
     return True
 
 
-def _index_columns(
-    layout: _Layout, first: Line, rows: list[list[str]], names: list[str], quoted: bool
-) -> int:
-    """How many columns label the shots. `quoted` says that only the first is in quotes."""
-    width = len(rows[0])
-    named = min(_index_names(names), width - 1) if len(names) == width else 0
-    for label in filter(is_no_mode, names[max(named, 1) :] if len(names) == width else ()):
-        cause = f"its column {label!a} is not a mode. Remove that column, count it in index="
-        layout.refuse(first, f"{cause} if it leads, or pass a dict of counts")
-    column = [float(row[0]) if _is_number(row[0]) else np.nan for row in rows]
-    if named and names[0] and _are_counts(column):
-        cause = f"its column {names[0]!r} was left out as an index, but looks like counts"
-        layout.doubt(first, f"{cause}. Pass index=True or index=False")
-    if width == 1 or named:
-        return named
-    # R and pandas leave the row names out of the header. But a title may be as short by chance.
-    unnamed, distinct = len(names) == width - 1, len(set(column)) == len(column)
-    if quoted and (unnamed or (distinct and len(names) != width)):
-        return 1
-    if unnamed and width > 2 and _counts_up([row[0] for row in rows]):
-        if len(rows) < _FEWEST_NUMBERED:
-            cause = "its first column was left out, since the line above is one cell short"
-            layout.doubt(first, f"{cause}. Pass index=True or index=False")
-        return 1
-    if len(rows) > 4 and (np.diff(column) > 0).all():
-        cause = "its first column rises with each line, as an index does. Pass index=True or"
-        layout.refuse(first, f"{cause} index=False to gbs.read_samples")
-    if quoted or (unnamed and distinct):
-        sign = "it alone is in quotes" if quoted else "the line above is one cell short"
-        cause = f"its first column was read as a mode, but may name the rows, since {sign}"
-        layout.doubt(first, f"{cause}. Pass index=True or index=False")
-    elif len(names) == width and is_no_mode(names[0]):
-        cause = f"its column {names[0]!r} was read as a mode. To settle that, pass index=True or"
-        layout.doubt(first, f"{cause} index=False")
-    return 0
+def _resembles_a_shot(row: Cells, width: int) -> bool:
+    """Whether a line before the first shot could be a faulty shot itself."""
+    if len(row) < width:
+        return False
+    if width == 1:
+        return bool(_MISSING.fullmatch(row[0])) or 2 * sum(map(str.isdigit, row[0])) > len(row[0])
+    return 2 * sum(bool(_NUMBER.fullmatch(x) or _MISSING.fullmatch(x)) for x in row) >= len(row)
 
 
-def _are_counts(column: list[float]) -> bool:
-    """Whether values repeat, and in no order."""
-    steps = np.diff(column)
-    repeats = 2 * len(set(column)) < len(column)
-    return bool(repeats and np.mean(steps == 1) < 0.45 and np.mean(steps < 0) > 0.05)
+def _numbers_the_modes(row: Cells, shots: list[Cells], modes: int | None) -> bool:
+    """Whether a line is a header such as `shot,0,1` or pandas' `,0,1`, and no shot with a gap."""
+    gaps = len(list(takewhile(lambda cell: not cell, row)))
+    numbers = [cell for cell in row[gaps:] if not cell or not is_bookkeeping(cell)]
+    if not all(map(str.isdigit, numbers)) or len(set(numbers)) < len(numbers):
+        return False
+    if not gaps or modes in (len(row), len(numbers)):
+        return modes != len(row)
+    steps = np.diff(_values(shots, gaps)[:, -1])
+    return len(numbers) >= _WIDE or all(steps > 0) or (len(shots) >= 20 and all(steps))
 
 
-def _doubt_groups(layout: _Layout, shots: list[Line], lines: list[str]) -> None:
-    """Warn of a single column in which empty lines may separate the shots."""
+def _has_row_names(
+    layout: Layout, first: Line, names: Cells, values: Array, quoted: bool, options: Options
+) -> bool:
+    """R and pandas leave the names of the rows out of the header, and R quotes them."""
+    column, is_short = values[:, 0], len(names) == layout.width - 1 > 0
+    is_distinct = len(set(column.tolist())) == len(column)
+    if options.columns or (len(names) == layout.width and is_bookkeeping(names[0])):
+        return False
+    if quoted and len(names) != layout.width and (is_short or is_distinct):
+        return True
+    if not quoted and not (is_short and is_distinct):
+        return False
+    if options.modes in (layout.width, layout.width - 1):
+        return options.modes != layout.width
+    if is_short and len(column) > 3 and layout.width > 2 and (np.diff(column) == 1).all():
+        return True
+    sign = "it alone is in quotes" if quoted else "the line above is one cell short"
+    remedy = "Pass index=True or index=False to gbs.read_samples"
+    layout.refuse(first, f"its first column may name the rows, since {sign}", remedy)
+
+
+def _commented_names(layout: Layout, above: list[str]) -> Cells:
+    """The header that `numpy.savetxt` writes. As it may be prose, it only labels the columns."""
+    is_comment = bool(above) and above[-1].startswith("#")
+    cells = layout.cells(above[-1].lstrip("# ")) if is_comment and above[-1].strip("# ") else []
+    return cells if len(cells) == layout.width else []
+
+
+def _refuse_groups(layout: Layout, shots: list[Line], lines: list[str]) -> None:
+    """Refuse a single column in which empty lines may separate the shots."""
     ends = [
         k
         for k, ((above, _), (below, _)) in enumerate(pairwise(shots), 1)
         if not all(map(str.strip, lines[above : below - 1]))
     ]
     if ends and len(ends) < len(shots) - 1:
-        cause = "it was read as a shot of one mode, but empty lines group the values"
-        remedy = f"Pass modes={ends[0]} if each group is a shot, or else modes=1,"
-        layout.doubt(shots[0], f"{cause}. {remedy}")
+        remedy = f"Pass modes={ends[0]} to gbs.read_samples if each is a shot, or else modes=1"
+        layout.refuse(shots[0], "empty lines divide the values into groups", remedy)
 
 
-def _digits_a_shot(layout: _Layout, first: Line, rows: list[list[str]], modes: int | None) -> int:
+def _digits_a_shot(layout: Layout, first: Line, rows: list[Cells], modes: int | None) -> int:
     """The length of strings such as 01101, or 0 for a table of numbers."""
-    cells = [cell for row in rows for cell in row]
+    cells = set(chain(*rows))
     padded = any(re.fullmatch(r"0\d+", cell) for cell in cells)
-    if len(rows[0]) > 1:
+    if len(rows[0]) != 1:
         if padded and any(len(cell) > 2 and cell.isdigit() for cell in cells):
-            cause = "it mixes digit strings with other columns. Keep one string per line"
-            layout.refuse(first, f"{cause}, or pass a dict of counts")
+            remedy = "Name their column in columns= of gbs.read_samples, or pass a dict of counts"
+            layout.refuse(first, "it mixes digit strings with other columns", remedy)
         return 0
     longest, top_digit = max(map(len, cells)), max("".join(cells))
-    if longest == 1 or not cells[0].isdigit() or (modes == 1 and not padded):
+    if longest == 1 or not rows[0][0].isdigit() or (modes == 1 and not padded):
         return 0
-    settle = f"Pass modes=1 or modes={longest}"
-    if not (padded or longest > 3 or top_digit == "1" or longest == modes):
-        if longest == 3 and top_digit <= "3" and modes is None:
-            layout.doubt(first, f"it was read as a count, but may be one digit per mode. {settle}")
+    if padded:
+        return len(rows[0][0])
+    is_count = longest <= 3 and top_digit != "1" and longest != modes
+    if is_count and (modes or longest < 3 or top_digit > "3"):
         return 0
-    if not padded and len(set(map(len, cells))) > 1:
+    if len(set(map(len, cells))) > 1:
         cause = "its strings differ in length, as when a spreadsheet drops leading zeros"
-        layout.refuse(first, f"{cause}. Save them as text, or pass modes=1 if they are counts")
-    if not padded and longest <= _LONGEST_COUNT and modes is None:
-        layout.doubt(first, f"it was read as one digit per mode, but may be one count. {settle}")
-    return len(cells[0])
+        layout.refuse(first, cause, "Save them as text, or pass modes=1 if they are counts")
+    if longest <= _LONGEST_COUNT and modes is None:
+        remedy = f"Pass modes=1 or modes={longest} to gbs.read_samples"
+        layout.refuse(first, "it may be one count, or one digit per mode", remedy)
+    return longest
+
+
+def check_rows(table: Array, layout: Layout, header: bool | None) -> None:
+    """Refuse a line that tells the size or the sums of the table, or repeats its header."""
+    (rows, width), name = table.shape, layout.name
+    if layout.size not in (None, rows):
+        raise ValueError(
+            f"{name} announces {layout.size} shots in its first line, but holds {rows}. Fetch it "
+            "again, or mend that line."
+        )
+    if header is False or rows < 4:
+        return
+    sizes = [rows - 1], [rows - 1, width], [width, rows - 1]
+    if header is None and not layout.labels and table[0].tolist() in sizes:
+        raise ValueError(f"{name}: the first row may be the size of the table. {_BY_HEADER}.")
+    remedy = "Remove it, or pass header=False to gbs.read_samples to keep every row"
+    is_brightest = rows > 8 and table[-1].max() > table[:-1].max()
+    if is_brightest and np.array_equal(table[-1], table[:-1].sum(axis=0)):
+        raise ValueError(f"{name}: the last row is the sum of the other rows. {remedy}.")
+    if width >= _WIDE and (table[table[:, -1] == width - 1] == np.arange(width)).all(axis=1).any():
+        raise ValueError(f"{name}: a row 0, 1, 2, ... may head an appended run. {remedy}.")

@@ -27,7 +27,7 @@ def as_target(target: Any, modes: int | None, detector: Detector) -> tuple[Array
             return None
         values = target
         if (
-            isinstance(target[0], str | bytes)
+            isinstance(target[0], str | bytes | np.void)
             or not (as_array(values, "samples", real=True) % 1).any()
         ):
             return None

@@ -1,67 +1,62 @@
-"""Read a file however it was saved."""
+"""The bytes and the lines of a file."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
-import zlib
+import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-_COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from xopen import xopen
+
 _PADDING = "\ufeff\x1a\x00"
 _CHARACTERS_A_BLOCK = 2**21
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def opened(path: Any) -> Iterator[Any]:
     """The bytes of a file that may be compressed, as a stream that can `peek`."""
-    with path.expanduser().open("rb") as raw:
-        module = next(
-            (m for magic, m in _COMPRESSION.items() if raw.peek(8).startswith(magic)), None
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(
+            f"path must be the path of a file, but got a {type(path).__name__}. Arrays, data "
+            "frames and graphs need no reading: pass them straight to the function that uses them."
         )
-        if module is None:
-            yield raw
-            return
-        try:
-            with module.open(raw) as unpacked:
-                yield unpacked
-        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged archive ({error}). Fetch it again.") from None
+    with Path(path).expanduser().open("rb") as file:
+        nameless = os.fdopen(file.fileno(), "rb", closefd=False)  # so no suffix can mislead xopen
+        with xopen(nameless, "rb", threads=0) as stream, reading(path, "compressed", ValueError):
+            yield stream
 
 
-def _encoding(start: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and start.count(0) > len(start) // 3:  # UTF-16 with no mark
-        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return encoding
+@contextmanager
+def reading(name: object, kind: str, *passed_on: type[Exception]) -> Iterator[None]:
+    """Other libraries raise all kinds of errors for a damaged file."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, (MemoryError, *passed_on)):
+            raise
+        raise damaged(name, kind, error) from None
 
 
-def decoded(data: bytes) -> str:
-    """Bytes as text, with plain spaces and line endings."""
-    text = data.decode(_encoding(data[:64]), errors="replace").strip(_PADDING)
-    return text.replace("\xa0", " ").replace("\r\n", "\n").replace("\r", "\n")
+def damaged(name: object, kind: str, cause: object) -> ValueError:
+    return ValueError(f"{name} is a damaged {kind} file ({cause!s:.80}). Fetch or save it again.")
 
 
 def blocks_of_lines(stream: Any) -> Iterator[list[str]]:
-    """The lines of a stream in which only comments and titles hold more than ASCII."""
-    with io.TextIOWrapper(stream, _encoding(stream.peek(64)[:64]), errors="replace") as text:
-        while block := text.read(_CHARACTERS_A_BLOCK) + text.readline():
-            lines = block.replace("\xa0", " ").removesuffix("\n").split("\n")
-            padded = any(mark in block for mark in _PADDING)
-            yield [line.strip(_PADDING) for line in lines] if padded else lines
+    """The lines of a stream, in which only names and comments hold more than ASCII."""
+    text = io.TextIOWrapper(stream, json.detect_encoding(stream.peek(4)), errors="replace")
+    while block := text.read(_CHARACTERS_A_BLOCK) + text.readline():
+        lines = block.replace("\xa0", " ").removesuffix("\n").split("\n")
+        padded = any(mark in block for mark in _PADDING)
+        yield [line.strip(_PADDING) for line in lines] if padded else lines
 
 
-def read_lines(path: Path) -> list[str]:
-    """All lines of a text file, without their trailing space."""
+def lines_of(data: bytes) -> list[str]:
+    blocks = blocks_of_lines(io.BufferedReader(io.BytesIO(data)))
+    return [line.rstrip() for block in blocks for line in block]
+
+
+def read_text(path: Path) -> str:
     with opened(path) as stream:
-        return [line.rstrip() for block in blocks_of_lines(stream) for line in block] or [""]
+        return "\n".join(lines_of(stream.read()))

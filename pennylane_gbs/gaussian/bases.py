@@ -57,7 +57,7 @@ def weighted_base(weights: Any, base: Any) -> tuple[list[Tensor], Callable[..., 
     given = light_of(base) if isinstance(base, GaussianState) else None
     arrays = given.traced if given else [as_tensor(base, "base")]
     modes = given.modes if given else check_square(shape_of(arrays[0]), "base")
-    weights = flattened(real_tensor(weights, "weights", labels_of(base) or None))
+    weights = flattened(real_tensor(weights, "weights", labels_of(base)))
     check_length(shape_of(weights), modes, "weights")
     tensors, rejoin = as_real(arrays)
 

@@ -1,6 +1,6 @@
 """`GaussianState`: what users see of Gaussian light."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,8 @@ from ..inputs.checks import (
     real_tensor,
     unwrapped,
 )
+from ..inputs.labelled import Labels, labelled
+from ..inputs.labels import labels_of, positions
 from ..programs.optics import Optics
 from ..programs.reading import read_program
 from ..programs.writing import blackbird_text, program_of
@@ -49,8 +51,8 @@ class GaussianState:
     array([0.333, 0.1  ])
     """
 
-    def __init__(self, light: Light) -> None:
-        self._light = light
+    def __init__(self, light: Light, labels: Labels = ()) -> None:
+        self._light, self._labels = light, labels
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "GaussianState":
@@ -58,14 +60,14 @@ class GaussianState:
 
         Args:
             matrix: A symmetric matrix or a graph. Its singular values have to be below 1 when
-                the state is used.
+                the state is used. The state keeps the labels of a graph.
 
         >>> gbs.GaussianState.from_matrix([[0.5]])
         <GaussianState: 1 mode, pure>
         """
-        matrix = as_tensor(matrix, "matrix")
+        labels, matrix = labels_of(matrix), as_tensor(matrix, "matrix")
         if not is_live(matrix):
-            return cls(Light(Bargmann(as_symmetric(matrix, "matrix").copy())))
+            return cls(Light(Bargmann(as_symmetric(matrix, "matrix").copy())), labels)
         parts = split_complex(matrix)
         size = check_square(shape_of(matrix), "matrix")
 
@@ -73,7 +75,7 @@ class GaussianState:
             return anp.stack(split_complex(symmetrised(join_complex(values), "matrix")))
 
         pairs = join_complex(lift(checked, parts, (len(parts), size, size)))
-        return cls(Light(Bargmann(pairs)))
+        return cls(Light(Bargmann(pairs)), labels)
 
     @classmethod
     def from_covariance(cls, cov: Any, mean: Any = None, hbar: float = 2) -> "GaussianState":
@@ -113,6 +115,11 @@ class GaussianState:
         return self._light.modes
 
     @property
+    def labels(self) -> Labels:
+        """The vertex of each mode, if the state comes from a graph or a table. Else empty."""
+        return self._labels
+
+    @property
     def matrix(self) -> Tensor:
         """The symmetric matrix of a pure, undisplaced state."""
         numbers = self._light.detached
@@ -122,23 +129,25 @@ class GaussianState:
                 "Use .covariance() and .mean()."
             )
         if not self._light.traced:
-            return numbers.emitted.bargmann.pairs.copy()
+            return labelled(numbers.emitted.bargmann.pairs.copy(), self.labels, self.labels)
         count = len(split_complex(numbers.emitted.bargmann.pairs))
 
         def parts(light: Light) -> Tensor:
             pairs = light.merged.source.bargmann.pairs
             return anp.stack([anp.real(pairs), anp.imag(pairs)][:count])
 
-        return join_complex(self._read(parts, (count, self.modes, self.modes)))
+        matrix = join_complex(self._read(parts, (count, self.modes, self.modes)))
+        return labelled(matrix, self.labels, self.labels)
 
     @property
     def mean_photons(self) -> Tensor:
         """The mean photon number of each mode."""
         if not self._light.traced:
-            return self._light.mean_photons
-        return self._read(
+            return labelled(self._light.mean_photons, self.labels)
+        means = self._read(
             lambda light: light.tilt.detected * light.photons_per_weight, (self.modes,)
         )
+        return labelled(means, self.labels)
 
     def covariance(self, hbar: float = 2) -> Tensor:
         """The covariance matrix, in the order `x₁ … xₘ p₁ … pₘ`."""
@@ -165,18 +174,18 @@ class GaussianState:
         >>> gbs.GaussianState.from_matrix([[0.5]]).weighted([0.4]).matrix.round(3)
         array([[0.2]])
         """
-        weights = flattened(as_tensor(weights, "weights"))
+        weights = flattened(as_tensor(weights, "weights", self.labels))
         check_length(shape_of(weights), self.modes, "weights")
         values = self._per_mode(weights, "weights", lambda x: as_weights(x, self.modes))
-        return GaussianState(self._light.weighted(values))
+        return GaussianState(self._light.weighted(values), self.labels)
 
     def lossy(self, transmission: Any) -> "GaussianState":
         """The state after loss. `transmission` is one number, or one per mode."""
-        transmission = flattened(as_tensor(unwrapped(transmission), "transmission"))
+        transmission = flattened(as_tensor(unwrapped(transmission), "transmission", self.labels))
         if shape := shape_of(transmission):
             check_length(shape, self.modes, "transmission")
         values = self._per_mode(transmission, "transmission", as_transmission)
-        return GaussianState(self._light.filtered(Filter(values, is_loss=True)))
+        return GaussianState(self._light.filtered(Filter(values, is_loss=True)), self.labels)
 
     def to_program(self, *, detector: str | None = None, name: str = "gbs") -> Any:
         """An `sf.Program` that prepares this state and, given a `detector`, measures all modes.
@@ -239,6 +248,24 @@ class GaussianState:
 def light_of(state: GaussianState) -> Light:
     """What the package computes with."""
     return state._light  # noqa: SLF001
+
+
+def on_wires(state: GaussianState, wires: Iterable) -> GaussianState:
+    """The state with each vertex on the wire of its name, and no labels left."""
+    light, places = light_of(state), positions(state.labels, "The vertices of base", wires)
+    if places is None:
+        return GaussianState(light) if state.labels else state
+
+    def moved(array: Tensor | None) -> Tensor | None:
+        if array is None:
+            return None
+        halves = np.arange(array.shape[0] // light.modes)  # quadratures have one for x, one for p
+        order = np.add.outer(light.modes * halves, places).ravel()
+        return array[order] if array.ndim == 1 else array[order][:, order]
+
+    source = light.source.with_parts([moved(part) for part in light.source.parts])
+    filters = tuple(Filter(moved(values), is_loss) for values, is_loss in light.filters)
+    return GaussianState(Light(source, filters))
 
 
 def light_of_program(optics: Optics) -> Light:

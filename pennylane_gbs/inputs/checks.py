@@ -11,25 +11,25 @@ import scipy.sparse
 
 from ..autodiff.frameworks import detach, framework_of, is_abstract, is_complex, is_live, shape_of
 from ..types import Array, Tensor
-from .labels import is_graph, unlabelled
+from .labels import arranged, axes_of, is_graph
 from .printed import print_error
 from .sizes import check_modes
 
 
-def as_tensor(value: Any, name: str, order: Iterable | None = None) -> Tensor:
+def as_tensor(value: Any, name: str, *orders: Iterable | None) -> Tensor:
     """A dense numeric array. Arrays of autograd, torch and jax pass through, still trainable.
 
-    `order` has the wires or other labels that its rows stand for, if those are known. An entry
-    that is masked or None becomes NaN.
+    Each of `orders` has the wires or the vertices that its rows stand for. If it has labels, it is
+    put in that order, and loses them. An entry that is masked or None becomes NaN.
     """
+    if any(axes_of(value)) or is_graph(value):
+        value = arranged(value, name, *filter(None, orders))
     if framework_of(value) or hasattr(value, "requires_grad"):
         return value
     if isinstance(value, list | tuple) and _holds_tensors(value):
         from pennylane import math
 
         return math.stack([as_tensor(item, name) for item in value])
-    if is_graph(value) or hasattr(value, "iloc"):
-        value = np.asarray(unlabelled(value, name, order))
     if hasattr(value, "circuit"):
         raise ValueError(f"{name} is a program. Pass gbs.GaussianState.from_program(program).")
     if hasattr(value, "to_program"):
@@ -77,9 +77,9 @@ def _check_is_loaded(value: Any, name: str) -> None:
         )
 
 
-def real_tensor(value: Any, name: str, order: Iterable | None = None) -> Tensor:
+def real_tensor(value: Any, name: str, *orders: Iterable | None) -> Tensor:
     """A tensor whose type is not complex."""
-    tensor = as_tensor(value, name, order)
+    tensor = as_tensor(value, name, *orders)
     if is_complex(tensor):
         raise ValueError(f"{name} must be real, but has a complex type. Pass its real part.")
     return tensor
@@ -210,7 +210,9 @@ def as_transmission(value: Any, name: str = "transmission") -> Array:
     return transmission
 
 
-def as_rates(value: Any, modes: int, name: str = "dark_counts") -> Array:
+def as_rates(
+    value: Any, modes: int, name: str = "dark_counts", order: Iterable | None = None
+) -> Array:
     """Mean numbers of dark counts, from one for all modes or one for each."""
     value = unwrapped(value)
     if value is True or value is np.True_:
@@ -218,7 +220,7 @@ def as_rates(value: Any, modes: int, name: str = "dark_counts") -> Array:
             f"{name} must be a mean number of counts here, but is True. Only gbs.calibrate fits "
             "them; pass its result's .dark_counts."
         )
-    rates = as_vector(value, name)
+    rates = as_vector(as_tensor(value, name, order), name)
     if rates.ndim:
         check_length(rates.shape, modes, name)
     if not 0 <= rates.min() <= rates.max() <= 1e6:

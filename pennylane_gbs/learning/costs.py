@@ -11,17 +11,17 @@ from scipy.special import entr, rel_entr
 from ..autodiff.frameworks import is_live
 from ..autodiff.lift import lift
 from ..autodiff.tracing import derivative_order, with_value
-from ..detectors.banks import CLICKS, as_detector
-from ..detectors.base import Detector
-from ..files.samples import as_samples, matched
+from ..detectors.banks import CLICKS, COUNTER, as_detector
+from ..files.samples import as_samples
 from ..files.targets import as_target
 from ..gaussian.bases import weighted_base
 from ..gaussian.light import Light
-from ..gaussian.state import GaussianState, light_of
+from ..gaussian.state import GaussianState, light_of, on_wires
 from ..gaussian.statistics.likelihood import log_probabilities
 from ..gaussian.statistics.moments import click_means
-from ..gaussian.statistics.support import warn_of_missing_doubles
+from ..gaussian.statistics.support import refuse_clicks
 from ..inputs.checks import as_symmetric, as_tensor, check_choice, counted
+from ..inputs.labels import labels_of
 from ..numerics.rows import distinct_rows
 from ..types import Array, Tensor
 
@@ -29,7 +29,7 @@ _REMEDY = "Drop the largest rows, or use gbs.fit, which needs no probabilities."
 
 
 def nll_cost(
-    samples: Any, base: Any, *, detector: str = "pnr", click_score: str = "exact"
+    samples: Any, base: Any, *, detector: str | None = None, click_score: str = "exact"
 ) -> Callable[..., Tensor]:
     """The mean negative log-likelihood of `samples`, as a differentiable function of the weights.
 
@@ -43,7 +43,8 @@ def nll_cost(
         samples: The data, shape (rows, modes). Or a target distribution: a dict from outcomes to
             probabilities, or a vector of them in the order of `qml.probs`.
         base: A symmetric matrix or a `GaussianState`.
-        detector: "pnr" for counts, "threshold" for clicks.
+        detector: "pnr" for counts, "threshold" for clicks. By default counts, but shots that
+            plainly are clicks are refused.
         click_score: For clicks, "exact" gives the true cost and gradient, at `2^clicks` per row.
             "x-<x>" gives the paper's approximate gradient `⟨x_k⟩ - ⟨x_k⟩_data`, at any size. Its
             value is the cost of each detector on its own, summed over the detectors.
@@ -52,11 +53,11 @@ def nll_cost(
     >>> print(cost([1.0, 1.0]).round(3))
     0.981
     """
-    return _DataCost(samples, base, as_detector(detector), click_score, divergence=False)
+    return _DataCost(samples, base, detector, click_score, divergence=False)
 
 
 def kl_cost(
-    samples: Any, base: Any, *, detector: str = "pnr", click_score: str = "exact"
+    samples: Any, base: Any, *, detector: str | None = None, click_score: str = "exact"
 ) -> Callable[..., Tensor]:
     r"""The Kullback-Leibler divergence from the frequencies in `samples` to the model.
 
@@ -68,26 +69,29 @@ def kl_cost(
     >>> print(cost([1.0, 1.0]).round(3))
     0.288
     """
-    return _DataCost(samples, base, as_detector(detector), click_score, divergence=True)
+    return _DataCost(samples, base, detector, click_score, divergence=True)
 
 
 def _kept(base: Any) -> GaussianState:
     """A state that no later change to the user's array can touch."""
     if isinstance(base, GaussianState):
-        return base if light_of(base).traced else GaussianState(light_of(base).merged)
+        return base if light_of(base).traced else GaussianState(light_of(base).merged, base.labels)
     matrix = as_tensor(base, "base")
-    return GaussianState.from_matrix(matrix if is_live(matrix) else as_symmetric(matrix, "base"))
+    state = GaussianState.from_matrix(matrix if is_live(matrix) else as_symmetric(matrix, "base"))
+    return GaussianState(light_of(state), labels_of(base))
 
 
 class _DataCost:
     def __init__(
-        self, samples: Any, base: Any, detector: Detector, click_score: str, divergence: bool
+        self, samples: Any, base: Any, named: str | None, click_score: str, divergence: bool
     ) -> None:
         self.exact = check_choice(click_score, ("exact", "x-<x>"), "click_score") == "exact"
-        samples, base = matched(samples, base)
-        self.base = _kept(base)
+        self.base, detector = _kept(base), COUNTER if named is None else as_detector(named)
         target = as_target(samples, self.base.modes, detector)
-        rows, chances = target or (as_samples(samples, self.base.modes, detector), None)
+        rows, chances = target or (
+            as_samples(samples, self.base.modes, detector, vertices=self.base.labels),
+            None,
+        )
         self.rows, inverse = distinct_rows(rows)
         self.detector, self.counts = detector, np.bincount(inverse)
         self.frequencies = np.bincount(inverse, chances) / (1 if target else len(inverse))
@@ -95,13 +99,19 @@ class _DataCost:
         self.offset = self.frequencies @ np.log(self.frequencies) if divergence else 0.0
         self.divergence = divergence
         self.constant: float | None = None
-        self.may_be_clicks = detector.counts_photons and self.rows.max() == 1 and not target
+        self.may_be_clicks = named is None and self.rows.max() == 1 and not target
 
     def __repr__(self) -> str:
         name = "kl_cost" if self.divergence else "nll_cost"
         return f"<{name}: a function of {counted(self.base.modes, 'weight')}>"
 
     def __call__(self, weights: Any, base: Any = None) -> Tensor:
+        if vertices := self.base.labels:  # the rows are in their order
+            weights = as_tensor(weights, "weights", vertices)
+            if isinstance(base, GaussianState):
+                base = on_wires(base, vertices)
+            elif base is not None:
+                base = as_tensor(base, "base", vertices)
         tensors, build, modes = weighted_base(weights, self.base if base is None else base)
         if modes != self.base.modes:
             raise ValueError(
@@ -115,8 +125,7 @@ class _DataCost:
         if not getval(weights)[self.means > 0].all():
             return np.inf + 0 * anp.sum(weights)
         if self.may_be_clicks:
-            self.may_be_clicks = False  # one look is enough
-            warn_of_missing_doubles(state.detached, self.counts.sum())
+            refuse_clicks(self.means, self.counts.sum(), state.detached)
         logs = anp.log(anp.where(getval(weights) > 0, weights, 1.0))
         if self.detector == CLICKS and not self.exact:
             return self._approximate(state, logs)

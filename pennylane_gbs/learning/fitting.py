@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..detectors.banks import as_detector
+from ..detectors.banks import COUNTER, as_detector
 from ..errors import warn
-from ..files.samples import as_samples, matched
+from ..files.samples import as_samples
 from ..files.statistics import Statistics, as_statistics
 from ..gaussian.bases import fixed_light
+from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
-from ..gaussian.statistics.support import can_occur, warn_of_missing_doubles
+from ..gaussian.statistics.support import can_occur, refuse_clicks
 from ..inputs.checks import as_count, check_length, counted
+from ..inputs.labelled import labelled
+from ..inputs.labels import labels_of
 from ..training.parametrizations import as_features
 from ..types import Array
 from .newton import Problem, scaled_eigh
@@ -20,13 +23,20 @@ from .newton import Problem, scaled_eigh
 _UNBOUNDED = 30
 """A standard error of `log w` beyond which the data set no bound on a weight."""
 
+_STRAY = 0.01
+"""The share of the shots with photons that may be left out as impossible."""
+
+_FOR_LOSS = (
+    "For lossy data, use a base such as gbs.GaussianState.from_matrix(A).lossy(transmission)"
+)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
     """The outcome of `fit`.
 
     Attributes:
-        weights: The fitted weights of the base as it was given.
+        weights: The fitted weights of the base as it was given, in its order and with its labels.
         stderr: Their standard errors, which are infinite for weights that the data cannot
             determine. For a mode that never fires, it is the weight at which one photon would be
             expected there in the whole data set.
@@ -34,7 +44,8 @@ class FitResult:
         theta: The parameters in `weights = exp(-features @ theta)`.
         theta_stderr: Their standard errors.
         iterations: The number of Newton steps.
-        converged: Whether the last step was below a thousandth of a standard error.
+        converged: Whether the last step was below a thousandth of a standard error. Only a result
+            that an early release saved can have False.
         silent: The modes that never fire in the data.
         unidentified: The modes whose weights the data cannot determine.
         impossible: The rows that the model cannot produce, which were left out.
@@ -72,41 +83,50 @@ def fit(
     samples: Any,
     base: Any,
     *,
-    detector: str = "pnr",
+    detector: str | None = None,
     features: Any = None,
     max_iterations: int = 100,
 ) -> FitResult:
     """The weights of `base` that explain `samples`, by Newton's method. No shots are taken.
 
     Counts get the maximum-likelihood weights. Clicks get the weights that reproduce each mode's
-    click rate, which needs no exponential work. Silent modes, unidentified weights and impossible
-    rows each raise an `AccuracyWarning` and are listed in the result.
+    click rate, which needs no exponential work. Silent modes, unidentified weights and a few
+    impossible rows each raise an `AccuracyWarning` and are listed in the result. Over 1% of
+    impossible rows are refused, and so is a fit that does not converge.
 
     Args:
         samples: Shape (rows, modes), in any form that `read_samples` lists; or `Statistics`.
         base: A symmetric matrix, a graph or a `GaussianState`, physical or not.
-        detector: "pnr" for counts, "threshold" for clicks.
+        detector: "pnr" for counts, "threshold" for clicks. By default counts, but shots that
+            plainly are clicks are refused.
         features: Shape (modes, d), to fit `theta` in `weights = exp(-features @ theta)`.
         max_iterations: The most Newton steps.
 
     >>> gbs.fit([[0], [2], [0], [0], [0], [0]], [[0.25]]).weights.round(3)
     array([2.])
     """
-    kind, (samples, base) = as_detector(detector), matched(samples, base)
+    kind, labels = COUNTER if detector is None else as_detector(detector), labels_of(base)
     state, most = fixed_light(base).merged, as_count(max_iterations, "max_iterations")
-    features = None if features is None else as_features(features, state.modes)
+    features = None if features is None else as_features(features, state.modes, labels)
     if isinstance(samples, Statistics):
-        means, count = as_statistics(samples, kind, "samples").means, samples.shots
+        data = as_statistics(samples, kind, "samples", vertices=labels)
+        means, count = data.means, data.shots
         check_length(means.shape, state.modes, "samples.means")
         if np.isnan(means).any():
             raise ValueError(
                 "samples lacks the mean of a mode, but fit needs them all. Measure it."
             )
-        possible, only_bits = np.ones(0, dtype=bool), False
+        possible, only_bits = np.ones(0, dtype=bool), data.are_bits
+        if detector is None and only_bits:
+            refuse_clicks(means, count, state)
+        if kind.counts_photons:
+            _check_totals(data, state)
     else:
-        rows = as_samples(samples, state.modes, kind)
+        rows = as_samples(samples, state.modes, kind, vertices=labels)
         possible, only_bits = can_occur(rows, state, kind), rows.max() == 1
-        _report_impossible(possible)
+        if detector is None and only_bits:
+            refuse_clicks(rows.mean(axis=0), len(rows), state)
+        _report_impossible(possible, rows, detector is None and only_bits)
         count = int(possible.sum())
         means = rows.sum(axis=0, where=possible[:, None]) / count
     if not means.any():
@@ -118,6 +138,12 @@ def fit(
     free = np.flatnonzero(means) if features is None else np.arange(state.modes)
     problem = Problem(state.restricted(free), means[free], kind, features)
     solution = problem.solve(count, most)
+    if not solution.converged:
+        raise ValueError(
+            f"The fit has not converged after {solution.iterations} iterations. Raise "
+            "max_iterations; or the data lie beyond what the base can reach, so check the base "
+            "and the detector."
+        )
     weights, stderr = np.zeros(state.modes), np.zeros(state.modes)
     weights[free] = np.exp(problem.logs(solution.theta))
     theta_stderr, relative = _errors(count * solution.information, features)
@@ -132,18 +158,18 @@ def fit(
             theta, theta_stderr = -np.log(weights), stderr / weights
 
     result = FitResult(
-        weights,
+        labelled(weights, labels),
         stderr,
-        GaussianState(state.weighted(weights).merged),
-        theta,
+        GaussianState(state.weighted(weights).merged, labels),
+        labelled(theta, labels) if features is None else theta,
         theta_stderr,
         solution.iterations,
         solution.converged,
         *(np.flatnonzero(flags).tolist() for flags in (means == 0, np.isinf(stderr), ~possible)),
     )
+    if detector is None and only_bits:  # the fitted light says more than the base did
+        refuse_clicks(means, count, light_of(result.state))
     _report(result, features is None)
-    if only_bits and kind.counts_photons:
-        warn_of_missing_doubles(light_of(result.state), count)
     return result
 
 
@@ -164,17 +190,28 @@ def _listed(indices: list[int]) -> str:
     return ", ".join(map(str, indices[:10])) + (", ..." if len(indices) > 10 else "")
 
 
-def _report_impossible(possible: Array) -> None:
-    if not possible.all():
-        rows = np.flatnonzero(~possible).tolist()
-        message = (
-            f"The model cannot produce {len(rows)} of the {len(possible)} rows of samples "
-            f"({_listed(rows)}): their photons cannot be paired along the base's edges. For lossy "
-            "data, use a base such as gbs.GaussianState.from_matrix(A).lossy(transmission)."
+def _check_totals(data: Statistics, base: Light) -> None:
+    odd = 0.0 if data.totals is None else np.nansum(data.totals[1::2])
+    if odd and base.is_matrix and odd > _STRAY * np.nansum(data.totals[1:]):  # type: ignore[index]
+        raise ValueError(
+            f"samples has an odd total in {odd:.1%} of its shots, but the base emits photons in "
+            f"pairs. {_FOR_LOSS}."
         )
-        if not possible.any():
-            raise ValueError(message)
-        warn(f"{message} These rows were left out of the fit.")
+
+
+def _report_impossible(possible: Array, rows: Array, may_be_clicks: bool) -> None:
+    """Leaving many out would bias the fit, since the brighter shots are the ones that lose most."""
+    if possible.all():
+        return
+    impossible = np.flatnonzero(~possible).tolist()
+    message = (
+        f"The model cannot produce {len(impossible)} of the {len(rows)} rows of samples "
+        f"({_listed(impossible)}): their photons cannot be paired along the base's edges. "
+        f"{_FOR_LOSS}" + ("; for clicks, pass detector='threshold'." if may_be_clicks else ".")
+    )
+    if len(impossible) > _STRAY * rows.any(axis=1).sum():
+        raise ValueError(message)
+    warn(f"{message} These rows were left out of the fit.")
 
 
 def _report(result: FitResult, direct: bool) -> None:
@@ -186,9 +223,4 @@ def _report(result: FitResult, direct: bool) -> None:
             f"The weights of the modes {_listed(result.unidentified)} cannot be identified: other "
             "values explain the data as well, as on a bipartite graph. Their standard errors are "
             "infinite. Tie such weights together with features, or take more data."
-        )
-    if not result.converged:
-        warn(
-            f"The fit had not converged after {result.iterations} iterations. The data may lie "
-            "beyond what the base can reach; otherwise raise max_iterations."
         )

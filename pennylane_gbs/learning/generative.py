@@ -17,6 +17,8 @@ from ..errors import LimitError, warn
 from ..files.samples import as_bits
 from ..gaussian.state import GaussianState, light_of
 from ..inputs.checks import as_array, as_count, as_generator, check_choice, unwrapped
+from ..inputs.labelled import labelled
+from ..inputs.labels import columns_of
 from ..inputs.sizes import check_modes
 from ..measurements.mmd import as_bandwidth, between, mmd
 from ..numerics.clicks.bits import Bits
@@ -72,7 +74,7 @@ class LearnResult:
             Prepare(self.state, range(self.state.modes))
             return qml.sample()
 
-        return clicks()
+        return labelled(clicks(), (), self.state.labels)
 
     def to_program(self) -> Any:
         """An `sf.Program` that prepares the model and measures its clicks."""
@@ -135,7 +137,8 @@ def learn(
     >>> print(np.sign(np.cov(bits.T)[0]))
     [ 1.  1. -1. -1.]
     """
-    table = as_bits(samples) > 0
+    table = as_bits(samples)
+    labels, table = columns_of(table), np.asarray(table) > 0
     if check_choice(model, ("auto", *MODELS), "model") == "auto":
         model = "general" if table.shape[1] <= _TABLE_MODES else "classical"
     modes, steps = table.shape[1], as_count(steps, "steps")
@@ -209,6 +212,7 @@ def learn(
             score(independent(rows.mean(axis=0))),
             _floor(rows, held, bandwidth, rng),
         ]
+    state = GaussianState(light_of(state), labels)
     return LearnResult(state, result.history, result.validation, bandwidth, model, *scores)
 
 
@@ -252,9 +256,9 @@ def _check_same_run(path: Path, about: dict[str, Any], repeated: Callable[..., f
     if "about" not in saved.memory and saved.best and same_size:
         params, cost = saved.best
         if not np.isclose(repeated(saved, params), cost, rtol=1e-4, atol=1e-12):
-            warn(
-                f"checkpoint: {path} seems to belong to a run with other samples or options, "
-                f"since its costs do not come out again. It is resumed. {remedy} to start afresh."
+            raise ValueError(
+                f"checkpoint: {path} belongs to a run with other samples or options, since its "
+                f"costs do not come out again. {remedy}, or pass those of that one."
             )
 
 

@@ -24,6 +24,7 @@ from ..files.samples import as_bits
 from ..files.targets import as_target
 from ..gaussian.statistics.phase_space import z_estimates
 from ..inputs.checks import as_count, as_vector
+from ..inputs.labels import columns_of, positions
 from ..numerics.clicks.bits import Bits, WeightedBits, kernel_sums
 from ..numerics.clicks.z_strings import z_means
 from ..numerics.rows import dense
@@ -62,7 +63,8 @@ def mmd(
             in the order of `qml.probs`.
         bandwidth: :math:`\sigma`, or several to average over. A string has about
             :math:`\text{wires} / 4\sigma^2` modes, and its time doubles with each of them.
-        wires: One for each column. By default, all.
+        wires: One for each column. By default, all. Columns that have the names of these wires,
+            or of the vertices on them, are matched by name.
         terms: The number of Z strings.
 
     Returns:
@@ -75,14 +77,18 @@ def mmd(
     >>> print(f"{distance(0.2):.2f} {distance(0.8):.3f}")
     0.27 0.004
     """
+    labels: tuple = ()
     if isinstance(samples, Bits):
         data = samples
     elif target := as_target(samples, None, CLICKS):
         data = WeightedBits(*target)
     else:
-        data = Bits(as_bits(samples, wires))
+        table = as_bits(samples)
+        data, labels = Bits(np.asarray(table)), columns_of(table)
     bandwidth, terms = as_bandwidth(bandwidth), as_count(terms, "terms")
-    return Discrepancy.request(wires=wires, data=data, bandwidth=bandwidth, terms=terms)
+    return Discrepancy.request(
+        wires=wires, data=data, labels=labels, bandwidth=bandwidth, terms=terms
+    )
 
 
 def as_bandwidth(bandwidth: Any) -> tuple[float, ...]:
@@ -107,9 +113,14 @@ class Discrepancy(Statistic):
                 f"gbs.mmd: samples has {given} columns, but {len(self.columns)} wires are "
                 "measured. Give one row per sample, and name one wire per column in wires=."
             )
+        if labels := self.process.options["labels"]:
+            names = self.setting.columns.names(self.columns)
+            if places := positions(labels, "gbs.mmd: the columns of samples", *names):
+                self.columns = self.columns[np.argsort(places)]
 
     def exact(self, model: Model) -> Tensor:
-        return _from_strings(model, self.columns, **self.process.options)
+        data, _, bandwidth, terms = self.process.options.values()
+        return _from_strings(model, self.columns, data, bandwidth, terms)
 
     @classmethod
     def exact_together(cls, statistics: Sequence[Any], model: Model) -> list[Tensor]:

@@ -8,7 +8,7 @@ from pennylane.operation import Operator
 from ..gates.base import check_per_wire, unbatched
 from ..inputs.checks import real_tensor
 from ..inputs.hashing import HashedByBytes, Opaque
-from ..inputs.labels import escaped
+from ..inputs.labels import escaped, vertices_on
 from ..inputs.wires import as_wires
 from ..types import Array
 from .binding import Binder
@@ -102,7 +102,8 @@ class Ising(Observable):
 
     def __init__(self, h: Any, J: Any, wires: Any) -> None:
         wires = as_wires(wires, "Ising")
-        h, J = real_tensor(h, "h", wires), real_tensor(J, "J", wires)
+        h = real_tensor(h, "h", vertices_on(J, wires.labels, "J"), wires.labels)
+        J = real_tensor(J, "J", wires.labels)
         check_per_wire(h, len(wires), "h")
         if unbatched(J, 2) != (len(wires),) * 2:
             raise ValueError(

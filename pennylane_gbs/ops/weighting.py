@@ -12,10 +12,10 @@ from ..gates.base import Gate, GaussianGate, Reach, check_per_wire, unbatched
 from ..gates.lossy import Weights
 from ..gaussian.bases import of_matrix
 from ..gaussian.light import Light
-from ..gaussian.state import GaussianState, light_of
+from ..gaussian.state import GaussianState, light_of, on_wires
 from ..inputs.checks import as_array, as_tensor, check_square, real_tensor
 from ..inputs.hashing import Opaque
-from ..inputs.labels import labels_of
+from ..inputs.labels import are_positions, labels_of, vertices_on
 from ..inputs.wires import as_wires
 from ..types import Array, Tensor
 
@@ -28,10 +28,12 @@ class WAW(GaussianGate):
     Only the weighted state has to be physical, so weights above 1 can be valid.
 
     Args:
-        weights: Non-negative, shape (wires,), or (batch, wires) to broadcast.
+        weights: Non-negative, shape (wires,), or (batch, wires) to broadcast. Unless they have
+            labels, they are in the order of the wires.
         base: A symmetric matrix `A` or a graph, used as given (see `rescale`); or a
             `GaussianState`. Both can be trained too.
-        wires: One label per mode.
+        wires: One label per mode. If they are a graph's vertices, in any order, each vertex goes
+            to the wire of its name.
         mask: Which entries of a matrix are trained, as booleans of its shape. The others get the
             gradient 0. For a large graph, `mask=A != 0` trains its edges in polynomial time.
 
@@ -51,14 +53,15 @@ class WAW(GaussianGate):
         if wires is None:
             raise ValueError("WAW needs wires. Without a base, name them: WAW(w, wires=range(m)).")
         wires = as_wires(wires, "WAW")
-        modes, order = len(wires), labels_of(base) or wires
-        params = [real_tensor(weights, "weights", order)]
+        modes, labels, vertices = len(wires), labels_of(base), vertices_on(base, wires.labels)
+        params = [real_tensor(weights, "weights", vertices, wires.labels)]
+        self._hyperparameters: dict[str, Any] = {}
         if isinstance(base, GaussianState):
-            self._hyperparameters: dict[str, Any] = {"base": base}
+            base = self._hyperparameters["base"] = on_wires(base, wires.labels)
             modes = base.modes
             params += light_of(base).traced
         elif base is not None:
-            params.append(as_tensor(base, "base", wires))
+            params.append(as_tensor(base, "base", wires.labels))
             modes = check_square(unbatched(params[1], 2), "base")
         if len(wires) != modes:
             raise ValueError(
@@ -67,15 +70,21 @@ class WAW(GaussianGate):
             )
         check_per_wire(params[0], modes, "weights")
         if mask is not None:
-            self._hyperparameters = {"mask": _as_mask(mask, base, modes, order)}
+            self._hyperparameters["mask"] = _as_mask(mask, base, modes, vertices, wires.labels)
+        if not are_positions(labels):  # so that columns of shots can be matched with them
+            self._hyperparameters["vertices"] = vertices
         super().__init__(*params, wires=wires)
 
     @classmethod
     def _unflatten(cls, data: Sequence[Tensor], metadata: tuple) -> "WAW":
         wires, options = metadata[0], dict(metadata[1])
+        vertices, base = options.pop("vertices", None), data[1] if len(data) > 1 else None
         if "base" in options:
-            return cls(data[0], _with_traced(options["base"], data[1:]), wires)
-        return cls(data[0], data[1] if len(data) > 1 else None, wires, **options)
+            base = _with_traced(options.pop("base"), data[1:])
+        op = cls(data[0], base, wires, **options)
+        if vertices:
+            op.hyperparameters["vertices"] = vertices
+        return op
 
     @property
     def has_base(self) -> bool:
@@ -114,10 +123,10 @@ class WAW(GaussianGate):
         return base_label or self.name
 
 
-def _as_mask(mask: Any, base: Any, modes: int, order: Any) -> Opaque:
+def _as_mask(mask: Any, base: Any, modes: int, *orders: Any) -> Opaque:
     if isinstance(mask, Opaque):
         return mask
-    mask = as_array(as_tensor(mask, "mask", order), "mask", real=True) != 0
+    mask = as_array(as_tensor(mask, "mask", *orders), "mask", real=True) != 0
     if base is None or isinstance(base, GaussianState) or mask.shape != (modes, modes):
         raise ValueError(
             f"mask needs a matrix as the base, and its shape {(modes, modes)}, but has the shape "
@@ -134,7 +143,7 @@ class Prepare(WAW):
     """A state on untouched wires, as `WAW` prepares its base, but with no weights."""
 
     def __init__(self, state: GaussianState, wires: Any) -> None:
-        super().__init__(np.ones(state.modes), state, wires)
+        super().__init__(np.ones(state.modes), GaussianState(light_of(state)), wires)
 
     @classmethod
     def _unflatten(cls, data: Sequence[Tensor], metadata: tuple) -> "Prepare":

@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import warn
-from ..files.text import read_lines
+from ..files.text import read_text
 from .definitions import Definition, written_out
 from .faults import DEEPEST, Unsupported, check_count, in_text, too_deep
 from .formulas import Formula, array_of, from_sympy, names_in, parameter, whole
@@ -62,9 +61,9 @@ def _script(statements: list, target: Mapping, kind: tuple, variables: Mapping) 
         raise Unsupported(f"the option {option} is not supported")
     bins = script.multiplexing.bins
     if options.get("temporal_modes", bins) != bins:
-        warn(
-            f"program has temporal_modes={options['temporal_modes']}, but its arrays have {bins} "
-            f"entries. It is read with {bins} time bins, as Strawberry Fields does."
+        raise ValueError(
+            f"it has temporal_modes={options['temporal_modes']}, but its arrays have {bins} "
+            "entries; make the two agree"
         )
     return script
 
@@ -194,7 +193,7 @@ class _Reader:
         if len(self.parents) >= DEEPEST:
             raise too_deep()
         if path not in self.files:
-            text, parents = "\n".join(read_lines(path)), (*self.parents, path)
+            text, parents = read_text(path), (*self.parents, path)
             self.files[path] = _Reader(text, name, path.parent, parents, self.files)
         inner = self.files[path]
         if inner.kind[0] is not None or not inner.statements:
@@ -246,12 +245,11 @@ class _Reader:
         tokens.expect("")
         for number, line in body:
             if _indent(line) != _indent(body[0][1]):
-                warn(
-                    f"program indents line {number} unlike the first line of its loop. It is read "
-                    "as part of the loop, but Blackbird's own reader may end the loop there. "
-                    "Indent the lines of a loop by four spaces, and no others."
+                self.number = number
+                raise ValueError(
+                    "it is indented unlike the first line of its loop, so it may be inside or "
+                    "outside; indent the lines of a loop by four spaces, and no others"
                 )
-                break
         terms = sum(len(self._tokens(*line)) for line in body)
         check_count(len(self.statements) + count * len(body), count * terms)
         outside = {name: self.variables[name]} if name in self.variables else {}

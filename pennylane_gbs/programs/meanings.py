@@ -13,7 +13,6 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.tracing import with_value
-from ..errors import warn
 from ..gates.base import Gate, GaussianGate, TwoModeGate
 from ..gates.homodyne import Homodyne
 from ..gates.lossy import Loss, MeasuredSqueezing, Thermal, ThermalLoss, Vacuum
@@ -270,10 +269,9 @@ def bipartite_graph_embed(
 
 def _embedding(on: Site, kind: type[GaussianGate], matrix: Array, mean: Any) -> list[Gate]:
     if on.lit:
-        warn(
-            f"{kind.__name__} acts on modes that already hold light. Its result then depends on "
-            "the choice of a decomposition, which may differ from that of Strawberry Fields. To "
-            "fix it, write the squeezers and the interferometer out."
+        raise ValueError(
+            "its modes already hold light, so the result depends on the choice of a "
+            "decomposition; write the squeezers and the interferometer out"
         )
     return [on.gate(kind, matrix, as_array(mean, "mean_photon_per_mode", real=True))]
 

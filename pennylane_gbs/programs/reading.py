@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..files.text import read_lines
+from ..files.text import read_text
 from .blackbird_text import from_blackbird, read_blackbird
 from .faults import at
 from .optics import Optics
@@ -35,7 +35,7 @@ def _script(source: Any) -> Script:
         origin, text, folder = "program", source.lstrip("\ufeff"), Path.cwd()
     else:
         origin, folder = os.fspath(source), Path(source).expanduser().parent
-        text = "\n".join(read_lines(Path(source)))
+        text = read_text(Path(source))
     code = re.sub(r"(#|//).*", "", text)
     if all(re.search(rf"(?m)^[ \t]*{word}\s+\w", code) for word in ("name", "version")):
         return read_blackbird(text, origin, folder)

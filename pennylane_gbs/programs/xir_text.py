@@ -10,7 +10,6 @@ from decimal import Decimal
 from itertools import chain
 from typing import Any
 
-from ..errors import warn
 from ..inputs.sizes import check_modes
 from .definitions import Definition, written_out
 from .faults import Unsupported, in_text
@@ -78,26 +77,21 @@ def from_xir(program: Any) -> Script:
     bodies = [statements, *(definition.body for definition in definitions.values())]
     names = names_in(*arguments_of(chain(*bodies)), *constants.values())
     for name in names & FUNCTIONS.keys() - {*program.variables, *constants}:
-        warn(
-            f"program has the free parameter {name}, which xir.parse_script also makes of "
-            f"-{name}(...). Pass the text of the program instead."
-        )
+        raise _garbled(f"it has the free parameter {name}", f"also makes that of -{name}(...)")
     if "PI" in names and "PI" in {*program.variables, *constants}:
-        warn(
-            "program has a name PI, and xir.parse_script writes pi so too. Pass the text of the "
-            "program instead."
-        )
+        raise _garbled("it has a name PI", "writes pi so too")
     return _script(statements, definitions, dict(program.options), constants)
+
+
+def _garbled(sign: str, habit: str) -> ValueError:
+    return ValueError(f"{sign}, and xir.parse_script {habit}; pass the text of the program instead")
 
 
 def _converted(value: Any) -> Any:
     if isinstance(value, str):
         if _loses_brackets(value):
-            warn(
-                f"program holds the formula {value!r}, and it is read so. But xir.parse_script "
-                "drops the brackets of a / (b * c) and -(a + b). Pass the text of the program "
-                "instead."
-            )
+            habit = "drops the brackets of a / (b * c) and -(a + b)"
+            raise _garbled(f"it holds the formula {value!r}", habit)
         return from_text(with_whole_complex(value), parameter)
     if isinstance(value, list):
 

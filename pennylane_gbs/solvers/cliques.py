@@ -108,7 +108,7 @@ def find_clique(
     steps, rng = as_count(steps, "steps"), as_generator(seed)
     restarts = methods.as_restarts(restarts, len(labels), polish)
     sampler = WeightedBase(
-        adjacency, base, device, rng.integers(2**63), shots, max_photons, progress
+        adjacency, labels, base, device, rng.integers(2**63), shots, max_photons, progress
     )
     record = CliqueRecord(adjacency, np.array(values, float), size, rng, polish)
 
@@ -144,6 +144,7 @@ def _vertex_weights(graph: Any, labels: list, weight: Any) -> list:
     elif isinstance(weight, Mapping) or hasattr(weight, "iloc"):
         values = [weight.get(label) for label in labels]
     else:
+        weight = as_tensor(weight, "weight", labels) if labels_of(weight) else weight
         array = np.asarray(detach(weight) if framework_of(weight) else weight, object)
         values = flattened(array).tolist()
         check_length(np.shape(values), len(labels), "weight", "node")
@@ -165,7 +166,7 @@ def as_adjacency(graph: Any) -> tuple[Array, list]:
         graph = nx.to_numpy_array(graph, weight=None)
     adjacency = (as_symmetric(as_tensor(graph, "graph", labels), "graph") != 0).astype(float)
     np.fill_diagonal(adjacency, 0)
-    return adjacency, labels or list(range(len(adjacency)))
+    return adjacency, list(labels or range(len(adjacency)))
 
 
 def _by_paper(sampler: WeightedBase, record: CliqueRecord, steps: int) -> Array:

@@ -73,7 +73,7 @@ def densest_subgraph(
         )
     steps, restarts = as_count(steps, "steps"), methods.as_restarts(restarts, len(labels), polish)
     sampler = WeightedBase(
-        adjacency, base, device, as_generator(seed), shots, max_photons, progress
+        adjacency, labels, base, device, as_generator(seed), shots, max_photons, progress
     )
     record, clicks = _Subgraphs(adjacency, size, polish), np.zeros((1, len(labels)), dtype=bool)
     with sampler.bar:

@@ -19,7 +19,7 @@ from ..inputs.checks import (
     check_length,
     check_square,
 )
-from ..inputs.labels import labels_of
+from ..inputs.labels import labels_of, positions_beside
 from ..inputs.sizes import check_modes
 from ..ops.observables import Ising
 from ..types import Array
@@ -114,7 +114,7 @@ def solve_ising(
     steps, rng = as_count(steps, "steps"), as_generator(seed)
     restarts = methods.as_restarts(restarts, len(h), polish)
     sampler = WeightedBase(
-        np.ones(J.shape), base, device, rng.integers(2**63), shots, max_photons, progress
+        np.ones(J.shape), wires, base, device, rng.integers(2**63), shots, max_photons, progress
     )
     record = _Energies(h, J, offset, Polisher(h, J, rng) if polish else None)
     with sampler.bar:
@@ -190,10 +190,12 @@ def _as_ising(h: Any, J: Any) -> tuple[Array, Array, float, list]:
             "J is missing. Give (h, J), or one Hamiltonian, dimod model or QUBO dict. To minimise "
             "x^T Q x for a matrix Q, give zeros as h, and J=-Q."
         )
-    h = as_vector(as_tensor(h, "h", labels_of(J) or None), "h")
+    if labels := labels_of(J):
+        positions_beside(labels_of(h), "The fields h", labels)
+    labels, h = labels or labels_of(h), as_vector(as_tensor(h, "h", labels), "h")
     J = as_array(J, "J", real=True)
     check_length(h.shape, check_square(J.shape, "J"), "h", "spin")
-    return h, J, 0.0, list(range(len(h)))
+    return h, J, 0.0, list(labels or range(len(h)))
 
 
 def _from_qubo(qubo: Mapping, offset: float, labels: list) -> tuple[Array, Array, float, list]:

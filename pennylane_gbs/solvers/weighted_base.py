@@ -11,7 +11,16 @@ from tqdm import tqdm
 
 from ..device.device import WAWDevice
 from ..gaussian.state import GaussianState
-from ..inputs.checks import as_count, as_generator, as_positive, as_symmetric, check_length
+from ..inputs.checks import (
+    as_count,
+    as_generator,
+    as_positive,
+    as_symmetric,
+    as_tensor,
+    check_length,
+)
+from ..inputs.labelled import labelled
+from ..inputs.labels import are_positions
 from ..numerics.matrices.scaling import rescale, scale_for
 from ..ops.observables import Cost
 from ..ops.weighting import WAW
@@ -65,6 +74,7 @@ class WeightedBase:
     def __init__(
         self,
         matrix: Array,
+        labels: list,
         base: Any,
         device: Any,
         seed: Any,
@@ -88,9 +98,10 @@ class WeightedBase:
         photons = min(self.max_photons, self.modes / 2)
         self.base = rescale(matrix, mean_photons=photons) if matrix.any() else matrix
         if base is not None:
-            self.base = as_symmetric(base, "base")
+            self.base = as_symmetric(as_tensor(base, "base", labels), "base")
             check_length((len(self.base),), self.modes, "base", "vertex or spin")
         self.weights, self._lit = np.ones(self.modes), np.arange(self.modes)
+        self.labels = () if are_positions(tuple(labels)) else tuple(labels)
         self.steps = 0
         self.run_starts: list[int] = []
         self.search_steps: int | None = None
@@ -116,8 +127,8 @@ class WeightedBase:
     def report(self, history: Any, clicks: Array, answer: Array) -> dict[str, Any]:
         """The fields of `Trained`."""
         return {
-            "matrix": self.matrix,
-            "weights": self.weights / self.weights.max(),
+            "matrix": labelled(self.matrix, self.labels, self.labels),
+            "weights": labelled(self.weights / self.weights.max(), self.labels),
             "history": np.array(history),
             "share": float((clicks == answer).all(axis=1).mean()),
             "run_starts": tuple(self.run_starts),

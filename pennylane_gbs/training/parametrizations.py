@@ -12,11 +12,14 @@ from ..inputs.checks import (
     as_array,
     as_positive,
     as_symmetric,
+    as_tensor,
     as_vector,
     check_length,
     flattened,
     real_tensor,
 )
+from ..inputs.labelled import Labels, labelled
+from ..inputs.labels import columns_of, labels_of, positions, positions_beside, taken
 from ..numerics.matrices.scaling import mean_asked, project, scale_for
 from ..types import Array, Tensor
 
@@ -31,21 +34,26 @@ def exp_weights(theta: Any, features: Any = None) -> Tensor:
     >>> gbs.exp_weights([0.0, 1.0]).round(3)
     array([1.   , 0.368])
     """
-    theta = real_tensor(theta, "theta")
     if features is None:
-        return qml.math.exp(-theta)
-    features = as_features(features)
+        labels = labels_of(theta)
+        return labelled(qml.math.exp(-real_tensor(theta, "theta", labels)), labels)
+    labels, theta = labels_of(features), real_tensor(theta, "theta", columns_of(features))
+    features = as_features(features, vertices=labels)
     if features.shape[1] > 1 and shape_of(theta) == (features.shape[1], 1):  # so it is no batch
         theta = flattened(theta)
     check_length(shape_of(theta)[-1:], features.shape[1], "theta", "column of features")
     transposed = qml.math.convert_like(features.T, theta)
     if qml.math.get_interface(theta) == "torch":
         transposed = transposed.to(theta.dtype) if theta.is_floating_point() else transposed
-    return qml.math.exp(-qml.math.tensordot(theta, transposed, axes=1))
+    weights = qml.math.exp(-qml.math.tensordot(theta, transposed, axes=1))
+    return labelled(weights, *[()] * (weights.ndim - 1), labels)
 
 
-def as_features(features: Any, modes: int | None = None) -> Array:
-    matrix = as_array(features, "features", real=True)
+def as_features(features: Any, modes: int | None = None, vertices: Labels = ()) -> Array:
+    """One row for each mode, in the order of `vertices`. The labels of its columns mean nothing."""
+    places = positions(labels_of(features), "The rows of features", vertices)
+    numbers = np.asarray(features) if labels_of(features) else features
+    matrix = taken(as_array(numbers, "features", real=True), places, axis=0)
     if matrix.ndim != 2 or not matrix.size or modes not in (None, len(matrix)):
         raise ValueError(
             f"features must have shape ({modes or 'modes'}, d), but has shape {matrix.shape}. "
@@ -55,7 +63,12 @@ def as_features(features: Any, modes: int | None = None) -> Array:
 
 
 def project_weights(
-    weights: Any, base: Any, *, mean_photons: float | None = None, mean_clicks: float | None = None
+    weights: Any,
+    base: Any,
+    *,
+    mean_photons: float | None = None,
+    mean_clicks: float | None = None,
+    wires: Any = None,
 ) -> Array:
     """The step that follows each update of direct weights: clip, normalise and rescale.
 
@@ -67,14 +80,22 @@ def project_weights(
         base: A symmetric matrix or a graph.
         mean_photons: The total mean number of photons.
         mean_clicks: The total mean number of clicks. Give exactly one of the two.
+        wires: Those of the `WAW`, if they are the vertices of `base` in another order.
 
     >>> gbs.project_weights([2, 2, -1], nx.complete_graph(3), mean_clicks=0.5).round(3)
     array([0.5, 0.5, 0. ])
     """
-    base, weights = as_symmetric(base, "base"), as_vector(weights, "weights")
+    labels = labels_of(weights)
+    if wires is None:
+        positions_beside(labels, "The weights, with no wires given,", labels_of(base))
+    base = as_symmetric(
+        as_tensor(base, "base", labels, None if wires is None else list(wires)), "base"
+    )
+    weights = as_vector(as_tensor(weights, "weights", labels), "weights")
     check_length(weights.shape, len(base), "weights")
     weights = normalised(weights)
-    return weights * scale_for(weighted(base, weights), *mean_asked(mean_photons, mean_clicks))
+    scale = scale_for(weighted(base, weights), *mean_asked(mean_photons, mean_clicks))
+    return labelled(scale * weights, labels)
 
 
 def normalised(weights: Array) -> Array:
@@ -116,14 +137,18 @@ class SubgradientOptimizer:
 
     def step_and_cost(self, cost: Callable[..., Any], matrix: Any) -> tuple[Array, float]:
         """The next matrix, and the cost before the step."""
-        matrix = as_symmetric(matrix, "matrix")
+        labels, matrix = labels_of(matrix), as_symmetric(matrix, "matrix")
         _check_takes_base(cost)
         size = len(matrix) if self.features is None else self.features.shape[1]
-        theta, value = qml.GradientDescentOptimizer(self.stepsize).step_and_cost(
-            lambda theta: cost(exp_weights(theta, self.features), matrix), qml.numpy.zeros(size)
-        )
+
+        def of_theta(theta: Tensor) -> Any:
+            weights = labelled(exp_weights(theta, self.features), labels)
+            return cost(weights, labelled(matrix, labels, labels))
+
+        descent = qml.GradientDescentOptimizer(self.stepsize)
+        theta, value = descent.step_and_cost(of_theta, qml.numpy.zeros(size))
         weights = exp_weights(np.asarray(theta), self.features)
-        return project(weighted(matrix, weights), bound=self.bound), value
+        return labelled(project(weighted(matrix, weights), bound=self.bound), labels, labels), value
 
     def step(self, cost: Callable[..., Any], matrix: Any) -> Array:
         """The next matrix."""

@@ -168,3 +168,9 @@ def test_more_inputs_than_outputs_stay_physical():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(exact_statistics(STATE))
+
+
+def test_a_calibration_that_has_not_converged_is_refused():
+    data = gbs.backends.Simulator().sample(STATE, 20_000, seed=0)
+    with pytest.raises(ValueError, match="not converged in 1 round. Raise max_iterations"):
+        gbs.calibrate(data, 1.2 * R, T, max_iterations=1)

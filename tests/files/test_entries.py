@@ -103,6 +103,14 @@ def test_of_several_tables_the_error_lists_the_key_that_reads(name, read):
     assert read(content, key=key) == SHOTS
 
 
+def test_matlab_counts_cells_and_structs_down_the_columns(read):
+    runs = cells(*(ROWS + k for k in (1, 3, 2, 4))).reshape(2, 2)  # {1, 3; 2, 4}
+    structs = np.empty((2, 2), [("shots", object)])
+    structs["shots"] = runs
+    for key in ("runs.1", "structs.shots.1"):
+        assert read(matlab(runs=runs, structs=structs), key=key) == (ROWS + 2).tolist()
+
+
 def test_a_tally_is_read_by_its_key(read):
     content = document(graph=GRAPH, counts={"0110": 2})
     with pytest.raises(ValueError, match="'graph', 'counts'"):
@@ -110,15 +118,15 @@ def test_a_tally_is_read_by_its_key(read):
     assert read(content, key="counts") == [[0, 1, 1, 0]] * 2
 
 
-def test_a_matrix_beside_a_struct_is_read_with_a_warning(read):
+def test_a_matrix_beside_a_struct_is_in_doubt(read):
     content = matlab(graph=GRAPH, run={"shots": ROWS})
-    with pytest.warns(gbs.AccuracyWarning, match="'graph' was read.*'run.shots'.*key="):
-        assert read(content) == GRAPH
+    with pytest.raises(ValueError, match="'graph', 'run.shots'.*key="):
+        read(content)
     assert read(content, key="run") == SHOTS
 
 
-def test_a_vector_beside_shots_as_text_is_reported(read):
-    with pytest.warns(gbs.AccuracyWarning, match="'wires' was read.*single row"):
+def test_a_vector_beside_shots_as_text_is_in_doubt(read):
+    with pytest.raises(ValueError, match="'wires', 'shots'"):
         read(document(wires=WIRES, shots="\n".join(STRINGS)))
 
 
@@ -141,7 +149,7 @@ def test_an_object_that_only_matlab_reads_is_not_passed_over(read, monkeypatch):
         (lines(SHOTS), "shots", "Leave key out"),
         (document(run={"shots": SHOTS}), "shots", "'run.shots'.*none is named 'shots'"),
         (document(setup={"wires": WIRES}), None, "'setup.wires'"),
-        (pd.DataFrame(ROWS[:9, :1]).to_json().encode(), None, r"read_json\(path\)"),
+        (pd.DataFrame(ROWS[:9, :1]).to_json().encode(), None, "read_json"),
     ],
     ids=range(7),
 )
@@ -151,7 +159,7 @@ def test_faults(content, key, message, read):
 
 
 def test_the_remedy_for_json_lines_with_a_field_for_each_mode_works(read, tmp_path):
-    with pytest.raises(ValueError, match=r"pandas.read_json\(path, lines=True\)"):
+    with pytest.raises(ValueError, match="pandas.read_json"):
         read(lines(dict(zip("abcd", row, strict=True)) for row in SHOTS))
     assert as_samples(pd.read_json(tmp_path / "shots", lines=True), 4).tolist() == SHOTS
 
@@ -166,8 +174,8 @@ def test_structs_and_cells_as_loadmat_gives_them():
         as_samples(loaded["run"], None)
 
 
-def test_fields_of_numpy_that_are_not_all_modes_are_reported():
+def test_fields_of_numpy_that_are_not_all_modes_are_refused():
     table = np.zeros(12, [("run", int), ("counts", int, 4)])
-    with pytest.warns(gbs.AccuracyWarning, match="'run', 'counts'.*all read as modes"):
+    with pytest.raises(ValueError, match="'run', 'counts'.*Pass only the field"):
         as_samples(table, None)
     assert as_samples(table["counts"], None).shape == (12, 4)

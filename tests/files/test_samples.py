@@ -1,12 +1,14 @@
 """Samples in the forms that labs keep them."""
 
+import bz2
 import csv
 import gzip
 import io
 import itertools
 import json
+import lzma
+import struct
 import tracemalloc
-import warnings
 import zipfile
 
 import numpy as np
@@ -51,6 +53,18 @@ def matlab(**variables):
     return saved(scipy.io.savemat, variables, do_compression=True)
 
 
+def octave(**variables):
+    """What `save` writes by default."""
+    parts = ["# Created by Octave 8.4.0\n"]
+    for name, x in variables.items():
+        if np.ndim(x):
+            kind = f"matrix\n# rows: {len(x)}\n# columns: {len(x[0])}\n{text(x, '', ' {}')}"
+        else:
+            kind = f"scalar\n{x}\n"
+        parts.append(f"# name: {name}\n# type: {kind}\n\n")
+    return "".join(parts)
+
+
 def zipped(members):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for name, content in members.items():
@@ -80,6 +94,18 @@ FILES = {
     "times": FRAME.set_index(pd.date_range("2024-05-01", periods=30, freq="s")).to_csv(),
     "shuffled index": FRAME.set_index(np.arange(30) * 7 % 30).to_csv(),
     "series of digits": pd.Series(text(ROWS, "").split()).to_csv(index=False),
+    "a time": NAMED.assign(time=np.arange(30) / 7 + 1.7e9).to_csv(index=False),
+    "a run and a date": NAMED.assign(run=7, Date="2024-05-01").to_csv(index=False),
+    "a shuffled shot number": NAMED.assign(**{"Shot no": np.arange(30) * 7 % 30}).to_csv(),
+    "numbers and a time": FRAME.assign(**{"time (s)": np.arange(30) / 2}).to_csv(index=False),
+    "units": NAMED[:0].assign(time=0).to_csv(index=False)
+    + "1/shot," * 8
+    + "s\n"
+    + text(with_column(ROWS, np.arange(30))),
+    "cp1252": ("Zählung\n" + text(ROWS, ";")).encode("cp1252"),
+    "utf-16 without a mark": text(ROWS).encode("utf-16-be"),
+    "mat with other free text": b"Written by Julia".ljust(116) + matlab(shots=ROWS)[116:],
+    "octave": octave(modes=8, shots=ROWS),
     "title in brackets": "[Run 7]\n" + text(ROWS),
     "mat": matlab(counts=ROWS.astype(float), modes=8),
     "sparse mat": matlab(samples=scipy.sparse.csc_array(ROWS), other=ROWS[:2]),
@@ -109,22 +135,22 @@ def test_files(name, packed, tmp_path):
     ("content", "message"),
     [
         ("0,1,2\n0,0,1\n", "line 1.*header=True"),
-        (FRAME.to_csv(header=False), "line 1.*index=True"),
+        (FRAME.to_csv(header=False), "column 0.*rises.*index=True"),
         ("0,1,1\n0,1\n1,1,1\n", "line 2.*2 cells"),
         ("0,1,1\n\n0,x,1\n1,1,1\n", "line 3.*'x'"),
         ("0,x,1\n0,1,1\n1,1,1\n", "line 1.*faulty shot"),
         ("0,,1\n0,1,1\n1,1,1\n", "line 1"),
-        ("0,1\n#DIV/0!,1\n1,1\n", "line 2"),
+        ("1,0\n#DIV/0!,1\n1,1\n", "line 2"),
         ("a,b\nNA,NA\n1,1\n0,1\n", "line 2.*faulty shot"),
         ("01x01\n01101\n00111\n", "line 1.*faulty shot"),
-        ("a,b,c\n0,1,\n1,1,\n", "header above it has 3"),
-        ("0,1\n0,0.5\n", "line 2.*fractional"),
-        ("0,1\n-1,-1\n", "line 2.*negative"),
+        ("a,b,c\n0,1,\n1,1,\n", "cell 3 is no number"),
+        ("1,0\n0,0.5\n", "line 2.*fractional"),
+        ("1,0\n-1,-1\n", "line 2.*negative"),
         ("1101\n101\n1\n", "leading zeros"),
         ("0101\n0110\n011\n", "line 3"),
         ("0101,37\n0110,2\n", "dict of counts"),
-        ("a,b,count\n0,1,37\n1,1,2\n", "not a mode"),
-        ("a,b,shot\n0,1,0\n1,1,1\n", "'shot' is not a mode"),
+        ("a,b,count\n0,1,37\n1,1,2\n", "is a tally"),
+        ("a,b,shot\n0,1,1\n1,1,1\n1,0,0\n", "'shot' may not be a mode"),
         ("# nothing\n", "no samples"),
         (gzip.compress(text(ROWS).encode())[:-20], "damaged"),
         (saved(np.savez, a=ROWS, b=ROWS), "'a', 'b'"),
@@ -138,6 +164,9 @@ def test_files(name, packed, tmp_path):
         (np.packbits(np.tile(BITS, 9)).tobytes(), "unpackbits"),
         (matlab(a=ROWS, b=ROWS), "'a', 'b'.*key="),
         (matlab(run={"shots": ROWS, "dark": BITS}), "'run.shots', 'run.dark'.*key="),
+        (octave(a=ROWS, b=ROWS), "'a', 'b'.*key="),
+        (octave(a=ROWS).replace("type: matrix", "type: sparse matrix"), "save -v7"),
+        (octave(modes=8, a=ROWS).replace(" 1 0 0 2", " 1 x 0 2", 1), "line 11"),
         (matlab(a=ROWS)[:-40], "damaged MATLAB"),
         (b"MATLAB 7.3 MAT-file" + bytes(600), "HDF5.*h5py"),
         (b"\x89HDF\r\n\x1a\n" + bytes(99), "HDF5.*h5py"),
@@ -146,11 +175,11 @@ def test_files(name, packed, tmp_path):
         (zipped({"a.csv": "0", "b.csv": "1"}), "key="),
         (zipped({"a.csv": text(ROWS)}).replace(b"0,0", b"0,1", 1), "damaged zip"),
         (FRAME.to_json(), "read_json"),
-        ("30 8\n" + text(ROWS, " "), "header=True if that one is a size line"),
+        ("30 8\n" + text(ROWS, " "), "header=True.*size line"),
         ("999\n1002\n", "modes=1"),
-        (text(with_column(["run"] * 30)), "index=True"),
-        (text(with_column(ROWS, ["ok"] * 30)), r"cell 9 \('ok'\) is text. Remove the columns"),
-        (NAMED.assign(state="ok").to_csv(), r"cell 10 \('ok'\) is text. Remove the columns"),
+        (text(with_column(["run"] * 30)), "index=1"),
+        (text(with_column(ROWS, ["ok"] * 30)), "cell 9 is no number.*columns="),
+        (NAMED.assign(state="ok").to_csv(), "'state' may not be a mode.*columns="),
         ("7,noon,0,1\n8,noon,1,1\n", "cell 2 .*index=2"),
         ("left,right\nyes,no\n", "one count for each mode"),
     ],
@@ -192,8 +221,8 @@ def test_row_names_of_r_beside_one_column(tmp_path):
     ],
     ids=["unquoted", "printed frame", "title", "named column of text"],
 )
-def test_what_may_be_row_names_is_reported(content, index, meant, tmp_path):
-    with pytest.warns(gbs.AccuracyWarning, match="first column.*index=True or index=False"):
+def test_what_may_be_row_names_is_refused(content, index, meant, tmp_path):
+    with pytest.raises(ValueError, match="column.*index=True.* or index=False"):
         read(tmp_path, content)
     assert read(tmp_path, content, index=index).tolist() == meant
 
@@ -204,76 +233,134 @@ def test_options_settle_ambiguity(tmp_path):
     assert np.array_equal(read(tmp_path, FRAME.to_csv(header=False), index=True), ROWS)
 
 
-SHUFFLED = np.random.default_rng(1).permutation(100)[:30]
-PATTERNS = np.unique(BITS, axis=0)
-TALLIES = 1 + np.random.default_rng(1).geometric(0.05, len(PATTERNS))
+SHUFFLED = np.random.default_rng(1).permutation(30)
 BRIGHT = np.array([[1200], [1100], [1305]])
-MANY = np.tile(ROWS, (12, 1))
+SUMMED, APPENDED = np.vstack([ROWS, ROWS.sum(axis=0)]), np.vstack([BITS, np.arange(8), BITS])
+FIRST, INDEX = {"columns": range(8)}, {"index": True}
 
 
 @pytest.mark.parametrize(
-    ("content", "shape", "message", "options", "meant"),
+    ("content", "message", "options", "meant"),
     [
-        (text(with_column(SHUFFLED)), (30, 9), "far above", {"index": True}, ROWS),
-        (text(with_column(SHUFFLED.argsort())), (30, 9), "numbers the rows", {"index": 1}, ROWS),
-        (text(with_column(np.arange(30) % 10)), (30, 9), "counts up", {"index": True}, ROWS),
-        (text(with_column(np.arange(30) % 2)), (30, 9), "counts up", {"index": True}, ROWS),
-        (text(with_column(np.arange(30) // 15)), (30, 9), "in order", {"index": True}, ROWS),
-        (text(with_column(np.full(30, 7))), (30, 9), "always 7", {"index": True}, ROWS),
+        (text(with_column(SHUFFLED)), "numbers the rows", INDEX, ROWS),
+        (text(with_column(np.arange(30) % 10)), "counts up", INDEX, ROWS),
+        (text(with_column(np.arange(30) // 15)), "never falls", INDEX, ROWS),
+        (text(with_column(np.full(30, 7))), "always 7", INDEX, ROWS),
+        (text(with_column(ROWS, ROWS.sum(axis=1))), "sum of the others", FIRST, ROWS),
+        (text(with_column(ROWS, np.arange(30) ** 2)), "column 8.*rises.*columns=", FIRST, ROWS),
+        (saved(np.save, with_column(ROWS, np.arange(30))), "columns=", FIRST, ROWS),
+        (NAMED.assign(volts=3).to_csv(index=False), "'volts'.*not numbered", FIRST, ROWS),
+        (NAMED.assign(note="").to_csv(), "'note'", {"columns": list(NAMED)}, ROWS),
         (
             pd.concat([NAMED[:15]] * 2, keys=[0, 1], names=["run", "k"]).to_csv(),
-            (30, 10),
-            "index=2",
+            "'k'",
             {"index": 2},
             np.tile(ROWS[:15], (2, 1)),
         ),
-        (FRAME[[0]].to_csv(index=False), (31, 1), "header=True", {"header": True}, ROWS[:, :1]),
-        (FRAME[[0, 1]].to_csv(index=False), (31, 2), "pandas", {"header": True}, ROWS[:, :2]),
-        (
-            FRAME[[2, 5, 7]].to_csv(index=False),
-            (31, 3),
-            "rises",
-            {"header": True},
-            ROWS[:, [2, 5, 7]],
-        ),
-        ("30,2\n" + text(ROWS[:, :2]), (31, 2), "the size", {"header": True}, ROWS[:, :2]),
-        ("\n".join(text(row[:, None]) for row in ROWS), (240, 1), "modes=8", {"modes": 8}, ROWS),
-        (text(BRIGHT), (3, 4), "modes=1 or modes=4", {"modes": 1}, BRIGHT),
-        ("120\n211\n", (2, 1), "modes=1 or modes=3", {"modes": 3}, [[1, 2, 0], [2, 1, 1]]),
-        (text(MANY.T), (8, 360), "modes=8", {"modes": 8}, MANY),
-        (matlab(shots=MANY.T), (8, 360), "modes=8", {"modes": 8}, MANY),
+        (FRAME[[0]].to_csv(index=False), "header=True", {"header": True}, ROWS[:, :1]),
+        ("0,1\n" + text(ROWS[:, :2]), "header=True", {"header": True}, ROWS[:, :2]),
+        ("1,2\n" + text(ROWS[:, :2]), "header=True", {"header": True}, ROWS[:, :2]),
+        ("2,5,7\n" + text(ROWS[:, :3]), "header=True", {"header": True}, ROWS[:, :3]),
+        ("30,2\n" + text(ROWS[:, :2]), "the size", {"header": True}, ROWS[:, :2]),
+        ("30\n" + text(ROWS), "size line", {"modes": 8}, ROWS),
+        ("\n".join(text(row[:, None]) for row in ROWS), "modes=8", {"modes": 8}, ROWS),
+        (text(BRIGHT), "modes=1 or modes=4", {"modes": 1}, BRIGHT),
+        ("120\n211\n", "modes=1 or modes=3", {"modes": 3}, [[1, 2, 0], [2, 1, 1]]),
+        (text(SUMMED), "sum of the other rows", {"header": False}, SUMMED),
+        (text(APPENDED), "appended", {"header": False}, APPENDED),
         (
             NAMED.rename(columns={"mode 0": "sample"}).to_csv(index=False),
-            (30, 7),
-            "looks like counts",
+            "may hold counts",
             {"index": False},
             ROWS,
         ),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "_",
 )
-def test_doubt_is_a_warning_that_an_option_settles(
-    content, shape, message, options, meant, tmp_path
-):
-    with pytest.warns(gbs.AccuracyWarning, match=message):
-        assert read(tmp_path, content).shape == shape
+def test_doubt_is_an_error_that_an_option_settles(content, message, options, meant, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
     assert np.array_equal(read(tmp_path, content, **options), meant)
 
 
 @pytest.mark.parametrize(
-    ("rows", "message", "options"),
-    [
-        (with_column(PATTERNS, TALLIES), "how often", {"modes": 9}),
-        (with_column(ROWS, ROWS.sum(axis=1)), "sum of the others", {"modes": 9}),
-        (np.vstack([ROWS, ROWS.sum(axis=0)]), "sum of the other rows", {"header": False}),
-        (np.vstack([BITS, np.arange(8), BITS]), "appended", {"header": False}),
-        (np.sort(SHUFFLED.reshape(-1, 1) * [1, 3, 7] % 23), "list the modes", {"modes": 3}),
-    ],
+    "header", ["m0,m1,m2,m3,time", "run,m0,m1,m2,m3", "signal,idler,left,right", "a,b,run_id,c,d"]
 )
-def test_other_tables_than_shots_are_reported(rows, message, options, tmp_path):
-    with pytest.warns(gbs.AccuracyWarning, match=message):
-        assert np.array_equal(read(tmp_path, text(rows)), rows)
-    assert np.array_equal(read(tmp_path, text(rows), **options), rows)
+def test_names_say_which_columns_are_modes(header, tmp_path):
+    columns = iter(ROWS.T)
+    table = [
+        np.arange(30) // 20 if x[:3] in ("run", "tim") else next(columns) for x in header.split(",")
+    ]
+    assert np.array_equal(read(tmp_path, f"{header}\n{text(np.transpose(table))}"), ROWS[:, :4])
+
+
+def test_columns_are_read_in_the_order_given(tmp_path):
+    content = NAMED.to_csv()
+    assert np.array_equal(read(tmp_path, content, columns=["mode 2", 1, -1]), ROWS[:, [2, 0, 7]])
+    assert np.array_equal(read(tmp_path, content, columns="mode 2"), ROWS[:, [2]])
+    with pytest.raises(ValueError, match="columns holds 'mode 9'.*'mode 0'"):
+        read(tmp_path, content, columns=["mode 9"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "30 8\n" + text(ROWS, " "),
+        text(with_column(ROWS, np.arange(30) * 3)),
+        NAMED.assign(run=SHUFFLED % 2).to_csv(),
+        pd.DataFrame(ROWS, SHUFFLED, list("abcdefgh")).to_string(),
+    ],
+    ids=["size", "time", "run", "printed"],
+)
+def test_a_model_settles_what_its_number_of_modes_can(content, tmp_path):
+    with pytest.raises(ValueError, match="gbs.read_samples"):
+        read(tmp_path, content)
+    assert np.array_equal(as_samples(tmp_path / "shots", 8), ROWS)
+
+
+def test_a_model_does_not_take_an_index_for_its_last_mode(tmp_path):
+    for content in (NAMED.assign(time=SHUFFLED).to_csv(index=False), FRAME.to_csv(header=False)):
+        (tmp_path / "shots").write_text(content)
+        with pytest.raises(ValueError, match="gbs.read_samples"):
+            as_samples(tmp_path / "shots", 9)
+
+
+def test_a_file_that_is_shorter_than_it_says_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="announces 40 shots.*holds 30"):
+        read(tmp_path, "40 8\n" + text(ROWS, " "), modes=8)
+
+
+def test_wide_and_transposed_tables(tmp_path):
+    wide = np.random.default_rng(0).poisson(0.3, (20, 1000))
+    assert np.array_equal(read(tmp_path, text(wide)), wide)
+    assert np.array_equal(read(tmp_path, matlab(shots=wide), modes=20), wide.T)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_version_4_of_matlab(order, tmp_path):
+    head = struct.pack(f"{order}5i", 1000 * (order == ">"), *ROWS.shape, 0, 2) + b"x\0"
+    (path := tmp_path / "shots.mat").write_bytes(head + ROWS.astype(f"{order}f8").tobytes("F"))
+    assert np.array_equal(gbs.read_samples(path), ROWS)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+def test_compression_goes_by_content(pack, tmp_path):
+    (path := tmp_path / "shots.csv.gz").write_bytes(pack(text(ROWS).encode()))
+    assert np.array_equal(gbs.read_samples(path), ROWS)
+
+
+@pytest.mark.parametrize("reader", [gbs.read_samples, gbs.read_dimacs])
+def test_only_paths_are_read(reader):
+    with pytest.raises(ValueError, match="got a ndarray.*need no reading"):
+        reader(ROWS)
+
+
+@settings(max_examples=80, deadline=None, derandomize=True)
+@given(st.integers(1, 60), st.sampled_from([0.1, 0.7, 3]), st.integers(0, 10**6))
+def test_clean_files_of_two_modes(tmp_path_factory, shots, mean, seed):
+    rows = np.random.default_rng(seed).poisson(mean, (shots + 9, 2))
+    if rows[0].tolist() not in ([0, 1], [1, 2]):
+        assert np.array_equal(read(tmp_path_factory.mktemp("table"), text(rows)), rows)
 
 
 def test_clean_shots_are_in_no_doubt(tmp_path):
@@ -288,13 +375,18 @@ def test_clean_shots_are_in_no_doubt(tmp_path):
             assert np.array_equal(read(tmp_path, pd.DataFrame(rows).to_csv()), rows)
 
 
-def test_an_index_in_a_data_frame_is_reported():
-    with pytest.warns(gbs.AccuracyWarning, match="'level_0' was taken as a mode"):
-        as_samples(NAMED.reset_index(names="level_0"), None)
+def test_an_index_in_a_data_frame_is_no_mode():
+    assert np.array_equal(as_samples(NAMED.reset_index(), None), ROWS)
+    with pytest.raises(ValueError, match="rises with each row"):
+        as_samples(FRAME.set_axis(list("abcdefgh"), axis=1).reset_index(names="k"), None)
 
 
 def test_a_key_picks_a_table(tmp_path):
-    for content in (matlab(a=ROWS, b=BITS), saved(np.savez, a=ROWS, b=BITS)):
+    for content in (
+        matlab(a=ROWS, b=BITS),
+        saved(np.savez, a=ROWS, b=BITS),
+        octave(a=ROWS, b=BITS),
+    ):
         assert np.array_equal(read(tmp_path, content, key="b"), BITS)
 
 
@@ -312,13 +404,12 @@ def test_a_table_is_read_right_or_reported(
 ):
     rows = np.random.default_rng(seed).poisson(2, (shots + 4, modes))
     content = pd.DataFrame(rows).to_csv(sep=mark, header=header, index=index)
-    with warnings.catch_warnings(action="error"):
-        try:
-            found = read(tmp_path_factory.mktemp("table"), content)
-        except (ValueError, gbs.AccuracyWarning) as error:
-            assert "gbs.read_samples" in str(error) or "header=True" in str(error)  # noqa: PT017
-        else:
-            assert np.array_equal(found, rows)
+    try:
+        found = read(tmp_path_factory.mktemp("table"), content)
+    except ValueError as error:
+        assert "gbs.read_samples" in str(error)  # noqa: PT017
+    else:
+        assert np.array_equal(found, rows)
 
 
 def test_forms_in_memory(tmp_path):
@@ -344,22 +435,16 @@ def test_forms_in_memory(tmp_path):
         [0, 1],
     ]
     assert len(as_samples(FRAME.value_counts(), 8)) == 30
-    with pytest.raises(ValueError, match="'shot', which is not a mode"):
-        as_samples(NAMED.assign(shot=range(30)), None)
+    assert np.array_equal(as_samples(NAMED.assign(shot=range(30)), None), ROWS)
+    assert np.array_equal(as_samples(NAMED.assign(time=0.5).to_records(), None), ROWS)
     assert as_samples({(0, 12): 2}, 2).tolist() == [[0, 12]] * 2
     assert gbs.backends.Recorded(path).recorded_shots == 30
     with pytest.raises(ValueError, match=r"column 8 is text \(ok\).*Drop the columns"):
-        as_samples(NAMED.assign(state="ok"), None)
+        as_samples(NAMED.assign(state="ok"), 9)
     with pytest.raises(ValueError, match="not of counts"):
         as_samples({"01": 0.5}, 2)
     with pytest.raises(ValueError, match="0 and 255"):
         gbs.backends.Recorded(255 * BITS.astype(np.uint8))
-
-
-def test_clicks_that_are_fitted_as_counts_warn():
-    base = gbs.GaussianState.from_matrix(np.ones((8, 8)) / 10).lossy(0.5)
-    with pytest.warns(gbs.AccuracyWarning, match="look like clicks"):
-        gbs.fit(np.tile(BITS, (5, 1)), base)
 
 
 def test_a_large_file_takes_memory_in_proportion_to_its_result(tmp_path, monkeypatch):
@@ -384,6 +469,7 @@ def test_a_large_file_takes_memory_in_proportion_to_its_result(tmp_path, monkeyp
 )
 def test_a_first_shot_with_an_empty_cell_does_not_pass_for_a_header_in_silence(text, tmp_path):
     (tmp_path / "shots.csv").write_text(text)
-    with pytest.warns(gbs.AccuracyWarning, match="may be a shot that lacks a count"):
-        gbs.read_samples(tmp_path / "shots.csv")
+    for modes in (None, 3):
+        with pytest.raises(ValueError, match="header or a faulty shot"):
+            as_samples(tmp_path / "shots.csv", modes)
     assert gbs.read_samples(tmp_path / "shots.csv", header=True).shape[1] == 2

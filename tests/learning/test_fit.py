@@ -145,19 +145,26 @@ def test_bad_data_is_refused_by_row(rows, words):
         gbs.fit(rows, [[0, 1], [1, 0]])
 
 
-def test_labels_in_another_order_are_refused():
-    with pytest.raises(ValueError, match="another order"):
-        gbs.fit(pd.DataFrame([[1, 1, 2]], columns=list("cab")), nx.complete_graph("abc"))
-
-
 def test_data_on_the_edge_of_the_model():
-    with (
-        pytest.warns(gbs.AccuracyWarning, match="look like clicks"),
-        pytest.warns(gbs.AccuracyWarning, match="cannot be identified"),
-    ):
-        assert gbs.fit(
-            [[1, 1, 0], [1, 0, 1], [0, 0, 0]] * 50, nx.complete_graph(3)
-        ).unidentified == [0, 1, 2]
+    rows = [[1, 1, 0], [1, 0, 1], [0, 0, 0]] * 50
+    with pytest.warns(gbs.AccuracyWarning, match="cannot be identified"):
+        assert gbs.fit(rows, nx.complete_graph(3), detector="pnr").unidentified == [0, 1, 2]
+
+
+@pytest.mark.parametrize("photons", [0.01, 2])
+def test_lossy_shots_need_a_lossy_base(photons):
+    """In dim light the impossible rows are few, but they hold much of the light."""
+    base = gbs.GaussianState.from_matrix(gbs.rescale(GRAPH, mean_photons=photons)).lossy(0.9)
+    shots = gbs.backends.Simulator().sample(base, 30_000, seed=0)
+    for data in (shots, gbs.Statistics.from_samples(shots)):
+        with pytest.raises(ValueError, match=r"\.lossy\(transmission\)"):
+            gbs.fit(data, GRAPH, detector="pnr")
+    assert gbs.fit(shots, base).state.mean_photons == pytest.approx(shots.mean(axis=0), rel=1e-3)
+
+
+def test_a_fit_that_has_not_converged_is_refused():
+    with pytest.raises(ValueError, match="not converged after 1 iterations"):
+        gbs.fit(draw(GRAPH, 1000, TRUTH), GRAPH, max_iterations=1)
 
 
 def test_counts_are_not_taken_for_clicks():

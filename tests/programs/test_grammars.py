@@ -1,7 +1,5 @@
 """What the grammars and manuals of Blackbird and XIR allow, beside their own libraries."""
 
-import warnings
-
 import numpy as np
 import pennylane as qml
 import pytest
@@ -84,21 +82,20 @@ def test_formulas_mean_what_xir_says(formula):
         assume(False)
     assume(abs(expected) < 1e6)
     assert argument(text) == pytest.approx(expected, abs=1e-9)
-    with warnings.catch_warnings(record=True, action="always") as told:
-        found = argument(parsed)
-    assert any("text of the program" in str(x.message) for x in told) or found == pytest.approx(
-        expected, abs=1e-9
-    )
+    try:
+        assert argument(parsed) == pytest.approx(expected, abs=1e-9)
+    except ValueError as error:
+        assert "text of the program" in str(error)  # noqa: PT017
 
 
-def test_brackets_that_the_xir_library_drops_are_reported():
+def test_brackets_that_the_xir_library_drops_are_refused():
     import xir
 
     text = "constants: a: 0.2; end; Dgate(1/(2*a)) | [0];"
     assert from_program(text).mean_photons == pytest.approx([6.25])
-    with pytest.warns(gbs.AccuracyWarning, match="drops the brackets"):
+    with pytest.raises(ValueError, match="drops the brackets"):
         from_program(xir.parse_script(text))
-    with pytest.warns(gbs.AccuracyWarning, match="-sin"):
+    with pytest.raises(ValueError, match="-sin"):
         gbs.from_sf(xir.parse_script("Dgate(-sin(a)) | [0];"))
 
 
@@ -172,7 +169,7 @@ def test_a_gap_that_may_hide_a_value_is_refused(body):
 
 
 def test_a_loop_with_uneven_indentation_is_reported():
-    with pytest.warns(gbs.AccuracyWarning, match="line 5 unlike the first line of its loop"):
+    with pytest.raises(ValueError, match="line 5.*unlike the first line of its loop"):
         from_program(HEAD + "for int k in 0:2\n    Dgate(1) | k\n  Dgate(1) | 0")
 
 
@@ -196,8 +193,8 @@ def test_what_is_valid_is_not_called_invalid(text):
 
 
 def test_temporal_modes_that_do_not_fit_are_reported():
-    with pytest.warns(gbs.AccuracyWarning, match="read with 2 time bins"):
-        assert from_program(TDM.replace("modes=2", "modes=3") + "Dgate(p0) | 0").modes == 2
+    with pytest.raises(ValueError, match="arrays have 2 entries"):
+        from_program(TDM.replace("modes=2", "modes=3") + "Dgate(p0) | 0")
 
 
 @pytest.mark.parametrize("r", [0.5, np.array([0.2, 0.4, 0.6]), np.array([[0.2, 0.4, 0.6]])])

@@ -186,7 +186,7 @@ def test_bipartite_embeddings(edges):
     ):
         state = from_program(build(4, (op, range(4))))
         assert state.matrix == pytest.approx(gbs.rescale(whole, mean_photons=1.2))
-    with pytest.warns(gbs.AccuracyWarning, match="already hold light"):
+    with pytest.raises(ValueError, match="already hold light"):
         from_program(build(4, (ops.Sgate(1), [0]), (op, range(4))))
 
 

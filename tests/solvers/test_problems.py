@@ -76,9 +76,12 @@ def test_dimod_models_answer_in_their_own_terms(kind):
 def test_dimacs_weights(tmp_path):
     (path := tmp_path / "a.clq").write_text(f"n 3 2.5\np edge 3 1\nn 1 {2**70}\ne 1 2\n")
     assert dict(gbs.read_dimacs(path).nodes(data="weight")) == {1: 2**70, 2: None, 3: 2.5}
-    path.write_text("p edge 3 0\nn 1 4\nn 1 5\nn 2 nan\nn 3 1\n")
-    with pytest.warns(gbs.AccuracyWarning, match="line 3"):
-        assert nx.get_node_attributes(gbs.read_dimacs(path), "weight") == {3: 1}
+    path.write_text("p edge 3 2\ne 1 2 0.5\ne 2 3\n")
+    assert list(gbs.read_dimacs(path).edges(data="weight")) == [(1, 2, 0.5), (2, 3, None)]
+    for lines, words in [("n 1 4\nn 1 5", "line 3"), ("n 2 nan", "line 2"), ("n 4 1", "vertex 4")]:
+        path.write_text(f"p edge 3 0\n{lines}\n")
+        with pytest.raises(ValueError, match=words):
+            gbs.read_dimacs(path)
 
 
 def test_binary_dimacs(tmp_path):

@@ -181,8 +181,11 @@ class TestDimacs:
         with pytest.raises(ValueError, match=words):
             read(content)
 
-    def test_missing_edges_and_loops_are_reported(self, read):
-        with pytest.warns(gbs.AccuracyWarning, match="announces 4 edges but lists 3"):
+    def test_missing_edges_are_refused_and_loops_are_kept(self, read):
+        with pytest.raises(ValueError, match="announces 4 edges but lists 3"):
             read(self.TEXT[:-6])
-        with pytest.warns(gbs.AccuracyWarning, match="loops.*line 8"):
-            assert read(self.TEXT + "e 5 5\n").degree(5) == 0
+        assert read(self.TEXT + "e 5 5\n").has_edge(5, 5)
+        edges = "e 1 2\ne 1 3\ne 1 4\ne 2 3\n"
+        with pytest.raises(ValueError, match="announces 6 edges but lists 4"):
+            read("p edge 4 6\n" + edges)
+        assert read("p edge 4 8\n" + edges).size() == 4  # each is counted from both ends

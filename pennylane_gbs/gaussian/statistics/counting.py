@@ -10,6 +10,7 @@ import numpy as np
 from ...detectors.banks import as_detector
 from ...errors import LimitError, warn
 from ...inputs.checks import as_generator, as_positive, as_rates
+from ...inputs.labels import is_shuffled, labels_of
 from ...numerics.compiled import vectorised
 from ...types import Array
 from ..bases import fixed_light
@@ -81,7 +82,12 @@ def count_distribution(
     array([0.75  , 0.    , 0.1875, 0.    , 0.0469])
     """
     light = fixed_light(state, "state").check()
-    rates = as_rates(dark_counts, light.modes)
+    rates = as_rates(dark_counts, light.modes, order=labels_of(state))
+    if groups is not None and is_shuffled(labels_of(state)):
+        raise ValueError(
+            "groups has numbers, which may be positions or the state's own vertices, since those "
+            "are not sorted. Make the graph with its vertices sorted, or pass a plain matrix."
+        )
     sets = _as_groups(groups, light.modes)
     rng = as_generator(seed)
     rtol = as_positive(rtol, "rtol")

@@ -9,9 +9,10 @@ from scipy.special import gammaln
 
 from ...autodiff.lift import lift
 from ...autodiff.tracing import gather
-from ...detectors.banks import CLICKS, as_detector
+from ...detectors.banks import CLICKS, COUNTER, as_detector
 from ...detectors.base import Detector
-from ...files.samples import as_samples, matched
+from ...files.samples import as_samples
+from ...inputs.labels import labels_of
 from ...numerics.clicks.torontonian import log_torontonians
 from ...numerics.hafnians.log_hafnians import log_hafnians
 from ...numerics.rows import distinct_rows
@@ -19,9 +20,10 @@ from ...types import Array, Tensor
 from ..bases import weighted_base
 from ..light import Light
 from .detection import amplitudes, detected
+from .support import refuse_clicks
 
 
-def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Tensor:
+def log_prob(samples: Any, weights: Any, base: Any, detector: str | None = None) -> Tensor:
     """The log-probability of each row of `samples` in the state `W A W`.
 
     Each distinct row of counts takes one hafnian, and each row of clicks `2^clicks` determinants.
@@ -32,7 +34,8 @@ def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Te
         samples: Photon counts or clicks, shape (rows, modes).
         weights: Non-negative weights, shape (modes,).
         base: A symmetric matrix or a `GaussianState`.
-        detector: "pnr" for counts, "threshold" for clicks.
+        detector: "pnr" for counts, "threshold" for clicks. By default counts, but shots that
+            plainly are clicks are refused.
 
     Returns:
         Shape (rows,), differentiable in `weights` and in `base`.
@@ -40,16 +43,20 @@ def log_prob(samples: Any, weights: Any, base: Any, detector: str = "pnr") -> Te
     >>> np.exp(gbs.log_prob([[0, 0], [1, 1], [1, 0]], [1, 1], [[0, 0.5], [0.5, 0]])).round(4)
     array([0.75  , 0.1875, 0.    ])
     """
-    samples, base = matched(samples, base)
     tensors, build, modes = weighted_base(weights, base)
-    kind = as_detector(detector)
-    rows = as_samples(samples, modes, kind)
+    kind = COUNTER if detector is None else as_detector(detector)
+    rows = as_samples(samples, modes, kind, vertices=labels_of(base))
+    # A list of outcomes, each given once, may be any that the caller cares for.
+    may_be_clicks = detector is None and rows.max() == 1 and len(distinct_rows(rows)[0]) < len(rows)
     remedy = "Drop the largest rows, or use gbs.fit, which needs no probabilities."
-    return lift(
-        lambda *values: log_probabilities(build(*values), rows, kind, remedy),
-        tensors,
-        (len(rows),),
-    )
+
+    def logs(*values: Tensor) -> Tensor:
+        light = build(*values)
+        if may_be_clicks:
+            refuse_clicks(rows.mean(axis=0), len(rows), light.detached)
+        return log_probabilities(light, rows, kind, remedy)
+
+    return lift(logs, tensors, (len(rows),))
 
 
 def log_probabilities(light: Light, outcomes: Array, detector: Detector, remedy: str) -> Tensor:

@@ -1,10 +1,11 @@
 """Which outcomes a base can produce at all, judged from its pattern of zeros in polynomial time."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ...detectors.banks import CLICKS
 from ...detectors.base import Detector
-from ...errors import warn
 from ...numerics.rows import distinct_rows, has_source
 from ...types import Array
 from ..light import Light
@@ -20,7 +21,7 @@ _SHIFT, _SINGULAR = 1e-13, 1e9
 """The shift that makes a singular matrix solvable, and the size of a solution that betrays one."""
 
 _MANY_DOUBLES = 20
-"""If the model expects more photons than this to share a detector, seeing none is suspicious."""
+"""If the model expects more photons than this to share a detector, seeing none means clicks."""
 
 
 def can_occur(rows: Array, light: Light, detector: Detector) -> Array:
@@ -56,11 +57,27 @@ def _can_be_paired(rows: Array, coupled: Array) -> Array:
     return np.abs(solution).max(axis=(1, 2)) < _SINGULAR
 
 
-def warn_of_missing_doubles(light: Light, shots: int) -> None:
-    """Warn if the model expects counts of 2 or more, although all are 0 or 1."""
-    expected = shots * (photon_means(light) - click_means(light)).sum()
-    if expected > _MANY_DOUBLES:
-        warn(
-            f"The samples are all 0 or 1, but the model expects {expected:.0f} photons to share a "
-            "detector. They look like clicks: pass detector='threshold'."
+def refuse_clicks(
+    rates: Array,
+    shots: float,
+    light: Light,
+    remedy: str = "Pass detector='threshold'; or detector='pnr'",
+) -> None:
+    """Refuse shots of only 0 and 1, with these means, if counts would surely have held a 2.
+
+    The model's photons that share a detector are scaled down to the brightness of the data, as
+    pairs are. Light without displacement has at least as many as a lamp, whatever its weights.
+    """
+    if shots * rates.sum() <= _MANY_DOUBLES:
+        return
+    shared = rates**2 / (1 + rates) * (light.source.bargmann.loops is None)
+    with suppress(ValueError):  # the base of recorded counts need not be physical
+        clicks = click_means(light.check())
+        dimming = np.minimum(rates / np.maximum(clicks, 1e-100), 1)
+        shared = np.maximum(shared, (photon_means(light) - clicks) * dimming**2)
+    if shots * shared.sum() > _MANY_DOUBLES:
+        raise ValueError(
+            f"The samples are all 0 or 1, but in such light {shots * shared.sum():.0f} photons or "
+            f"more would have shared a detector. They look like clicks. {remedy} if they are "
+            "counts after all."
         )

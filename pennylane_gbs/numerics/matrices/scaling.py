@@ -7,6 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...inputs.checks import as_array, as_positive, as_symmetric, check_square
+from ...inputs.labelled import labelled
+from ...inputs.labels import labels_of
 from ...inputs.sizes import PHOTON_LIMIT
 from ...types import Array
 
@@ -22,14 +24,14 @@ def rescale(
         mean_clicks: The mean number of detectors that click in a shot. Give exactly one mean.
 
     Returns:
-        A new array of shape (modes, modes).
+        A new array of shape (modes, modes), which keeps the labels of a graph or a data frame.
 
     >>> gbs.rescale(nx.path_graph(2), mean_clicks=0.5)[0].round(3)
     array([0. , 0.5])
     """
     target, unit = mean_asked(mean_photons, mean_clicks)
-    matrix = as_symmetric(matrix, "matrix")
-    return matrix * scale_for(matrix, target, unit)
+    labels, matrix = labels_of(matrix), as_symmetric(matrix, "matrix")
+    return labelled(matrix * scale_for(matrix, target, unit), labels, labels)
 
 
 def mean_asked(mean_photons: float | None, mean_clicks: float | None) -> tuple[float, str]:
@@ -122,11 +124,11 @@ def project(matrix: Any, *, bound: float = 0.999) -> Array:
     """
     if not as_positive(bound, "bound") < 1:
         raise ValueError(f"bound must be below 1 for the result to be physical, but is {bound}.")
-    matrix = as_array(matrix, "matrix")
+    labels, matrix = labels_of(matrix), as_array(matrix, "matrix")
     check_square(matrix.shape, "matrix")
     matrix = (matrix + matrix.T) / 2
     left, values, right = np.linalg.svd(matrix)
-    if values[0] <= bound:
-        return matrix
-    clipped = (left * np.minimum(values, bound)) @ right
-    return (clipped + clipped.T) / 2
+    if values[0] > bound:
+        clipped = (left * np.minimum(values, bound)) @ right
+        matrix = (clipped + clipped.T) / 2
+    return labelled(matrix, labels, labels)
