@@ -22,6 +22,7 @@ from .gaussian.forms import Bargmann, Moments
 from .gaussian.light import Light
 from .gaussian.state import GaussianState
 from .gaussian.statistics.counting import CountDistribution
+from .inputs.labelled import Labelled, labelled
 from .learning.fitting import FitResult
 from .learning.generative import LearnResult
 from .solvers.cliques import CliqueResult
@@ -120,6 +121,11 @@ def _plain(value: Any) -> Any:
     if isinstance(value, GaussianState):
         light = fixed_light(value, "thing")
         content = {"source": light.source, "filters": light.filters, "settings": light.settings}
+        content |= {"labels": _storable(value.labels)} if value.labels else {}
+    elif isinstance(value, Labelled):
+        flag = getattr(value, "requires_grad", None)
+        array = np.asarray(value) if flag is None else qml.numpy.array(value, requires_grad=flag)
+        content = {"array": array, "axes": _storable(value.axes)}
     elif isinstance(value, Gate):
         content = value._asdict()
         kind = content.pop("kind")
@@ -140,6 +146,13 @@ def _plain(value: Any) -> Any:
     return {"type": name, "fields": {key: _plain(x) for key, x in content.items()}}
 
 
+def _storable(label: Any) -> Any:
+    """A vertex may be any object. Its text still matches it."""
+    if isinstance(label, tuple):
+        return tuple(map(_storable, label))
+    return label if isinstance(label, int | float | str | np.number) else str(label)
+
+
 def _restored(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(map(_restored, value))
@@ -148,13 +161,16 @@ def _restored(value: Any) -> Any:
     name, content = value["type"], {key: _restored(x) for key, x in value["fields"].items()}
     if name == "dict":
         return content
+    if name == "Labelled":
+        return labelled(content["array"], *content["axes"])
     if name == "Gate":
         kind = _GATES.get(content.pop("name"))
         return kind and Gate(kind, **content)
     if name == "GaussianState":  # the gates of users' own classes are not kept, only their light
         if any(gate is None for gate in content["settings"] or ()):
             content["settings"] = None
-        return GaussianState(Light(**content))
+        labels = content.pop("labels", ())
+        return GaussianState(Light(**content), labels)
     if name in _OPTIMIZERS:
         optimizer = object.__new__(_OPTIMIZERS[name])
         vars(optimizer).update(content)

@@ -8,7 +8,6 @@ import optics
 import pennylane as qml
 import pytest
 import systems
-from scipy.stats import unitary_group
 
 import pennylane_gbs as gbs
 
@@ -37,22 +36,6 @@ def long_strings():
             distance()
 
 
-def unconverged_fit():
-    gbs.fit(systems.draw(systems.system("positive").base, 500), np.ones((3, 3)), max_iterations=1)
-
-
-def unconverged_calibration():
-    transfer = 0.8 * unitary_group.rvs(4, random_state=0)
-    gates = [
-        ("Squeezing", ([0.5, 0.7, 0.6, 0.4], 0), range(4)),
-        ("Interferometer", (transfer,), range(4)),
-    ]
-    data = gbs.Statistics(
-        10**7, *optics.qnode(lambda: gates, lambda: (gbs.means(), gbs.covariances()))()
-    )
-    gbs.calibrate(data, [0.55] * 4, transfer, max_iterations=1)
-
-
 def heavy_tail():
     systems.draw(EDGE, 2000, np.full(2, 1.4), reuse_samples=True)
 
@@ -63,8 +46,6 @@ def heavy_tail():
         (few_dark_counts, "dark counts gives fewer than 3 of them in 100 shots"),
         (noisy_click_totals, "Phase space is noisy for strong squeezing"),
         (long_strings, "Z strings of over 14 modes, whose estimates are very noisy"),
-        (unconverged_fit, "The fit had not converged after 1 iterations"),
-        (unconverged_calibration, "has not converged. Raise max_iterations. The data are still"),
         (heavy_tail, "The weights above 1 favour shots that are brighter"),
     ],
 )

@@ -70,6 +70,9 @@ class Backend(ABC):
             reweighted: Whether weights other than 1 are among them.
         """
 
+    def accept_names(self, vertices: tuple, wires: tuple) -> None:  # noqa: B027
+        """Receive the vertex and the wire of each mode, to match recorded columns with them."""
+
     def resolves_photons(self, detector: str) -> bool:
         """Whether photon counts can be had, for a device with this detector."""
         if COUNTER.name in self.detectors:

@@ -13,6 +13,8 @@ from ..gaussian.bases import fixed_light
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
 from ..inputs.checks import as_count, as_generator, as_positive
+from ..inputs.labelled import labelled
+from ..inputs.labels import are_positions, labels_of
 from ..inputs.sizes import check_sample_entries
 from ..sampling.base import Limits, Purpose, Request, Sampler
 from ..sampling.choice import choose, deciding_part, is_plain_graph
@@ -84,7 +86,8 @@ class Simulator(Backend):
         request = Request(as_count(shots, "shots"), kind)
         given = isinstance(state, GaussianState)
         light = light_of(state).detached if given else fixed_light(state, "state")
-        return self.simulate(light, request, seed).outcomes(kind).astype(np.int64)
+        rows = self.simulate(light, request, seed).outcomes(kind).astype(np.int64)
+        return rows if are_positions(labels_of(state)) else labelled(rows, (), labels_of(state))
 
     @property
     def follows_model(self) -> bool:

@@ -75,6 +75,10 @@ class Preparation:
         # A base is on wires of its own, so it can be prepared and weighted before all else.
         self._bases = [(step, own) for step, own in optical if step.has_base]
         self._steps = self._bases + [(step, own) for step, own in optical if not step.has_base]
+        self.columns = columns
+        for step, _ in self._bases:
+            vertices = step.op.hyperparameters.get("vertices", ())
+            columns.vertices.update(zip(step.op.wires, vertices, strict=False))
         self._shots, self._keep_phases = shots, keep_phases
         self._checked: dict[int, tuple[list, Light]] = {}
 

@@ -58,6 +58,13 @@ class Columns:
     def __init__(self, allowed: Collection[Hashable] | None) -> None:
         self.allowed = allowed
         self.index: dict[Hashable, int] = {}
+        self.vertices: dict[Hashable, Hashable] = {}
+
+    def names(self, columns: Iterable[int]) -> tuple[tuple, tuple]:
+        """The vertex of a base on each of these columns, or else its wire; and the wires."""
+        every = list(self.index)
+        wires = tuple(every[k] for k in columns)
+        return tuple(self.vertices.get(wire, wire) for wire in wires), wires
 
     def locate(self, wires: Collection[Hashable]) -> Array:
         wires = getattr(wires, "labels", wires)  # a tuple, which is quicker to go through

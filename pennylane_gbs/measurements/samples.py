@@ -8,6 +8,7 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..autodiff.lift import without_derivative
+from ..inputs.labelled import labelled
 from ..numerics.rows import distinct_rows
 from ..ops.expressions import Read
 from ..types import Array, Tensor
@@ -37,7 +38,11 @@ class Sample(Measurement):
 
     def result(self, values: Array, tensors: Sequence[Tensor]) -> Any:
         """What the QNode returns for them, in the framework of the tensors."""
-        return without_derivative(values, tensors, NO_DERIVATIVE)
+        shots = without_derivative(values, tensors, NO_DERIVATIVE)
+        if self.expression is None and self.setting.columns.vertices:
+            vertices = self.setting.columns.names(self.columns)[0]
+            return labelled(shots, *[()] * (values.ndim - 1), vertices)
+        return shots
 
     def traced_shape(self, shots: int) -> tuple[int, ...]:
         """The shape of the result, which jax has to know before any shot is taken."""

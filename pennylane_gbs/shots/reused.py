@@ -169,6 +169,7 @@ class Replayed(Reused):
     def accept(self, circuit: Circuit, params: Sequence[Array]) -> None:
         super().accept(circuit, params)
         preparation = circuit.preparation
+        self.backend.accept_names(*preparation.columns.names(range(circuit.modes)))
         gates = preparation.base_settings(params) + preparation.gates(params).machine
         digest = hashlib.sha256()
         for kind, values, modes, inverse in gates:

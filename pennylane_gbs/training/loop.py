@@ -17,6 +17,8 @@ from ..autodiff.frameworks import is_complex
 from ..backends import legacy_random
 from ..gradients.metric import metric_tensor
 from ..inputs.checks import as_array, as_count, as_generator, as_tensor, counted
+from ..inputs.labelled import labelled
+from ..inputs.labels import are_positions, axes_of, labels_of
 from ..types import Array
 from .checkpoint import Checkpoint, Streams, settings_of
 from .optimizers import check_arguments, check_optimizer, one_number, reports_cost_at_start, step
@@ -163,6 +165,7 @@ class _Run:
         given = params if self.several else (params,)
         self.trainable = [not isinstance(x, qml.numpy.tensor) or x.requires_grad for x in given]
         self.params = [as_array(x, "params").copy() for x in given]
+        self.axes = [() if are_positions(labels_of(x)) else axes_of(x) for x in given]
         self.complex = [is_complex(as_tensor(x, "params")) for x in given]
         if not any(self.trainable):
             raise ValueError(
@@ -189,10 +192,11 @@ class _Run:
             self.commit(write=True)
 
     def arguments(self, params: list[Array]) -> list[Any]:
-        return [
+        arrays = [
             qml.numpy.array(np.array(x, complex if wide else None), requires_grad=flag)
             for x, flag, wide in zip(params, self.trainable, self.complex, strict=True)
         ]
+        return [labelled(x, *axes) for x, axes in zip(arrays, self.axes, strict=True)]
 
     def cost_at(self, params: list[Array], options: dict[str, Any]) -> float:
         """The cost. An optimizer passes on to it any options that it does not know."""

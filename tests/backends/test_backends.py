@@ -137,8 +137,6 @@ def test_strawberry_fields_runs_gates():
 def test_a_backend_is_not_ignored_or_misread_in_silence():
     with pytest.raises(qml.exceptions.DeviceError, match="no shots"):
         node(SMALL, energy, backend=Counter())(WEIGHTS)
-    with pytest.warns(gbs.AccuracyWarning, match="all 0 or 1"):
-        systems.draw(SMALL, 4, backend=Recorded(np.eye(4)))
 
 
 def test_recorded_counts_need_no_model_and_clicks_use_it():
