@@ -12,7 +12,7 @@ from ..inputs.labelled import Labels
 from ..types import Array
 
 _BOOKKEEPING = re.compile(
-    r"(?i)|unnamed: \d+|level_\d|(index|id|shots?|sample|row|run|trial|event|time|date)"
+    r"(?i)|unnamed: \d+|level_\d|notes?|remarks?|comments?|(index|id|shots?|sample|row|run|trial|event|time|date)"
     r"(stamp|tag|time|id|[^a-z0-9]\D*)?|\D*[ _.](index|id|time|timestamp)"
 )
 _TALLY = re.compile(r"(?i)counts?|freq(uency)?|occurrences|multiplicity|prob(ability)?|total|sum")
@@ -73,9 +73,7 @@ def _by_names(
     if len(kept) == options.modes:
         return kept
     for k in extra:
-        steps = np.diff(top[:, k])
-        is_index = not any(names[: k + 1]) or steps.all() or (steps >= 0).all()
-        if not is_index:
+        if any(names[: k + 1]) and _may_be_counts(top[:, k]):
             _refuse(name, ascii(names[k]), "has the name of an index, but may hold counts")
     stems = [re.sub("[0-9]+", "#", names[k]) for k in kept]
     numbered = {stem for stem, times in Counter(stems).items() if times > 1 and "#" in stem}
@@ -83,6 +81,14 @@ def _by_names(
     if 0 < 2 * len(odd) < len(kept):
         _refuse(name, ascii(names[odd[0]]), "is not numbered as the others are")
     return kept
+
+
+def _may_be_counts(values: Array) -> bool:
+    """Whether they are whole numbers that go up and down, other than by starting to count anew."""
+    steps = np.diff(values)
+    is_unique = len(set(values.tolist())) == len(values) >= _FEWEST_ROWS
+    counts_up = all((steps == 1) | ((steps < 0) & (values[1:] == values[0])))
+    return all(values == values.round()) and any(steps < 0) and not (is_unique or counts_up)
 
 
 def is_bookkeeping(name: str) -> bool:

@@ -159,13 +159,14 @@ def _checked(
 ) -> Array:
     is_shot = isinstance(samples, str) and re.fullmatch("[0-9]+", samples)
     samples = [samples] if is_shot and not os.path.exists(samples) else samples
-    if is_file := isinstance(samples, str | os.PathLike):
+    is_own = True
+    if isinstance(samples, str | os.PathLike):
         table = _read(samples, options)
     elif hasattr(samples, "iloc") and samples.ndim == 2:
         columns = [np.asarray(column) for _, column in samples.items()]
         table = _named_modes(columns, columns_of(samples), name, options)
     else:
-        table = _dense(samples, options.modes, name)
+        table, is_own = _dense(samples, options.modes, name), False
     labels, table = columns_of(table), _as_table(np.asarray(table), name)
     if options.modes not in (None, table.shape[1]):
         raise _wrong_width(name, 0, table.shape[1], options.modes)
@@ -174,7 +175,7 @@ def _checked(
         _refuse(table > 1, table, name, "is not a click, which is 0 or 1", to_clicks)
     if top == 255:
         _refuse_grey_levels(table, name)
-    return labelled(table.astype(_type_for(top, table.size), "C", copy=not is_file), (), labels)
+    return labelled(table.astype(_type_for(top, table.size), "C", copy=not is_own), (), labels)
 
 
 def _as_table(table: Array, name: str) -> Array:

@@ -225,7 +225,13 @@ def _below_header(
     if start is None:
         layout.refuse(preview[-1], "no line holds a shot", "Give one count for each mode on a line")
     above, row, later = rows[start - 1] if start else [], rows[start], rows[start + 1 :]
-    has_names = len(above) >= layout.width - (layout.width > 2 or bool(layout.texts))
+    has_names = len(above) == layout.width or bool(above and _QUOTED_FIRST.match(preview[start][1]))
+    if layout.delimiter is None and has_names:  # a title may have as many words
+        is_apart = preview[start][0] > preview[start - 1][0] + 1
+        is_prose = any(re.match("[0-9]+[^0-9]", word) for word in above)
+        if is_prose or (is_apart and is_bookkeeping(above[0])):
+            above = []
+        has_names = bool(above) and not is_apart
     if later and options.header is not False:
         is_size = options.modes == layout.width and row[1:] in ([], [str(layout.width)])
         if len(row) < min(layout.width, 3) and not layout.texts:
@@ -251,8 +257,11 @@ def _is_header(
     layout: Layout, line: Line, row: Cells, later: list[Cells], options: Options
 ) -> bool:
     """Whether the first line of numbers names the columns. If it only may, it is refused."""
-    if len(row) != layout.width:  # R quotes its header, and leaves the row names out of it
-        return line[1].count('"') == 2 * len(row) == 2 * layout.width - 2
+    if len(row) != layout.width:  # R and pandas leave the names of the rows out of it
+        is_printed = row in ([str(k + first) for k in range(len(row))] for first in (0, 1))
+        has_index = len({cells[0] for cells in later}) == len(later) > 3
+        is_quoted = line[1].count('"') == 2 * len(row)
+        return len(row) + 1 == layout.width and (is_quoted or (is_printed and has_index))
     heads = [is_bookkeeping(row[k]) and row[k] not in later[0] for k in layout.texts]
     if heads and all(heads) and len(set(filter(None, row))) == sum(map(bool, row)):
         return True

@@ -23,7 +23,7 @@ def as_tensor(value: Any, name: str, *orders: Iterable | None) -> Tensor:
     put in that order, and loses them. An entry that is masked or None becomes NaN.
     """
     if any(axes_of(value)) or is_graph(value):
-        value = arranged(value, name, *filter(None, orders))
+        value = arranged(value, name, *map(tuple, filter(None, orders)))
     if framework_of(value) or hasattr(value, "requires_grad"):
         return value
     if isinstance(value, list | tuple) and _holds_tensors(value):

@@ -48,7 +48,7 @@ def columns_of(table: Any) -> Labels:
     return axes[1] if len(axes) == 2 else ()
 
 
-def arranged(value: Any, name: str, *orders: Iterable) -> Tensor:
+def arranged(value: Any, name: str, *orders: Labels) -> Tensor:
     """The numbers of something with labels, in the order of the wires or vertices in `orders`."""
     rows, columns = labels_of(value), columns_of(value)
     keeps_order = not hasattr(value, "iloc")  # the package's own results say what their order is
@@ -58,9 +58,11 @@ def arranged(value: Any, name: str, *orders: Iterable) -> Tensor:
         value = np.asarray(value)
     else:
         value = value[..., :]  # this leaves the labels behind
+    if rows == columns and rows in orders:
+        return value
     if not is_same(rows, columns):
         # The inputs of a transfer matrix are the first wires.
-        inputs = (tuple(order)[: len(columns)] for order in orders)
+        inputs = (order[: len(columns)] for order in orders)
         value = taken(value, positions(columns, f"The columns of {name}", *inputs), axis=1)
         own = orders or ([rows] if keeps_order else [])
         return taken(value, positions(rows, f"The rows of {name}", *own), axis=0)

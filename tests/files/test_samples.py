@@ -106,6 +106,8 @@ FILES = {
     "utf-16 without a mark": text(ROWS).encode("utf-16-be"),
     "mat with other free text": b"Written by Julia".ljust(116) + matlab(shots=ROWS)[116:],
     "octave": octave(modes=8, shots=ROWS),
+    "remarks": NAMED.assign(Remarks=["late, dim"] + [""] * 29).to_csv(index=False),
+    "printed": FRAME.to_string(),
     "title in brackets": "[Run 7]\n" + text(ROWS),
     "mat": matlab(counts=ROWS.astype(float), modes=8),
     "sparse mat": matlab(samples=scipy.sparse.csc_array(ROWS), other=ROWS[:2]),
@@ -250,7 +252,7 @@ FIRST, INDEX = {"columns": range(8)}, {"index": True}
         (text(with_column(ROWS, np.arange(30) ** 2)), "column 8.*rises.*columns=", FIRST, ROWS),
         (saved(np.save, with_column(ROWS, np.arange(30))), "columns=", FIRST, ROWS),
         (NAMED.assign(volts=3).to_csv(index=False), "'volts'.*not numbered", FIRST, ROWS),
-        (NAMED.assign(note="").to_csv(), "'note'", {"columns": list(NAMED)}, ROWS),
+        (NAMED.assign(flag="").to_csv(), "'flag'", {"columns": list(NAMED)}, ROWS),
         (
             pd.concat([NAMED[:15]] * 2, keys=[0, 1], names=["run", "k"]).to_csv(),
             "'k'",
@@ -292,6 +294,11 @@ def test_names_say_which_columns_are_modes(header, tmp_path):
         np.arange(30) // 20 if x[:3] in ("run", "tim") else next(columns) for x in header.split(",")
     ]
     assert np.array_equal(read(tmp_path, f"{header}\n{text(np.transpose(table))}"), ROWS[:, :4])
+
+
+@pytest.mark.parametrize("title", ["Run 7b\n", "Run seven\n\n"])
+def test_a_title_of_as_many_words_is_no_header(title, tmp_path):
+    assert read(tmp_path, f"{title}3 5\n4 2\n").tolist() == [[3, 5], [4, 2]]
 
 
 def test_columns_are_read_in_the_order_given(tmp_path):
