@@ -49,7 +49,7 @@ class Recorded(Backend):
         if getattr(samples, "dtype", None) == np.dtype(bool):
             detector = detector or CLICKS.name
         kind = as_detector(detector or COUNTER.name)
-        table = labelled_samples(samples, None, kind)
+        table = labelled_samples(samples, kind)
         self._samples, self._labels = np.asarray(table, COUNT), columns_of(table)
         self._names: tuple | None = None
         self.recorded_shots = len(self._samples)

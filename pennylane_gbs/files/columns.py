@@ -8,12 +8,15 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..inputs.labelled import Labels
+from ..inputs.labelled import Labels, labelled
+from ..inputs.labels import columns_of
 from ..types import Array
 
+_WORDS = "index|id|shots?|sample|row|run|trial|event|time|date"
 _BOOKKEEPING = re.compile(
-    r"(?i)|unnamed: \d+|level_\d|notes?|remarks?|comments?|(index|id|shots?|sample|row|run|trial|event|time|date)"
-    r"(stamp|tag|time|id|[^a-z0-9]\D*)?|\D*[ _.](index|id|time|timestamp)"
+    rf"(?i)({_WORDS})(stamp|tag|time|id|[^a-z0-9]\D*)?"  # "Timestamp", "run_id", "time (s)"
+    r"|\D*[ _.](index|id|time|timestamp)"  # "arrival time"
+    r"|notes?|remarks?|comments?|unnamed: \d+|level_\d|"  # the last three are pandas' own
 )
 _TALLY = re.compile(r"(?i)counts?|freq(uency)?|occurrences|multiplicity|prob(ability)?|total|sum")
 
@@ -96,15 +99,23 @@ def is_bookkeeping(name: str) -> bool:
     return bool(_BOOKKEEPING.fullmatch(name))
 
 
-def unmarked_columns(table: Array, name: str, options: Options) -> list[int]:
-    """The columns that show no sign of an index. Only the number of modes can leave one out."""
-    every = list(range(table.shape[1]))
-    if options.columns is not None or options.index == 0 or len(every) == 1:
-        return every
-    signs = _signs(table[:20_000], has_room=len(every) != options.modes)
-    if signs and len(every) - len(signs) != options.modes:
+def without_index(table: Array, name: str, options: Options) -> Array:
+    """Refuse columns that show a sign of an index, unless the others are just the model's modes."""
+    top, width = np.asarray(table)[:20_000], table.shape[1]
+    is_told = options.columns is not None or options.index == 0
+    if is_told or width == 1 or not np.isfinite(top).all():
+        return table
+    signs = _signs(top, has_room=width != options.modes)
+    if signs and width - len(signs) != options.modes:
         _refuse(name, min(signs) + (options.index or 0), signs[min(signs)])
-    return [k for k in every if k not in signs]
+    return of_columns(table, [k for k in range(width) if k not in signs])
+
+
+def of_columns(table: Array, kept: list[int]) -> Array:
+    if kept == list(range(table.shape[1])):
+        return table
+    labels = columns_of(table)
+    return labelled(np.asarray(table).take(kept, 1), (), tuple(labels[k] for k in kept if labels))
 
 
 def _signs(table: Array, has_room: bool) -> dict[int, str]:
@@ -116,7 +127,7 @@ def _signs(table: Array, has_room: bool) -> dict[int, str]:
     if rows < _FEWEST_ROWS:
         return signs
     for k in (0, 1, width - 1) if has_room else ():
-        values = table[:, k].astype(int)
+        values = table[:, k].astype(float)
         levels, repeats = np.unique(values, return_counts=True)
         counting = values[0] + np.arange(rows) % len(levels)
         if len(levels) == rows == np.ptp(values) + 1 and levels[0] <= 1:
@@ -124,7 +135,7 @@ def _signs(table: Array, has_room: bool) -> dict[int, str]:
         elif len(levels) > 2 and np.array_equal(values, counting):
             signs[k] = "counts up again and again, as an index does"
         elif len(levels) == 1 and levels[0] > 1:
-            signs[k] = f"is always {levels[0]}, as the number of a run is"
+            signs[k] = f"is always {levels[0]:g}, as the number of a run is"
         elif rows - repeats.max() >= _FEWEST_ROWS and _is_sorted_alone(table, k):
             signs[k] = "never falls, as a time or the number of a run"
         elif k > 3 and values.sum() > 20 and np.array_equal(2 * values, table.sum(axis=1)):

@@ -18,12 +18,12 @@ from ..inputs.labelled import Labels, labelled
 from ..inputs.labels import columns_of, escaped, positions_beside, taken
 from ..inputs.sizes import check_sample_entries
 from ..types import Array
-from .columns import Options, mode_columns, unmarked_columns
+from .columns import Options, mode_columns, of_columns, without_index
 from .formats import content_of
 from .tables import check_rows, parse
 from .text import blocks_of_lines
 
-_OR_DROP = ", or name the modes in columns= of gbs.read_samples"
+_NOTHING = Options()
 _LARGEST = 2**31 - 1
 _WIDE_ENTRIES = 2**27
 """Tables of up to this size have the type int64, in which arithmetic does not overflow."""
@@ -80,43 +80,32 @@ def read_samples(
         is_many = isinstance(columns, Iterable) and not isinstance(columns, str)
         columns = list(columns) if is_many else [columns]  # type: ignore[list-item]
     table = _read(path, Options(header, index, modes, columns), key)
-    if modes in (None, table.shape[1]):
-        return table
-    if 1 in table.shape and table.size % modes == 0:
-        return np.asarray(table).reshape(-1, modes)
-    if len(table) == modes:
-        return np.asarray(table).T.copy()
-    raise _wrong_width(str(path), 0, table.shape[1], modes)
+    if modes not in (None, table.shape[1]):
+        if 1 in table.shape and table.size % modes == 0:
+            table = table.reshape(-1, modes)
+        elif len(table) == modes:
+            table = np.asarray(table).T
+    return _checked(table, modes, COUNTER, str(path), copy=False)
 
 
 def _read(path: Any, options: Options, key: str | None = None) -> Array:
     name = str(path)
-    labels: Labels
     with content_of(path, key) as (content, kind):
         if kind == "text":
             layout, blocks = parse(blocks_of_lines(content), name, options)
-            table, labels = _joined(blocks, name), layout.labels
+            table = labelled(_joined(blocks, name), (), layout.labels)
+        elif getattr(getattr(content, "dtype", None), "names", None):
+            return _from_fields(content, options, name)
         else:
             table = _dense([content] if isinstance(content, str) else content, None, name)
             table = _as_table(table, name)
-            kept = mode_columns(tuple(map(str, columns_of(table))), table[:0], name, options)
-            table = _of_columns(table, kept)
-            labels, table = columns_of(table), np.asarray(table)
-            table = table.astype(_type_for(_check_counts(table, name), table.size), "C", copy=False)
-    table = labelled(table, (), labels)
-    if kind != "job" and (len(table) != options.modes or labels):  # else it may be transposed
-        table = _of_columns(table, unmarked_columns(np.asarray(table), name, options))
+            table = of_columns(table, mode_columns((), table[:0], name, options))
+    may_be_transposed = len(table) == options.modes and not columns_of(table)
+    if kind != "job" and not may_be_transposed:
+        table = without_index(table, name, options)
     if kind == "text" and options.modes in (None, table.shape[1]):
         check_rows(np.asarray(table), layout, options.header)
-    _refuse_grey_levels(table, name)
     return table
-
-
-def _of_columns(table: Array, kept: list[int]) -> Array:
-    if kept == list(range(table.shape[1])):
-        return table
-    labels = columns_of(table)
-    return labelled(np.asarray(table).take(kept, 1), (), tuple(labels[k] for k in kept if labels))
 
 
 def as_samples(
@@ -127,55 +116,46 @@ def as_samples(
     vertices: Labels = (),
 ) -> Array:
     """A plain array of shape (rows, modes), with its columns in the order of a base's vertices."""
-    table = labelled_samples(samples, modes, detector, name, vertices)
+    table = labelled_samples(samples, detector, name, Options(modes=modes, vertices=vertices))
     places = positions_beside(columns_of(table), f"The columns of {name}", vertices)
     return np.ascontiguousarray(taken(np.asarray(table), places, axis=1))
 
 
 def labelled_samples(
-    samples: Any,
-    modes: int | None,
-    detector: Detector = COUNTER,
-    name: str = "samples",
-    vertices: Labels = (),
+    samples: Any, detector: Detector, name: str = "samples", known: Options = _NOTHING
 ) -> Array:
     """Integers of shape (rows, modes) with their labels, from any form that `read_samples` lists.
 
-    One outcome on its own counts as one row. With `modes=None`, any common width will do. A faulty
-    table is refused by row.
+    One outcome on its own counts as one row. A faulty table is refused by row.
     """
-    remedy = None if detector.counts_photons else "Pass samples > 0, or use detector='pnr'"
-    return _checked(samples, Options(modes=modes, vertices=vertices), name, remedy, None)
-
-
-def as_bits(samples: Any) -> Array:
-    """A table of zeros and ones, with its labels."""
-    remedy = "Binarise the data first: samples > 0 for counts or spins, > 127 for grey levels"
-    return _checked(samples, Options(), "samples", remedy, remedy)
-
-
-def _checked(
-    samples: Any, options: Options, name: str, to_clicks: str | None, to_counts: str | None
-) -> Array:
-    is_shot = isinstance(samples, str) and re.fullmatch("[0-9]+", samples)
-    samples = [samples] if is_shot and not os.path.exists(samples) else samples
-    is_own = True
-    if isinstance(samples, str | os.PathLike):
-        table = _read(samples, options)
-    elif hasattr(samples, "iloc") and samples.ndim == 2:
+    is_shot = isinstance(samples, str) and samples.isdecimal() and not os.path.exists(samples)
+    if isinstance(samples, str | os.PathLike) and not is_shot:
+        table = _read(samples, known)
+    elif hasattr(samples, "iloc") and samples.ndim == 2 and samples.size:
         columns = [np.asarray(column) for _, column in samples.items()]
-        table = _named_modes(columns, columns_of(samples), name, options)
+        table = _named_modes(columns, columns_of(samples), known, name)
+    elif getattr(getattr(samples, "dtype", None), "names", None):
+        table = _from_fields(samples, known, name)
     else:
-        table, is_own = _dense(samples, options.modes, name), False
+        table = _dense([samples] if is_shot else samples, known.modes, name)
+        return _checked(table, known.modes, detector, name, copy=True)
+    return _checked(table, known.modes, detector, name, copy=False)
+
+
+def _checked(table: Array, modes: int | None, detector: Detector, name: str, copy: bool) -> Array:
     labels, table = columns_of(table), _as_table(np.asarray(table), name)
-    if options.modes not in (None, table.shape[1]):
-        raise _wrong_width(name, 0, table.shape[1], options.modes)
-    top = _check_counts(table, name, to_counts)
-    if to_clicks and top > 1:
-        _refuse(table > 1, table, name, "is not a click, which is 0 or 1", to_clicks)
-    if top == 255:
-        _refuse_grey_levels(table, name)
-    return labelled(table.astype(_type_for(top, table.size), "C", copy=not is_own), (), labels)
+    if modes not in (None, table.shape[1]):
+        raise _wrong_width(name, 0, table.shape[1], modes)
+    top = _check_counts(table, name)
+    if top > detector.most:
+        remedy = "Binarise the data, as samples > 0 does; or use detector='pnr' where it is offered"
+        _refuse(table > 1, table, name, "is not a click, which is 0 or 1", remedy)
+    if top == 255 and len(table) > 2 and not (table % 255).any():
+        raise ValueError(
+            f"{name} holds only 0 and 255, which looks like clicks stored as grey levels. Pass "
+            "samples > 0, and use detector='threshold'."
+        )
+    return labelled(table.astype(_type_for(top, table.size), "C", copy=copy), (), labels)
 
 
 def _as_table(table: Array, name: str) -> Array:
@@ -189,34 +169,22 @@ def _as_table(table: Array, name: str) -> Array:
     return table
 
 
-def _refuse_grey_levels(table: Array, name: str) -> None:
-    if len(table) > 2 and table.max() == 255 and not (table % 255).any():
-        raise ValueError(
-            f"{name} holds only 0 and 255, which looks like clicks stored as grey levels. Pass "
-            "samples > 0, and use detector='threshold'."
-        )
-
-
 def _type_for(top: int, entries: float) -> Any:
     return np.int64 if entries <= _WIDE_ENTRIES else np.min_scalar_type(-top - 1)
 
 
-def _check_counts(
-    table: Array, name: str, remedy: str | None = None, lines: Sequence[int] = ()
-) -> int:
+def _check_counts(table: Array, name: str, lines: Sequence[int] = ()) -> int:
     """The largest count."""
-
-    def refuse(faulty: Array, cause: str, advice: str) -> None:
-        _refuse(faulty, table, name, cause, advice, lines)
-
+    remedy = "Drop such rows, or name the modes in columns= of gbs.read_samples"
     if table.dtype.kind == "f":
-        refuse(~np.isfinite(table), "is missing or infinite", "Drop such rows")
-        refuse(table != np.rint(table), "is fractional", remedy or f"Give whole numbers{_OR_DROP}")
+        _refuse(~np.isfinite(table), table, name, "is missing or infinite", remedy, lines)
+        whole = "Give whole numbers. Binarise grey levels with a threshold"
+        _refuse(table != np.rint(table), table, name, "is fractional", whole, lines)
     if table.min() < 0:
-        refuse(table < 0, "is negative", remedy or "Drop rows that mark a failed shot")
-    top = int(table.max())
-    if top > _LARGEST:
-        refuse(table > _LARGEST, "is too large for a photon count", f"Drop such rows{_OR_DROP}")
+        signs = "Drop rows that mark a failed shot. Binarise spins with samples > 0"
+        _refuse(table < 0, table, name, "is negative", signs, lines)
+    if (top := int(table.max())) > _LARGEST:
+        _refuse(table > _LARGEST, table, name, "is too large for a photon count", remedy, lines)
     return top
 
 
@@ -233,7 +201,7 @@ def _joined(blocks: Iterable[tuple[Array, Sequence[int]]], name: str) -> Array:
 def _dense(samples: Any, modes: int | None, name: str) -> Array:
     if type(samples).__module__.startswith("strawberryfields"):
         samples = samples.data if hasattr(samples, "n_samples") else samples.samples
-    if hasattr(samples, "iloc") and _is_tally(samples):
+    if hasattr(samples, "iloc") and samples.ndim == 1 and _is_tally(samples):
         names = () if None in samples.index.names else tuple(samples.index.names)
         table = _repeated(samples.to_dict(), modes, name)
         return labelled(table, (), names if len(names) == table.shape[1] else ())
@@ -254,8 +222,6 @@ def _dense(samples: Any, modes: int | None, name: str) -> Array:
     if isinstance(samples, list | tuple) and samples and np.ndim(samples[0]):
         samples = _of_equal_width(samples, modes, name)
     table = np.asarray(samples)
-    if table.dtype.names:
-        return _from_fields(table, modes, name)
     if table.dtype.kind == "O" and table.size and all(np.ndim(cell) for cell in table.flat):
         return _dense(list(table.ravel("F")), modes, name)  # a cell array, as loadmat gives
     if table.dtype.kind == "c":
@@ -303,30 +269,28 @@ def _of_equal_width(rows: Sequence, modes: int | None, name: str) -> Sequence:
     return rows if len(shape) == 1 else [np.ravel(row) for row in rows]
 
 
-def _from_fields(table: Array, modes: int | None, name: str) -> Array:
+def _from_fields(table: Array, options: Options, name: str) -> Array:
     """The fields of a structured array, side by side."""
     fields = table.dtype.names or ()
+    if len(fields) == 1 and table.dtype[0].shape:
+        return table[fields[0]].copy()
     if table.size and any(map(np.ndim, table.flat[0].tolist())):
-        if len(fields) == 1 and not table.dtype.hasobject:
-            return table[fields[0]]
         raise ValueError(
             f"{name} is a struct with the fields {list(fields)[:10]!a}. Pass only the field that "
             "holds the shots, as in table[name]."
         )
-    return _named_modes(
-        [table[field].ravel() for field in fields], fields, name, Options(modes=modes)
-    )
+    return _named_modes([table[field].ravel() for field in fields], fields, options, name)
 
 
-def _named_modes(columns: list, labels: Labels, name: str, options: Options) -> Array:
+def _named_modes(columns: list, labels: Labels, options: Options, name: str) -> Array:
     """Those columns of a data frame or a structured array that are modes."""
-    top = np.transpose([_numbers(np.asarray(column[:2000])) for column in columns])
+    columns = [x.astype(str) if x.dtype.kind in "mM" else x for x in columns]  # dates
+    top = np.transpose([_numbers(column[:2000]) for column in columns])
     kept = mode_columns(tuple(map(str, labels)), top, name, options)
-    table = _dense(np.column_stack([columns[k] for k in kept]), options.modes, name)
-    if table.shape[1:] != (len(kept),):  # digit strings
+    table = _as_table(_dense(np.column_stack([columns[k] for k in kept]), None, name), name)
+    if table.shape[1] != len(kept):  # digit strings
         return table
-    table = labelled(table, (), tuple(labels[k] for k in kept))
-    return _of_columns(table, unmarked_columns(np.asarray(table), name, options))
+    return without_index(labelled(table, (), tuple(labels[k] for k in kept)), name, options)
 
 
 def _is_tally(series: Any) -> bool:

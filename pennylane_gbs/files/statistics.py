@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..autodiff.frameworks import detach
+from ..detectors.banks import COUNTER
 from ..detectors.base import Detector
 from ..inputs.checks import (
     as_count,
@@ -86,7 +87,7 @@ class Statistics:
             samples: Shots, in any form that `read_samples` lists.
             order: 3 to take the triples too.
         """
-        return _of_rows(labelled_samples(samples, None), as_order(order))
+        return _of_rows(labelled_samples(samples, COUNTER), as_order(order))
 
     @property
     def are_bits(self) -> bool:

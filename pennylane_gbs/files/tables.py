@@ -90,7 +90,8 @@ class Layout:
         joined = "".join(texts)
         if self.digits:
             if self.width > 1 or not texts[0].isdigit():
-                texts = [self._strings_in(self.cells(text)) for text in texts]
+                rows = map(self.cells, texts)
+                texts = [row[self.kept[0]] if len(row) == self.width else "" for row in rows]
             table = np.frombuffer("".join(texts).encode("ascii"), np.uint8) - np.uint8(ord("0"))
             if set(map(len, texts)) != {self.digits} or table.max() > 9:
                 raise ValueError
@@ -103,9 +104,6 @@ class Layout:
         if table.shape != (len(texts), self.width):
             raise ValueError
         return table if self.kept == list(range(self.width)) else table[:, self.kept]
-
-    def _strings_in(self, cells: Cells) -> str:
-        return cells[self.kept[0]] if len(cells) == self.width else ""
 
     def _shot(self, line: Line) -> list[float]:
         cells = self.cells(line[1])
@@ -225,13 +223,12 @@ def _below_header(
     if start is None:
         layout.refuse(preview[-1], "no line holds a shot", "Give one count for each mode on a line")
     above, row, later = rows[start - 1] if start else [], rows[start], rows[start + 1 :]
-    has_names = len(above) == layout.width or bool(above and _QUOTED_FIRST.match(preview[start][1]))
-    if layout.delimiter is None and has_names:  # a title may have as many words
+    has_names = len(above) >= layout.width or bool(above and _QUOTED_FIRST.match(preview[start][1]))
+    if has_names and layout.delimiter is None:  # a title may have as many words, or more
         is_apart = preview[start][0] > preview[start - 1][0] + 1
         is_prose = any(re.match("[0-9]+[^0-9]", word) for word in above)
-        if is_prose or (is_apart and is_bookkeeping(above[0])):
-            above = []
-        has_names = bool(above) and not is_apart
+        above = [] if is_prose or (is_apart and is_bookkeeping(above[0])) else above
+        has_names = 0 < len(above) <= layout.width and not is_apart
     if later and options.header is not False:
         is_size = options.modes == layout.width and row[1:] in ([], [str(layout.width)])
         if len(row) < min(layout.width, 3) and not layout.texts:
@@ -240,12 +237,12 @@ def _below_header(
                 layout.refuse(preview[start], "it is shorter than the shots below it", remedy)
             size = None if options.header else int(row[0])
             return replace(layout, size=size), above if has_names else [], start + 1
-        is_told = options.header and not start
+        is_told = options.header and (not start or len(above) + 1 < len(set(row)))
         if is_told or (not has_names and _is_header(layout, preview[start], row, later, options)):
             return layout, row, start + 1
     for k in range(0 if options.header else start):
-        may_head = k + 1 == start and not (k and len(rows[k - 1]) == len(above))
-        is_header = may_head and _numbers_the_modes(above, rows[start:], options.modes)
+        may_head = k + 1 == start and not (k and len(rows[k - 1]) == len(rows[k]))
+        is_header = may_head and _numbers_the_modes(rows[k], rows[start:], options.modes)
         if _resembles_a_shot(rows[k], layout.width) and not is_header:
             cause = "it may be a header or a faulty shot"
             layout.refuse(preview[k], cause, "Mend it, or pass header=True to gbs.read_samples")
@@ -268,21 +265,20 @@ def _is_header(
     if row == ["0"] and re.fullmatch(r"0\d+|[01]{3,}|\d{7,}", later[0][0]):  # above digit strings
         return True
     values = np.delete(_values([row, *later], layout.width), layout.texts, axis=1)
-    first, width = values[0], values.shape[1]
-    numbers = [list(range(width)), list(range(1, width + 1))][: 1 + (width > 1)]
-    is_brightest = first.max() > np.nan_to_num(values[1:]).max()
-    names_modes = set(row) >= set(map(str, options.vertices)) > set() and first.max() > 1
-    if first.tolist() in numbers or names_modes:
-        if width >= _WIDE and is_brightest:
-            return True
-    elif sorted(first) in numbers:
-        if width < 3 or (width < _WIDE - 1 and not is_brightest):
-            return False
-    elif not (width > 2 and len(later) >= 8 and is_brightest and (np.diff(first) > 0).all()):
-        return False
-    if not options.header:
+    first, width = values[0].tolist(), values.shape[1]
+    numberings = [list(range(width)), list(range(1, width + 1))][: 1 + (width > 1)]
+    names_vertices = bool(options.vertices) and set(row) >= set(map(str, options.vertices))
+    is_numbering = first in numberings or (names_vertices and max(first) > 1)
+    is_brightest = max(first) > np.nan_to_num(values[1:]).max()
+    if is_numbering and is_brightest and width >= _WIDE:
+        return True
+    # The columns may also have been picked from a numbered table, or put in another order.
+    is_picked = is_brightest and len(later) >= 8 and all(np.diff(first) > 0)
+    is_mixed = sorted(first) in numberings and (is_brightest or width > 4)
+    is_in_doubt = is_numbering or (width > 2 and (is_picked or is_mixed))
+    if is_in_doubt and not options.header:
         layout.refuse(line, "it may be a header of column numbers, or a shot", _BY_HEADER)
-    return True
+    return is_in_doubt
 
 
 def _resembles_a_shot(row: Cells, width: int) -> bool:

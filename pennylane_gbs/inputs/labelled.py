@@ -12,6 +12,9 @@ from ..types import Array, Tensor
 
 Labels = tuple[Hashable, ...]
 
+_IN_PLACE = np.copy, np.where, np.nan_to_num, np.triu, np.tril
+"""Functions that leave every entry in its place, beside those of arithmetic."""
+
 
 def _keeping(method: str) -> Callable[..., Array]:
     """A method of NumPy that leaves every entry in its place."""
@@ -48,8 +51,16 @@ class Labelled(np.ndarray):
         function, operands = context[0], context[1]
         if function.signature and not any(map(_is_diagonal, operands)):  # a matrix product
             return array
-        alike = {x.axes for x in operands if getattr(x, "axes", ()) and x.shape == array.shape}
-        return labelled(array, *alike.pop()) if len(alike) == 1 else array
+        return _as_its_operands(array, operands)
+
+    def __array_function__(self, function: Callable, types: Any, args: Any, options: Any) -> Any:
+        result = super().__array_function__(function, types, args, options)
+        is_kept = function in _IN_PLACE and isinstance(result, np.ndarray)
+        return _as_its_operands(result, args) if is_kept else result
+
+    def transpose(self, *order: Any) -> Any:
+        is_reversal = order in ((), (None,))
+        return self.T if is_reversal else np.asarray(self).transpose(*order)
 
     def __getitem__(self, key: Any) -> Any:
         part = np.asarray(self)[key]
@@ -71,6 +82,13 @@ class Labelled(np.ndarray):
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+def _as_its_operands(result: Array, operands: Any) -> Array:
+    """The result with the labels of its operands, unless they disagree."""
+    whole = [x for x in operands if isinstance(x, Labelled) and x.shape == result.shape]
+    alike = {x.axes for x in whole if x.axes}
+    return labelled(result, *alike.pop()) if len(alike) == 1 else result
 
 
 def _is_diagonal(matrix: Any) -> bool:

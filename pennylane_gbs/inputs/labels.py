@@ -32,7 +32,11 @@ def axes_of(value: Any) -> tuple[Labels, ...]:
         return array.axes if isinstance(array, Labelled) else ()
     if is_graph(value):
         return (tuple(value),) * 2
-    return tuple(map(tuple, value.axes)) if hasattr(value, "iloc") else ()
+    axes = tuple(map(tuple, value.axes)) if hasattr(value, "iloc") else ()
+    has_only_a_header = len(axes) == 2 and are_positions(axes[0]) and not _numbers(axes[1])
+    if has_only_a_header and len(axes[0]) == len(axes[1]) and np.array_equal(value, value.T):
+        return axes[1], axes[1]  # an adjacency matrix from a CSV
+    return axes
 
 
 def labels_of(value: Any) -> Labels:

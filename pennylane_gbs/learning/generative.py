@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 from ..detectors.banks import CLICKS
 from ..device.device import WAWDevice
 from ..errors import LimitError, warn
-from ..files.samples import as_bits
+from ..files.samples import labelled_samples
 from ..gaussian.state import GaussianState, light_of
 from ..inputs.checks import as_array, as_count, as_generator, check_choice, unwrapped
 from ..inputs.labelled import labelled
@@ -137,7 +137,7 @@ def learn(
     >>> print(np.sign(np.cov(bits.T)[0]))
     [ 1.  1. -1. -1.]
     """
-    table = as_bits(samples)
+    table = labelled_samples(samples, CLICKS)
     labels, table = columns_of(table), np.asarray(table) > 0
     if check_choice(model, ("auto", *MODELS), "model") == "auto":
         model = "general" if table.shape[1] <= _TABLE_MODES else "classical"

@@ -20,7 +20,7 @@ from ..autodiff.batches import each_member
 from ..autodiff.tracing import scatter
 from ..detectors.banks import CLICKS
 from ..errors import LimitError, warn
-from ..files.samples import as_bits
+from ..files.samples import labelled_samples
 from ..files.targets import as_target
 from ..gaussian.statistics.phase_space import z_estimates
 from ..inputs.checks import as_count, as_vector
@@ -83,7 +83,7 @@ def mmd(
     elif target := as_target(samples, None, CLICKS):
         data = WeightedBits(*target)
     else:
-        table = as_bits(samples)
+        table = labelled_samples(samples, CLICKS)
         data, labels = Bits(np.asarray(table)), columns_of(table)
     bandwidth, terms = as_bandwidth(bandwidth), as_count(terms, "terms")
     return Discrepancy.request(

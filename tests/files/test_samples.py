@@ -443,7 +443,9 @@ def test_forms_in_memory(tmp_path):
     ]
     assert len(as_samples(FRAME.value_counts(), 8)) == 30
     assert np.array_equal(as_samples(NAMED.assign(shot=range(30)), None), ROWS)
-    assert np.array_equal(as_samples(NAMED.assign(time=0.5).to_records(), None), ROWS)
+    assert np.array_equal(
+        as_samples(NAMED.assign(time=pd.Timestamp("2024")).to_records(), None), ROWS
+    )
     assert as_samples({(0, 12): 2}, 2).tolist() == [[0, 12]] * 2
     assert gbs.backends.Recorded(path).recorded_shots == 30
     with pytest.raises(ValueError, match=r"column 8 is text \(ok\).*Drop the columns"):

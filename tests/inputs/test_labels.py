@@ -58,6 +58,8 @@ FORMS = {
     "rescale": lambda: A,
     "graph": lambda: nx.from_pandas_adjacency(pd.DataFrame(A, list(STAR), list(STAR))),
     "frame": lambda: gbs.rescale(nx.to_pandas_adjacency(STAR)[list("dacb")], mean_photons=2),
+    "frame with only a header": lambda: pd.DataFrame(A, columns=list(STAR)),
+    "functions": lambda: np.where(A > 0, np.triu(A) + np.transpose(np.triu(np.copy(A))), 0),
     "project": lambda: gbs.project(A),
     "arithmetic": lambda: (0.25 * (A + A.T) * np.ones(4)).copy().round(14).astype(complex) / 0.5,
     "diagonal products": lambda: np.eye(4) @ A @ np.eye(4),
