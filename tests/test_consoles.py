@@ -107,7 +107,7 @@ def test_labels_of_any_alphabet_are_escaped(name):
 @pytest.mark.parametrize(
     ("reader", "content"),
     [
-        (gbs.read_samples, "0,1\n1,\N{MINUS SIGN}1\n"),
+        (gbs.read_samples, "1,0\n1,\N{MINUS SIGN}1\n"),
         (gbs.read_dimacs, "p edge 2 1\ne 1 \N{MINUS SIGN}2\n"),
         (gbs.from_sf, "Sgate(\N{MINUS SIGN}1) | [0];"),
     ],

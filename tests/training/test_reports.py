@@ -121,7 +121,7 @@ def test_an_older_checkpoint_of_learn_is_tried_on_the_data(holdout, tmp_path):
     del saved.memory["about"]
     saved.save(path)
     gbs.learn(ROWS, **options)
-    with pytest.warns(gbs.AccuracyWarning, match="other samples"):
+    with pytest.raises(ValueError, match="other samples"):
         gbs.learn(ROWS * [1, 1, 0], **options)
 
 
