@@ -103,7 +103,7 @@ class Layout:
         table = np.loadtxt(texts, dtype, None, self.delimiter, skipped, ndmin=2, quotechar='"')
         if table.shape != (len(texts), self.width):
             raise ValueError
-        return table if self.kept == list(range(self.width)) else table[:, self.kept]
+        return table if self.kept == list(range(self.width)) else table.take(self.kept, 1)
 
     def _shot(self, line: Line) -> list[float]:
         cells = self.cells(line[1])
