@@ -15,6 +15,8 @@ import pennylane as qml
 from ..autodiff.frameworks import is_complex
 from ..backends import legacy_random
 from ..inputs.checks import as_array, as_tensor, counted
+from ..inputs.labelled import labelled
+from ..inputs.labels import are_positions, axes_of, labels_of
 from ..types import Array
 from .checkpoint import Checkpoint, Step, Streams, settings_of
 from .optimizers import one_number, reports_cost_at_start, step
@@ -67,6 +69,7 @@ class Run:
         given = params if self.several else (params,)
         self.trainable = [not isinstance(x, qml.numpy.tensor) or x.requires_grad for x in given]
         self.params = [as_array(x, "params").copy() for x in given]
+        self.axes = [() if are_positions(labels_of(x)) else axes_of(x) for x in given]
         self.complex = [is_complex(as_tensor(x, "params")) for x in given]
         if not any(self.trainable):
             raise ValueError(
@@ -96,10 +99,11 @@ class Run:
             self.commit(write=True)
 
     def arguments(self, params: list[Array]) -> list[Any]:
-        return [
+        arrays = [
             qml.numpy.array(np.array(x, complex if wide else None), requires_grad=flag)
             for x, flag, wide in zip(params, self.trainable, self.complex, strict=True)
         ]
+        return [labelled(x, *axes) for x, axes in zip(arrays, self.axes, strict=True)]
 
     def cost_at(self, params: list[Array], options: dict[str, Any]) -> float:
         """The cost. An optimizer passes on to it any options that it does not know."""
