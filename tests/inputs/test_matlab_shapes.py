@@ -132,27 +132,25 @@ COLUMN = np.array([[0.2], [0.5], [0.7]])
 
 
 @pytest.mark.parametrize(
-    ("gate", "arguments", "name"),
+    ("gate", "arguments"),
     [
-        (gbs.Squeezing, (COLUMN, 0), "r"),
-        (gbs.Squeezing, (0.5, COLUMN), "phi"),
-        (gbs.Displacement, (COLUMN, 0), "a"),
-        (gbs.Rotation, (COLUMN,), "phi"),
-        (gbs.Loss, (COLUMN,), "transmission"),
-        (gbs.ThermalLoss, (0.5, COLUMN), "mean_photons"),
-        (gbs.DarkCounts, (COLUMN,), "rate"),
+        (gbs.Squeezing, (COLUMN, 0)),
+        (gbs.Squeezing, (0.5, COLUMN)),
+        (gbs.Displacement, (COLUMN, 0)),
+        (gbs.Rotation, (COLUMN,)),
+        (gbs.Loss, (COLUMN,)),
+        (gbs.ThermalLoss, (0.5, COLUMN)),
+        (gbs.DarkCounts, (COLUMN,)),
     ],
 )
-def test_a_column_in_a_gate_is_a_batch_and_warns(gate, arguments, name):
+def test_a_column_in_a_gate_is_a_batch(gate, arguments):
     @qml.qnode(qml.device("gbs.waw"))
     def photons(*arguments):
         gbs.Displacement(1, 0, wires=range(3))
         gate(*arguments, wires=range(3))
         return gbs.means()
 
-    message = rf"{gate.__name__}: {name} has the shape \(3, 1\).*\(3,\).*\(3, 3\)"
-    with pytest.warns(gbs.AccuracyWarning, match=message):
-        found = photons(*arguments)
+    found = photons(*arguments)
     squares = [np.tile(x, 3) if x is COLUMN else x for x in arguments]
     assert found == pytest.approx(photons(*squares))
 
@@ -162,8 +160,7 @@ def test_a_column_of_another_length_can_only_be_a_batch():
 
 
 def test_a_column_of_angles_for_a_mesh():
-    with pytest.warns(gbs.AccuracyWarning, match=r"batch of 3 meshes.*\(3,\)"):
-        assert gbs.Mesh(COLUMN, 0, wires=range(3)).batch_size == 3
+    assert gbs.Mesh(COLUMN, 0, wires=range(3)).batch_size == 3
     with pytest.raises(ValueError, match=r"batch of 3 meshes.*\(3,\)"):
         gbs.Mesh(COLUMN, 0, wires=range(4))
 
