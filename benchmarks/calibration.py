@@ -14,10 +14,10 @@ from scipy.stats import unitary_group
 from thewalrus.grouped_click_probabilities import grouped_click_probabilities
 
 import pennylane_gbs as gbs
-from pennylane_gbs.detectors.banks import as_detector
-from pennylane_gbs.files.triples import all_triples
+from pennylane_gbs.exact.moments.triples import expected_triples
+from pennylane_gbs.formats.files.triples import all_triples
 from pennylane_gbs.gaussian.state import light_of
-from pennylane_gbs.gaussian.statistics.triples import expected_triples
+from pennylane_gbs.optics.detectors.banks import as_detector
 
 
 def machine(transfer, measure, detector="pnr", **options):

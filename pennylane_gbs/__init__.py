@@ -4,42 +4,42 @@ from typing import Any
 
 from . import backends, plot
 from ._version import __version__
+from .applications.experiments.approximation import approximation_error
+from .applications.experiments.calibration import calibrate
+from .applications.experiments.validation import validate
+from .applications.learning.costs import kl_cost, nll_cost
+from .applications.learning.fitting import fit
+from .applications.learning.generative import learn
+from .applications.solvers.cliques import find_clique
+from .applications.solvers.densest import densest_subgraph
+from .applications.solvers.ising import solve_ising
+from .device.gradients.metric import metric_tensor
+from .device.gradients.transform import score_grad
+from .device.measurements.cvar import cvar
+from .device.measurements.heralding import success_probability
+from .device.measurements.mmd import mmd
+from .device.measurements.moments import covariances, means
+from .device.ops.detectors import DarkCounts, Multiplexed, SharedDetector
+from .device.ops.observables import Clicks, Cost, Ising, Photons
+from .device.ops.program import from_sf
+from .device.ops.selection import Postselect
+from .device.ops.weighting import WAW
 from .errors import AccuracyWarning, LimitError
-from .experiments.approximation import approximation_error
-from .experiments.calibration import calibrate
-from .experiments.validation import validate
-from .files.dimacs import read_dimacs
-from .files.samples import read_samples
-from .files.statistics import Statistics
-from .gates.homodyne import Homodyne
-from .gates.lossy import Loss, ThermalLoss
-from .gates.matrices import GaussianTransform, Interferometer, Mesh
-from .gates.unitary import Beamsplitter, Displacement, Rotation, Squeezing, TwoModeSqueezing
+from .exact.counting import count_distribution
+from .exact.likelihood import log_prob
+from .exact.moments.photons import fisher
+from .exact.wigner import wigner
+from .formats.files.dimacs import read_dimacs
+from .formats.files.samples import read_samples
+from .formats.files.statistics import Statistics
+from .formats.programs.strawberry import strawberryfields as _strawberryfields
 from .gaussian.state import GaussianState
-from .gaussian.statistics.counting import count_distribution
-from .gaussian.statistics.likelihood import log_prob
-from .gaussian.statistics.moments import fisher
-from .gaussian.wigner import wigner
-from .gradients.metric import metric_tensor
-from .gradients.transform import score_grad
 from .inputs.sizes import limits
-from .learning.costs import kl_cost, nll_cost
-from .learning.fitting import fit
-from .learning.generative import learn
-from .measurements.cvar import cvar
-from .measurements.heralding import success_probability
-from .measurements.mmd import mmd
-from .measurements.moments import covariances, means
 from .numerics.matrices.scaling import project, rescale
-from .ops.detectors import DarkCounts, Multiplexed, SharedDetector
-from .ops.observables import Clicks, Cost, Ising, Photons
-from .ops.program import from_sf
-from .ops.selection import Postselect
-from .ops.weighting import WAW
-from .programs.strawberry import strawberryfields as _strawberryfields
-from .solvers.cliques import find_clique
-from .solvers.densest import densest_subgraph
-from .solvers.ising import solve_ising
+from .optics.gates.homodyne import Homodyne
+from .optics.gates.lossy import Loss, ThermalLoss
+from .optics.gates.matrices import GaussianTransform, Interferometer, Mesh
+from .optics.gates.unitary import Beamsplitter, Displacement, Rotation, Squeezing, TwoModeSqueezing
 from .storage import load, save
 from .training.loop import train
 from .training.parametrizations import SubgradientOptimizer, exp_weights, project_weights

@@ -6,8 +6,10 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .gaussian.wigner import check_hermitian
-from .gaussian.wigner import wigner as wigner_function
+from .applications.solvers.cliques import as_adjacency
+from .applications.solvers.weighted_base import Trained
+from .exact.wigner import check_hermitian
+from .exact.wigner import wigner as wigner_function
 from .inputs.checks import (
     as_array,
     as_positive,
@@ -18,8 +20,6 @@ from .inputs.checks import (
     check_square,
 )
 from .inputs.labels import labels_of
-from .solvers.cliques import as_adjacency
-from .solvers.weighted_base import Trained
 
 __all__ = ["graph", "history", "validation", "weights", "wigner"]
 

@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from .experiments.approximation import ApproximationError
-from .experiments.calibration import Calibration
-from .experiments.validation import Validation
-from .files import archive
-from .files.statistics import Statistics
-from .gates import lossy, matrices, unitary
-from .gates.base import Gate, GaussianGate
+from .applications.experiments.approximation import ApproximationError
+from .applications.experiments.calibration import Calibration
+from .applications.experiments.validation import Validation
+from .applications.learning.fitting import FitResult
+from .applications.learning.generative import LearnResult
+from .applications.solvers.cliques import CliqueResult
+from .applications.solvers.densest import SubgraphResult
+from .applications.solvers.ising import IsingResult
+from .exact.counting import CountDistribution
+from .formats.files import archive
+from .formats.files.statistics import Statistics
 from .gaussian.bases import fixed_light
 from .gaussian.filters import Filter
 from .gaussian.forms import Bargmann, Moments
 from .gaussian.light import Light
 from .gaussian.state import GaussianState
-from .gaussian.statistics.counting import CountDistribution
 from .inputs.labelled import Labelled, labelled
-from .learning.fitting import FitResult
-from .learning.generative import LearnResult
-from .solvers.cliques import CliqueResult
-from .solvers.densest import SubgraphResult
-from .solvers.ising import IsingResult
+from .optics.gates import lossy, matrices, unitary
+from .optics.gates.base import Gate, GaussianGate
 from .training.parametrizations import SubgradientOptimizer
 from .training.run import TrainResult
 

@@ -20,8 +20,8 @@ from thewalrus import quantum
 
 import pennylane_gbs as gbs
 from pennylane_gbs.backends import Approximate, Backend, Recorded, Remote, Simulator
-from pennylane_gbs.gates.base import GaussianGate, Layer
-from pennylane_gbs.gates.channels import Channel, scalings
+from pennylane_gbs.optics.gates.base import GaussianGate, Layer
+from pennylane_gbs.optics.gates.channels import Channel, scalings
 from pennylane_gbs.testing import LocalCloud
 
 BOTH, CUTOFFS, SHOTS = [0, 1], (36, 60, 120), 4000

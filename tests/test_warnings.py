@@ -22,7 +22,7 @@ def noisy_click_totals():
 def long_strings():
     """An estimate that is far out is rare, so each is made from a single draw."""
     distance = optics.qnode(lambda: squeezers(60, 0.2), lambda: gbs.mmd(np.eye(60), 0.3, terms=4))
-    with mock.patch("pennylane_gbs.gaussian.statistics.phase_space._DRAWS_A_STRING", 1):
+    with mock.patch("pennylane_gbs.exact.clicks.phase_space._DRAWS_A_STRING", 1):
         for _ in range(50):
             distance()
 

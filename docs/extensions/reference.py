@@ -52,7 +52,7 @@ def section_of(result: type) -> str:
 
 def find_source(app: Sphinx, module: str) -> tuple[str, dict] | None:
     """`score_grad` is an object that PennyLane makes of the function `_score_grad`."""
-    if module != "pennylane_gbs.gradients.transform":
+    if module != "pennylane_gbs.device.gradients.transform":
         return None
     source = ModuleAnalyzer.for_module(module)
     source.find_tags()

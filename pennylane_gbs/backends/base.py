@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ..detectors.banks import COUNTER
 from ..gaussian.state import GaussianState
+from ..optics.detectors.banks import COUNTER
 
 
 class Backend(ABC):

@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 
-from ..detectors.banks import as_detector
 from ..errors import LimitError
+from ..exact.totals import total_distribution
+from ..formats.programs.strawberry import strawberryfields
 from ..gaussian.light import Light
 from ..gaussian.state import GaussianState, light_of
-from ..gaussian.statistics.totals import total_distribution
 from ..inputs.checks import as_positive
-from ..programs.strawberry import strawberryfields
+from ..optics.detectors.banks import as_detector
 from ..types import Array
 from . import legacy_random
 from .base import Backend

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..detectors.banks import BY_NAME, CLICKS, COUNTER, as_detector
-from ..files.samples import labelled_samples
+from ..exact.support import refuse_clicks
+from ..formats.files.samples import labelled_samples
 from ..gaussian.state import GaussianState, light_of
-from ..gaussian.statistics.support import refuse_clicks
 from ..inputs.checks import counted, unwrapped
 from ..inputs.labels import columns_of, positions, taken
+from ..optics.detectors.banks import BY_NAME, CLICKS, COUNTER, as_detector
 from ..sampling.records import COUNT
 from ..types import Array
 from .base import Backend

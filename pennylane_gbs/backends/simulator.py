@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..autodiff.batches import apart
-from ..detectors.banks import BY_NAME, as_detector
 from ..errors import LimitError, warn
 from ..gaussian.bases import fixed_light
 from ..gaussian.light import Light
@@ -16,6 +15,7 @@ from ..inputs.checks import as_count, as_generator, as_positive
 from ..inputs.labelled import labelled
 from ..inputs.labels import are_positions, labels_of
 from ..inputs.sizes import check_sample_entries
+from ..optics.detectors.banks import BY_NAME, as_detector
 from ..sampling.base import Limits, Purpose, Request, Sampler
 from ..sampling.choice import choose, deciding_part, is_plain_graph
 from ..sampling.records import Record

@@ -15,23 +15,23 @@ from autograd.tracer import getval, isbox
 
 from ..autodiff.batches import agreed, apart
 from ..autodiff.tracing import derivative_order, gather, with_value
-from ..circuits.members import Members
-from ..detectors.banks import CLICKS
 from ..gaussian.filters import Filter
 from ..gaussian.light import Light
-from ..gradients import boundaries
-from ..gradients.estimator import log_power
-from ..gradients.options import APPROXIMATIONS
-from ..gradients.scores.base import Scoring
-from ..gradients.scores.clicks import log_observed
-from ..measurements.weighted import Outcomes, ReusedWeights, Shots
 from ..numerics.rows import dense
+from ..optics.detectors.banks import CLICKS
 from ..sampling.records import CountRecord, Record, thin
-from ..shots.plan import Plan
-from ..shots.reused import Reused
 from ..types import Array, Tensor
+from .circuits.members import Members
 from .detections import Detections
 from .drawing import Drawing
+from .gradients import boundaries
+from .gradients.estimator import log_power
+from .gradients.options import APPROXIMATIONS
+from .gradients.scores.base import Scoring
+from .gradients.scores.clicks import log_observed
+from .measurements.weighted import Outcomes, ReusedWeights, Shots
+from .shots.plan import Plan
+from .shots.reused import Reused
 
 _STREAM = 3
 """The stream of a call's seed that companions use."""

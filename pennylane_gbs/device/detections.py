@@ -7,14 +7,14 @@ import numpy as np
 from autograd.tracer import getval, isbox
 
 from ..autodiff.stacks import column
-from ..circuits.circuit import Circuit
-from ..circuits.members import Members
-from ..detectors.dark_counts import drawn
-from ..gradients.estimator import log_power
-from ..measurements.weighted import Outcomes
 from ..numerics.rows import dense
+from ..optics.detectors.dark_counts import drawn
 from ..sampling.records import Record
 from ..types import Array, Tensor
+from .circuits.circuit import Circuit
+from .circuits.members import Members
+from .gradients.estimator import log_power
+from .measurements.weighted import Outcomes
 
 _DARK_COUNTS, _REPORTS = (0, 1), (0, 2)
 """The streams of a call's seed that the detectors use."""

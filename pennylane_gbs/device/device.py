@@ -10,19 +10,19 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.exceptions import DeviceError
 
 from ..backends import Backend, Simulator
-from ..circuits.circuit import Circuit
-from ..detectors.banks import as_detector
 from ..errors import warn
-from ..gradients.differences import FiniteDifferences, SimultaneousPerturbation
-from ..gradients.options import ScoreOptions
-from ..gradients.parameter_shift import ParameterShift
-from ..gradients.shifting import Shifting
-from ..gradients.transform import score_grad
 from ..inputs.checks import as_count
 from ..inputs.wires import as_wires, plain_label
-from ..measurements.base import Statistic
-from ..shots.reused import supply_for
+from ..optics.detectors.banks import as_detector
+from .circuits.circuit import Circuit
 from .execution import execute, runs_later
+from .gradients.differences import FiniteDifferences, SimultaneousPerturbation
+from .gradients.options import ScoreOptions
+from .gradients.parameter_shift import ParameterShift
+from .gradients.shifting import Shifting
+from .gradients.transform import score_grad
+from .measurements.base import Statistic
+from .shots.reused import supply_for
 
 _SHIFTINGS: dict[str, type[Shifting]] = {
     kind.name: kind for kind in (ParameterShift, FiniteDifferences, SimultaneousPerturbation)

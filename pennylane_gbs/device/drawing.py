@@ -10,17 +10,17 @@ import numpy as np
 
 from ..autodiff.batches import among, check_room, in_parts, numbered
 from ..autodiff.frameworks import is_live
-from ..circuits.circuit import Circuit
-from ..circuits.members import Members
 from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
-from ..gradients.options import ScoreOptions
 from ..inputs.sizes import check_sample_entries
 from ..sampling.base import Purpose, Request
 from ..sampling.records import Record
-from ..shots.base import Supply
-from ..shots.plan import Plan
 from ..types import Array
+from .circuits.circuit import Circuit
+from .circuits.members import Members
+from .gradients.options import ScoreOptions
+from .shots.base import Supply
+from .shots.plan import Plan
 
 _MACHINE_ROOM = 2**25
 """The most numbers in the states that go to a machine together."""

@@ -10,16 +10,16 @@ from autograd.tracer import isbox
 
 from ..autodiff.batches import Arrays, check_room, in_parts, numbered
 from ..autodiff.tracing import derivative_order, linearise
-from ..circuits.members import Members
+from ..exact.conditioned import SUCCESS_ERROR, Conditioned
+from ..exact.model import Model
+from ..exact.selection import Selection
 from ..gaussian.bases import side_by_side
 from ..gaussian.light import Light
-from ..gaussian.statistics.selection import Selection
-from ..gradients.shifting import Shifting
-from ..measurements.base import Statistic
-from ..measurements.exact.conditioned import SUCCESS_ERROR, Conditioned
-from ..measurements.exact.model import Model
-from ..numerics.arithmetic.precision import PROMISED, warn_or_refuse
+from ..numerics.precision import PROMISED, warn_or_refuse
 from ..types import Array, Tensor
+from .circuits.members import Members
+from .gradients.shifting import Shifting
+from .measurements.base import Statistic
 from .run import Run, as_vector, for_each
 
 _DIM_HERALD = 1e-3

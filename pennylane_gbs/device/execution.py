@@ -11,19 +11,19 @@ from pennylane.exceptions import DeviceError
 from ..autodiff.frameworks import detach
 from ..autodiff.lift import join_stacked, leading_framework, lift
 from ..autodiff.tracing import unjoin
-from ..circuits.circuit import Circuit
-from ..circuits.members import Members
-from ..gradients.options import ScoreOptions
-from ..gradients.shifting import Shifting
-from ..measurements.base import Statistic
-from ..measurements.samples import NO_DERIVATIVE
-from ..shots.base import Supply
 from ..types import Array, Tensor
+from .circuits.circuit import Circuit
+from .circuits.members import Members
 from .exact import ExactRun
+from .gradients.options import ScoreOptions
+from .gradients.shifting import Shifting
 from .jit import Staged
+from .measurements.base import Statistic
+from .measurements.samples import NO_DERIVATIVE
 from .run import Run
 from .sampled import SampledRun
 from .shifted import values_of_all
+from .shots.base import Supply
 from .streamed import StreamedRun
 from .tape_jacobians import jacobian_cells
 

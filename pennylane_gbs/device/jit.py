@@ -8,10 +8,10 @@ from autograd.tracer import getval
 
 from ..autodiff.frameworks import detach, is_abstract
 from ..autodiff.lift import lift
-from ..circuits.members import Members
 from ..inputs.sizes import check_sample_entries
 from ..sampling.records import COUNT, CountRecord
 from ..types import Array, Tensor
+from .circuits.members import Members
 from .drawing import Drawn
 from .run import Run
 from .sampled import SampledRun

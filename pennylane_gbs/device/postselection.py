@@ -6,12 +6,12 @@ from contextlib import suppress
 import numpy as np
 from autograd.tracer import getval
 
-from ..circuits.circuit import Circuit
 from ..errors import warn
+from ..exact.selection import RAREST, cannot_occur
 from ..gaussian.bases import side_by_side
-from ..gaussian.statistics.selection import RAREST, cannot_occur
-from ..measurements.weighted import Outcomes, Shots
 from ..types import Array, Tensor
+from .circuits.circuit import Circuit
+from .measurements.weighted import Outcomes, Shots
 
 _FEW, _ENOUGH = 10, 100
 """With fewer kept shots than the first, a message says how many shots would keep the second."""

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..autodiff.frameworks import is_live
 from ..autodiff.stacks import flat, joined
-from ..circuits.circuit import Circuit
-from ..circuits.members import Members
 from ..gaussian.light import Light
-from ..gradients.options import ScoreOptions
-from ..gradients.shifting import Shifting
-from ..measurements.base import Statistic
-from ..shots.base import Supply
 from ..types import Array, Tensor
+from .circuits.circuit import Circuit
+from .circuits.members import Members
+from .gradients.options import ScoreOptions
+from .gradients.shifting import Shifting
+from .measurements.base import Statistic
+from .shots.base import Supply
 
 
 class Run(ABC):

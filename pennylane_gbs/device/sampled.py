@@ -10,21 +10,21 @@ from pennylane.exceptions import DeviceError
 from ..autodiff.batches import each_member, in_parts, members_of, numbered, without_member
 from ..autodiff.frameworks import is_live
 from ..autodiff.stacks import joined
-from ..circuits.members import Members
 from ..gaussian.light import Light
-from ..gradients.scores.base import Scoring
-from ..gradients.shifting import Shifting
-from ..measurements.samples import Counts, Sample
-from ..measurements.weighted import Shots, ShotWeights
 from ..sampling.base import Purpose
-from ..shots.base import shifted_seeds
-from ..shots.plan import Plan
 from ..types import Array, Tensor
+from .circuits.members import Members
 from .companions import weighted_shots, with_companions
 from .detections import Detections
 from .drawing import Drawing, Drawn
+from .gradients.scores.base import Scoring
+from .gradients.shifting import Shifting
+from .measurements.samples import Counts, Sample
+from .measurements.weighted import Shots, ShotWeights
 from .postselection import kept_rows, kept_shots
 from .run import Run, as_vector, for_each
+from .shots.base import shifted_seeds
+from .shots.plan import Plan
 
 
 class SampledRun(Run):

@@ -9,10 +9,10 @@ from autograd.tracer import getval, isbox
 
 from ..autodiff.batches import Arrays, among, check_room, each_member, in_parts, without_member
 from ..autodiff.tracing import derivative_order, with_jacobian
-from ..circuits.members import Members
-from ..gradients.shifting import Point, Shifting
 from ..inputs.sizes import check_result_entries
 from ..types import Array, Tensor
+from .circuits.members import Members
+from .gradients.shifting import Point, Shifting
 from .run import Run
 
 _MAX_JACOBIANS, _MAX_JACOBIAN_ENTRIES = 4096, 2**22

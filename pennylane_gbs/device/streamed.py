@@ -8,20 +8,20 @@ import numpy as np
 
 from ..autodiff.batches import Arrays, apart
 from ..autodiff.tracing import replayed
-from ..circuits.circuit import Circuit
-from ..circuits.members import Members
-from ..gradients.options import ScoreOptions
-from ..gradients.shifting import Shifting
-from ..measurements.base import Average
-from ..measurements.weighted import Shots
 from ..sampling.records import CountRecord
-from ..shots.base import Supply
-from ..shots.plan import Plan
-from ..shots.simulated import Simulated
 from ..types import Tensor
+from .circuits.circuit import Circuit
+from .circuits.members import Members
 from .companions import weighted_shots, with_companions
 from .detections import Detections
+from .gradients.options import ScoreOptions
+from .gradients.shifting import Shifting
+from .measurements.base import Average
+from .measurements.weighted import Shots
 from .sampled import SampledRun
+from .shots.base import Supply
+from .shots.plan import Plan
+from .shots.simulated import Simulated
 
 STREAMING_ENTRIES = 2**23
 """Beyond this many shots × modes, statistics are taken from one span of shots at a time."""

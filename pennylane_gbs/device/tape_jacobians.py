@@ -8,8 +8,8 @@ import numpy as np
 from ..autodiff.frameworks import shape_of
 from ..autodiff.lift import lift
 from ..autodiff.tracing import Function, jacobians, unjoin
-from ..circuits.circuit import Circuit
 from ..types import Tensor
+from .circuits.circuit import Circuit
 
 
 def jacobian_cells(

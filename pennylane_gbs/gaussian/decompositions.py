@@ -8,12 +8,12 @@ A remote job is found again by a hash of its text, so no digit of the results he
 
 import numpy as np
 
-from ..gates.base import Gate
-from ..gates.lossy import Loss, Thermal
-from ..gates.matrices import Interferometer
-from ..gates.unitary import Displacement, Squeezing
+from ..formats.programs.strawberry import needing_numba_cache
 from ..numerics.matrices.takagi import takagi
-from ..programs.strawberry import needing_numba_cache
+from ..optics.gates.base import Gate
+from ..optics.gates.lossy import Loss, Thermal
+from ..optics.gates.matrices import Interferometer
+from ..optics.gates.unitary import Displacement, Squeezing
 from ..types import Array
 from .forms import Bargmann, Moments
 

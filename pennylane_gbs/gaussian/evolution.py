@@ -9,11 +9,11 @@ from autograd.tracer import getval, isbox
 
 from ..autodiff.stacks import outer
 from ..autodiff.tracing import crop
-from ..gates.base import Gate, no_inverse
-from ..gates.homodyne import conditioned
-from ..gates.matrices import Discard
-from ..numerics.arithmetic.precision import warn_or_refuse
 from ..numerics.matrices.congruence import Maps, apply_all, apply_one
+from ..numerics.precision import warn_or_refuse
+from ..optics.gates.base import Gate, no_inverse
+from ..optics.gates.homodyne import conditioned
+from ..optics.gates.matrices import Discard
 from ..types import Array, Tensor
 from .filters import Filter
 from .forms import Moments

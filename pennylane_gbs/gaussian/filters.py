@@ -14,7 +14,7 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.tracing import embedded
-from ..gates.arguments import check_root
+from ..optics.gates.arguments import check_root
 from ..types import Array, Tensor
 from .forms import Form
 

@@ -13,8 +13,8 @@ from ..autodiff.batches import Index, Shape, agreed, batch_of, chosen
 from ..autodiff.frameworks import detach, framework_of, is_abstract
 from ..autodiff.stacks import diagonal
 from ..autodiff.tracing import root
-from ..gates.base import Gate
 from ..numerics.generating import GeneratingFunction
+from ..optics.gates.base import Gate
 from ..types import Array, Tensor
 from .evolution import evolved, filter_of, split_trailing
 from .filters import Filter, Tilt, check_roots, merged_into, tilt_of

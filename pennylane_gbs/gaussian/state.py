@@ -12,6 +12,9 @@ from ..autodiff.batches import each_array
 from ..autodiff.frameworks import is_live, shape_of
 from ..autodiff.lift import as_real, join_complex, lift, split_complex
 from ..autodiff.stacks import transposed
+from ..formats.programs.optics import Optics
+from ..formats.programs.reading import read_program
+from ..formats.programs.writing import blackbird_text, program_of
 from ..inputs.checks import (
     as_positive,
     as_symmetric,
@@ -27,9 +30,6 @@ from ..inputs.checks import (
 )
 from ..inputs.labelled import Labels, labelled
 from ..inputs.labels import labels_of, positions
-from ..programs.optics import Optics
-from ..programs.reading import read_program
-from ..programs.writing import blackbird_text, program_of
 from ..types import Array, Tensor
 from .covariance import from_covariance
 from .decompositions import gates_for

@@ -7,8 +7,8 @@ from itertools import accumulate
 import numpy as np
 from autograd.tracer import getval
 
-from ..gates.base import Gate
-from ..numerics.arithmetic.precision import PROMISED
+from ..numerics.precision import PROMISED
+from ..optics.gates.base import Gate
 from ..types import Tensor
 from .forms import Moments
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..detectors.banks import CLICKS, COUNTER
 from ..gaussian.light import Light
 from ..numerics.matrices.phases import connected_blocks
+from ..optics.detectors.banks import CLICKS, COUNTER
 from ..types import Array
 from .base import Limits, Purpose, Request, Sampler
 from .bias import MOST_PAIR_ERROR, MOST_RATE_ERROR, Bias, measure_bias

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..autodiff.batches import Index, Shape
-from ..detectors.banks import NamedBank
 from ..errors import LimitError
+from ..optics.detectors.banks import NamedBank
 from .records import CountRecord, Record
 
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..detectors.banks import CLICKS
-from ..detectors.base import Detector
+from ..exact.moments.photons import click_means, outcome_covariance
 from ..gaussian.light import Light
-from ..gaussian.statistics.moments import click_means, outcome_covariance
 from ..numerics.moment_matching.bias import TERMS, changes_in_shot
 from ..numerics.moment_matching.filtering import Workspace
+from ..optics.detectors.banks import CLICKS
+from ..optics.detectors.base import Detector
 from ..types import Array
 from .moment_matching import MomentMatching
 

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..autodiff.batches import agreed, apart, check_room, members_of, numbered
-from ..detectors.banks import CLICKS, COUNTER
-from ..detectors.base import Detector
 from ..errors import LimitError
 from ..gaussian.forms import Bargmann, Moments
 from ..gaussian.light import Light
 from ..numerics.hafnians.fock_recurrence import most_terms
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
 from ..numerics.matrices.phases import connected_blocks
+from ..optics.detectors.banks import CLICKS, COUNTER
+from ..optics.detectors.base import Detector
 from .base import Limits, Purpose, Request, Sampler
 from .blocks import Blocks
 from .chain_rule import ChainRule

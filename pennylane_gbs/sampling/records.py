@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from ..autodiff.batches import Shape, Split
-from ..detectors.banks import CLICKS
-from ..detectors.base import Detector
 from ..numerics.rows import dense
+from ..optics.detectors.banks import CLICKS
+from ..optics.detectors.base import Detector
 from ..types import Array, Table
 
 COUNT = np.int32

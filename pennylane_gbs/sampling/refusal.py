@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..detectors.banks import COUNTER
 from ..errors import LimitError
 from ..gaussian.light import Light
+from ..optics.detectors.banks import COUNTER
 from .base import Limits
 from .bias import measure_bias
 from .moment_matching import MomentMatching

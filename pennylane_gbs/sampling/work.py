@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..detectors.base import Detector
 from ..errors import LimitError
+from ..exact.moments.photons import click_means
+from ..exact.totals import rough_head
 from ..gaussian.light import Light
-from ..gaussian.statistics.moments import click_means
-from ..gaussian.statistics.totals import rough_head
 from ..numerics.hafnians.taylor_table import MOST_PHOTONS
+from ..optics.detectors.base import Detector
 from ..types import Array, Tensor
 
 _LONGEST_HEAD = 4000

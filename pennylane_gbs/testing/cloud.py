@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
+from ..formats.programs.strawberry import strawberryfields
 from ..inputs.checks import as_array, as_count, as_generator, as_positive, check_choice, unwrapped
-from ..programs.strawberry import strawberryfields
 from .machines import X8, Simulon
 from .scripts import MOST_CHARACTERS
 from .service import FAULTS, REQUESTS, Fault, Job, Reply, Service

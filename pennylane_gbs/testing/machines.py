@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..detectors.banks import BY_MEASUREMENT
+from ..formats.programs.optics import Optics
+from ..formats.programs.script import Script, Statement
+from ..formats.programs.strawberry import strawberryfields
 from ..gaussian.state import GaussianState, light_of_program
 from ..inputs.checks import as_transmission, check_length, flattened, unwrapped
-from ..programs.optics import Optics
-from ..programs.script import Script, Statement
-from ..programs.strawberry import strawberryfields
+from ..optics.detectors.banks import BY_MEASUREMENT
 from .scripts import MOST_MODES, Operation
 
 _MESH = [(0, 1), (2, 3), (1, 2)] * 2

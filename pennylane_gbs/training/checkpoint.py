@@ -14,8 +14,8 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_name
 
 from .._version import __version__
-from ..files import archive
-from ..shots.base import Supply, watching
+from ..device.shots.base import Supply, watching
+from ..formats.files import archive
 from ..types import Array
 
 Position = tuple[int, int, dict]

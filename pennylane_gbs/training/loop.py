@@ -9,7 +9,7 @@ from typing import Any
 import pennylane as qml
 from tqdm import tqdm
 
-from ..gradients.metric import metric_tensor
+from ..device.gradients.metric import metric_tensor
 from ..inputs.checks import as_count, as_generator
 from .optimizers import check_arguments, check_optimizer
 from .run import Run, TrainResult

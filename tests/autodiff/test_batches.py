@@ -54,9 +54,9 @@ from systems import H, J, derivative, random_matrix
 import pennylane_gbs as gbs
 from pennylane_gbs.autodiff import batches
 from pennylane_gbs.backends import Approximate, Backend, Recorded, Remote, Simulator
-from pennylane_gbs.gates.base import GaussianGate, Layer
-from pennylane_gbs.gates.channels import Channel, scalings
-from pennylane_gbs.measurements.base import Average
+from pennylane_gbs.device.measurements.base import Average
+from pennylane_gbs.optics.gates.base import GaussianGate, Layer
+from pennylane_gbs.optics.gates.channels import Channel, scalings
 from pennylane_gbs.sampling import schedule
 from pennylane_gbs.testing import LocalCloud
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pennylane_gbs.exact.totals import rough_head
 from pennylane_gbs.gaussian.state import GaussianState, light_of
-from pennylane_gbs.gaussian.statistics.totals import rough_head
 
 MOST = 4000
 

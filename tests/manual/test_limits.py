@@ -9,7 +9,7 @@ from optics import qnode, state_of
 from scipy.stats import unitary_group
 
 import pennylane_gbs as gbs
-from pennylane_gbs.numerics.hafnians import expansion
+from pennylane_gbs.exact.hafnians import expansion
 
 Simulator = gbs.backends.Simulator
 CLICKS = {"detector": "threshold"}

@@ -17,8 +17,7 @@ from hypothesis import strategies as st
 from systems import differences, random_matrix
 from thewalrus import symplectic
 
-from pennylane_gbs.numerics.arithmetic import double_double
-from pennylane_gbs.numerics.clicks import bits, subsets_compiled, z_strings
+from pennylane_gbs.exact.clicks import bits, double_double, subsets_compiled, z_strings
 from pennylane_gbs.numerics.compiled import interruptible
 from pennylane_gbs.numerics.hafnians import fock_recurrence, sieve, sieve_moments, taylor_table
 from pennylane_gbs.numerics.matrices import congruence, mesh, phases

@@ -13,7 +13,7 @@ import warnings
 import pytest
 
 import pennylane_gbs as gbs
-from pennylane_gbs.files import archive
+from pennylane_gbs.formats.files import archive
 from pennylane_gbs.testing import LocalCloud
 from released import runs
 

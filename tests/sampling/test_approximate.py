@@ -14,7 +14,7 @@ from scipy.special import rel_entr
 from scipy.stats import chisquare, unitary_group
 
 import pennylane_gbs as gbs
-from pennylane_gbs.experiments.approximation import AlwaysApproximate as Approximate
+from pennylane_gbs.applications.experiments.approximation import AlwaysApproximate as Approximate
 from pennylane_gbs.gaussian.splitting import Split
 from pennylane_gbs.gaussian.state import light_of
 from pennylane_gbs.numerics.moment_matching import filtering
@@ -171,7 +171,7 @@ def test_the_bound_is_above_the_true_divergence(transmission):
 
 
 def test_the_exact_probabilities_of_the_bound():
-    from pennylane_gbs.experiments.approximation import _log_exact
+    from pennylane_gbs.applications.experiments.approximation import _log_exact
 
     amplitudes, rows = (
         np.array([0.3 + 0.5j, -0.2j, 0.4]),

@@ -8,9 +8,9 @@ from optics import qnode, state_of
 from scipy.stats import unitary_group
 
 import pennylane_gbs as gbs
-from pennylane_gbs.detectors.banks import as_detector
-from pennylane_gbs.experiments.approximation import AlwaysApproximate
+from pennylane_gbs.applications.experiments.approximation import AlwaysApproximate
 from pennylane_gbs.gaussian.state import light_of
+from pennylane_gbs.optics.detectors.banks import as_detector
 from pennylane_gbs.sampling.base import Limits
 from pennylane_gbs.sampling.bias import Trial
 from pennylane_gbs.sampling.moment_matching import MomentMatching

@@ -15,8 +15,8 @@ from scipy.stats import unitary_group
 from systems import WEIGHTS, assert_unbiased, differences, draw, fit_p_value, node, trainable
 
 import pennylane_gbs as gbs
-from pennylane_gbs.detectors.banks import as_detector
 from pennylane_gbs.gaussian.state import light_of
+from pennylane_gbs.optics.detectors.banks import as_detector
 from pennylane_gbs.sampling.base import Limits, Request
 from pennylane_gbs.sampling.blocks import Blocks
 from pennylane_gbs.sampling.choice import choose
@@ -127,7 +127,7 @@ def test_the_weight_gradient_threads_and_seeds(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_in_the_gates(kind, seconds, monkeypatch):
     """With no hafnians at all, and with those of the dimmest shots."""
-    monkeypatch.setattr("pennylane_gbs.gradients.scores.walks.HAFNIAN_SECONDS", seconds)
+    monkeypatch.setattr("pennylane_gbs.device.gradients.scores.walks.HAFNIAN_SECONDS", seconds)
 
     def gates(x):
         return [*KINDS[kind][1](x), ("WAW", (1.2 - x[:3],), ALL), ("Loss", (0.5 + x[3] / 2,), ALL)]

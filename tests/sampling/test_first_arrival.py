@@ -60,7 +60,7 @@ def test_the_total_with_its_tail():
 @pytest.mark.parametrize("trains_gates", [False, True])
 def test_the_gradient_is_unbiased(kind, trains_gates, monkeypatch):
     monkeypatch.setattr(
-        "pennylane_gbs.gradients.scores.first_arrival.clicks_take_under", lambda *_: False
+        "pennylane_gbs.device.gradients.scores.first_arrival.clicks_take_under", lambda *_: False
     )
 
     def gradient(shots, **device):

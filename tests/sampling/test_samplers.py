@@ -13,8 +13,8 @@ from scipy import linalg, stats
 from systems import NAMES, WEIGHTS, draw, fit_p_value, random_matrix, system
 
 import pennylane_gbs as gbs
-from pennylane_gbs.detectors.banks import as_detector
 from pennylane_gbs.gaussian.state import light_of
+from pennylane_gbs.optics.detectors.banks import as_detector
 from pennylane_gbs.sampling import chain_rule, conditional
 from pennylane_gbs.sampling.base import Limits, Purpose, Request
 from pennylane_gbs.sampling.blocks import Blocks

@@ -10,7 +10,7 @@ import pytest
 from optics import qnode
 
 import pennylane_gbs as gbs
-from pennylane_gbs.files import archive
+from pennylane_gbs.formats.files import archive
 from pennylane_gbs.training.checkpoint import Checkpoint
 
 
@@ -114,7 +114,7 @@ def test_a_checkpoint_without_its_steps(train, cost, tmp_path):
 def test_the_next_write_removes_what_a_killed_one_left(train, tmp_path):
     code = """
 import os, pathlib
-from pennylane_gbs.files import archive
+from pennylane_gbs.formats.files import archive
 os.fsync = lambda _: os.kill(os.getpid(), 9)
 archive.save(pathlib.Path("run.npz"), "checkpoint", 2, {})
 """

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ...autodiff.batches import among
-from ...detectors.banks import as_detector
+from ...formats.programs.strawberry import strawberryfields
 from ...gaussian.state import GaussianState, light_of
 from ...inputs.checks import as_count, as_positive, counted
 from ...inputs.labels import escaped
 from ...inputs.sizes import check_sample_entries
-from ...programs.strawberry import strawberryfields
+from ...optics.detectors.banks import as_detector
 from ...types import Array
 from ..base import Backend
 from .cloud import Session, open_connection

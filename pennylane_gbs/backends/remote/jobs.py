@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ...errors import RemoteError, warn
-from ...files.samples import as_samples
+from ...formats.files.samples import as_samples
 from ...types import Array
 from .cloud import Missing, Session, is_final, status_of
 from .journal import Entry, Journal

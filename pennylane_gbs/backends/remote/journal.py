@@ -12,7 +12,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ...files import archive
+from ...formats.files import archive
 from ...types import Array
 
 

@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...errors import warn
+from ...formats.programs.reading import read_program
 from ...gaussian.equivalence import fingerprint
-from ...programs.reading import read_program
 from .cloud import Missing
 from .jobs import Jobs
 from .journal import Entry

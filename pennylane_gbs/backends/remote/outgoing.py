@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...detectors.banks import BY_MEASUREMENT, COUNTER
-from ...detectors.base import Detector
+from ...formats.programs.optics import Optics
+from ...formats.programs.reading import read_program
+from ...formats.programs.strawberry import strawberryfields
+from ...formats.programs.writing import blackbird_text
 from ...gaussian.equivalence import counting_distance
 from ...gaussian.light import Light
 from ...gaussian.state import GaussianState, light_of_program
-from ...programs.optics import Optics
-from ...programs.reading import read_program
-from ...programs.strawberry import strawberryfields
-from ...programs.writing import blackbird_text
+from ...optics.detectors.banks import BY_MEASUREMENT, COUNTER
+from ...optics.detectors.base import Detector
 from .x_series import is_x_series, x_program, x_text
 
 _TOLERANCE = 5e-5

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ...gates.base import Gate
-from ...gates.matrices import Interferometer
-from ...gates.unitary import TwoModeSqueezing
+from ...formats.programs.formulas import Formula
+from ...formats.programs.reading import read_program
+from ...formats.programs.writing import program_of
 from ...gaussian.light import Light
 from ...numerics.matrices.phases import levelled
 from ...numerics.matrices.takagi import takagi
-from ...programs.formulas import Formula
-from ...programs.reading import read_program
-from ...programs.writing import program_of
+from ...optics.gates.base import Gate
+from ...optics.gates.matrices import Interferometer
+from ...optics.gates.unitary import TwoModeSqueezing
 from ...types import Array
 
 _TOLERANCE = 1e-6

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pennylane_gbs as gbs
-from pennylane_gbs.files import archive
+from pennylane_gbs.formats.files import archive
 from pennylane_gbs.testing import LocalCloud
 
 A = np.array([[0.1, 0.4], [0.4, 0.2]])

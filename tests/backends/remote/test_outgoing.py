@@ -16,7 +16,7 @@ from systems import draw
 import pennylane_gbs as gbs
 from pennylane_gbs.backends import Remote, RemoteError
 from pennylane_gbs.backends.remote import outgoing
-from pennylane_gbs.files import archive
+from pennylane_gbs.formats.files import archive
 from pennylane_gbs.gaussian.equivalence import counting_distance
 from pennylane_gbs.gaussian.state import light_of
 from pennylane_gbs.testing import LocalCloud

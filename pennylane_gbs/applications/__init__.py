@@ -1,0 +1,1 @@
+"""What is built on training: solvers, learning from data, and the analysis of experiments."""

@@ -1,0 +1,1 @@
+"""Loop hafnians of single patterns, for few photons in many modes."""

@@ -1,0 +1,1 @@
+"""Means, covariances and higher moments of what the detectors report."""

@@ -1,0 +1,1 @@
+"""Files of samples and graphs, and programs in other languages."""

@@ -1,1 +1,0 @@
-"""Moments, probabilities and density matrices of Gaussian light."""

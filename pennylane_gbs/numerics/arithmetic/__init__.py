@@ -1,1 +1,0 @@
-"""Arithmetic with more digits than a double has."""
