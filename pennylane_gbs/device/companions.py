@@ -76,7 +76,7 @@ class Boundaries(NamedTuple):
     ) -> "Boundaries":
         preparation, light = drawing.circuit.preparation, scoring.light
         slots, lossy = preparation.trained_losses(scoring.params)
-        dim = boundaries.dim_modes(light, distance, not drawing.supply.is_repeatable)
+        dim = boundaries.dim_modes(light, distance)
         clear = quiet = np.zeros(light.modes, dtype=bool)
         if any(isbox(values) and is_loss for values, is_loss in light.filters):
             clear = np.isin(plan.modes, lossy) & (light.tilt.transmission > 1 - distance)  # type: ignore[operator]

@@ -69,7 +69,7 @@ class SampledRun(Run):
         circuit, params = self.circuit, members.params
 
         def as_sampled(whole: Light) -> Light:
-            return whole.marginal(plan.modes) if len(plan.modes) < whole.modes else whole
+            return whole.off_zero.marginal(plan.modes) if len(plan.modes) < whole.modes else whole
 
         return Scoring(
             as_sampled(light) if light.traced else light,

@@ -158,7 +158,7 @@ class Outcomes:
         """
         moments = self.light.detached.moments.marginal(self.readout.modes(columns))
         values = np.linalg.eigvalsh(moments.excess)
-        ratio = max(np.abs(values / (1 + values)).max(), 1e-3)
+        ratio = np.clip(np.abs(values / (1 + values)).max(), 1e-3, 1 - 1e-12)
         return int(moments.mean_photons.sum() - _TAIL_EXPONENT / np.log(ratio)) + 2
 
 

@@ -129,14 +129,14 @@ def _rounding_error(light: Moments, gates: Sequence[Gate], result: Moments) -> f
     """The largest relative change of the result, when all numbers move in their last bits."""
     rng = np.random.default_rng(0)
 
-    def nudged(values: Tensor) -> Array:
-        return getval(values) * (1 - ROUNDING * rng.integers(1, 5, np.shape(getval(values))))
+    def nudged(values: Tensor, size: float = ROUNDING) -> Array:
+        return getval(values) * (1 - size * rng.integers(1, 5, np.shape(getval(values))))
 
     excess, mean = getval(result.excess), getval(result.displacement)
     widths = np.sqrt(1 + np.abs(excess.diagonal(0, -2, -1)))
     errors = []
     for _ in range(_REPEATS):
-        given = nudged(light.excess)
+        given = nudged(light.excess, 16 * ROUNDING)  # it has been rounded many times
         start = Moments((given + given.mT) / 2, getval(light.mean), light.pure)
         moved = [gate._replace(params=tuple(map(nudged, gate.params))) for gate in gates]
         other = _through(start, moved, Stretches(start))

@@ -12,13 +12,15 @@ from autograd.tracer import getval, isbox
 from ..autodiff.batches import Index, Shape, agreed, batch_of, chosen
 from ..autodiff.frameworks import detach, framework_of, is_abstract
 from ..autodiff.stacks import diagonal
-from ..autodiff.tracing import root
+from ..autodiff.tracing import derivative_order, root, with_value
 from ..numerics.generating import GeneratingFunction
 from ..optics.gates.base import Gate
 from ..types import Array, Tensor
 from .evolution import evolved, filter_of, split_trailing
 from .filters import Filter, Tilt, check_roots, merged_into, tilt_of
 from .forms import Form, Moments, by_mode
+
+_HAIR = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +191,20 @@ class Light:
     def trains_a_zero(self) -> bool:
         """Whether a weight or a transmission is differentiated at 0, where its root is not."""
         return any(agreed(~getval(x).all(axis=-1)) for x in self._values if isbox(x))
+
+    @property
+    def off_zero(self) -> "Light":
+        """The light with a hair in place of a filter that is trained at 0.
+
+        Its moments then have a first derivative, which is right for what no phase changes.
+        """
+        if derivative_order(*self.traced) != 1:
+            return self
+        filters = [
+            Filter(with_value(x, np.where(getval(x) == 0, _HAIR, getval(x))), is_loss)
+            for x, is_loss in self.filters
+        ]
+        return Light(self.source, tuple(filters)) if self.trains_a_zero else self
 
     @cached_property
     def moment_generating(self) -> GeneratingFunction:

@@ -52,7 +52,7 @@ class Checkpoint:
         settings: The optimizer's numbers when the run began.
         memory: All of the optimizer now.
         users: For each stream, the argument of `train` that used it first.
-        steps: The first two steps and the last two, which tell whether the cost is still the same.
+        steps: The first two steps and the last three, which tell if the cost is still the same.
     """
 
     params: list[Array]

@@ -81,7 +81,7 @@ def train(
         options.setdefault("metric_tensor_fn", metric_tensor(cost))
 
     if check_cost:
-        run.check_cost(options, has_callback=bool(callback))
+        run.check_cost(options, callback, validate)
 
     def stops(result: TrainResult) -> bool:
         costs = result.validation if validate else result.history

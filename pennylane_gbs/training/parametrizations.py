@@ -95,7 +95,7 @@ def project_weights(
     check_length(weights.shape, len(base), "weights")
     weights = normalised(weights)
     scale = scale_for(weighted(base, weights), *mean_asked(mean_photons, mean_clicks))
-    return labelled(scale * weights, labels)
+    return labelled(scale * weights, labels if labels or wires is None else tuple(wires))
 
 
 def normalised(weights: Array) -> Array:

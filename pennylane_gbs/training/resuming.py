@@ -1,12 +1,11 @@
 """Whether a checkpoint belongs to the cost that is about to go on from it.
 
-Some of its steps are repeated. The cost is the same if the last step comes out
-again, exactly or within its noise. A schedule changes the cost on purpose. It shows by
-having started afresh, so that the first steps come out again, or by having moved on by one step.
+Some of its steps are repeated. The cost is the same if the last step comes out again, exactly or
+within its noise. A schedule changes the cost on purpose, and passes only if it is seen to move.
 """
 
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -38,20 +37,32 @@ _RECENT = 8
 """How many of the last costs show how much the cost changes from step to step."""
 
 
-def is_same_cost(saved: Checkpoint, repeat: Callable[[Step], Repeats], has_callback: bool) -> bool:
-    """Whether the stored steps come out again. Only a callback can move a schedule unseen."""
-    opening, last = saved.steps[:2], saved.steps[-1]
-    replays = [repeat(step) for step in opening]
-    if last.conditions is not None:  # a schedule may count the calls; a machine is spared this
-        replays = [chain([next(replay)], replay) for replay in replays]
-    noise = _noise_of(saved.history)
-    if _comes_out(last, repeat(last), noise):
+def is_same_cost(
+    saved: Checkpoint, repeat: Callable[[Step], Repeats], call_back: Callable[[int], None] | None
+) -> bool:
+    """Whether the stored steps come out again.
+
+    Args:
+        call_back: Calls the user's callback as it was called after this many steps.
+    """
+    steps, done, noise = saved.steps, len(saved.history), _noise_of(saved.history)
+
+    def is_exact(step: Step) -> bool:  # a machine is spared this, since its shots always differ
+        return step.conditions is not None and not _gaps(step, next(repeat(step))).any()
+
+    first, second = is_exact(steps[0]), done > 1 and is_exact(steps[1])  # calls may be counted
+    if _comes_out(steps[-1], repeat(steps[-1]), noise):
         return True
-    restarted = (_comes_out(step, x, noise) for step, x in zip(opening, replays, strict=True))
-    is_long = len(saved.steps) > 2
-    if not has_callback:
-        return is_long and all(restarted)
-    return next(restarted) or (is_long and _is_one_step_ahead(saved.steps[-2:], repeat))
+    if call_back and done > 1:
+        if done > 2 and _is_one_step_ahead(steps[-3:], repeat):
+            return True
+        call_back(done - 1)
+        if _comes_out(steps[-1], repeat(steps[-1]), noise):
+            call_back(done)
+            return True
+        second = is_exact(steps[1])
+    has_started_afresh = first and second
+    return has_started_afresh and not all(is_exact(steps[0]) for _ in range(done))
 
 
 def continues_history(saved: Checkpoint, end: Step, start: Step, repeat: Callable) -> bool:
@@ -100,10 +111,32 @@ def _noise_of(history: Array) -> float:
     return float(np.sqrt(np.mean(bends**2) / 6)) if len(bends) else 0.0
 
 
-def _is_one_step_ahead(steps: list[Step], repeat: Callable[[Step], Repeats]) -> bool:
-    """Whether the step before the last is off by about twice as much as the last.
+def _gaps(step: Step, repeat: Repeat) -> Array:
+    """How far the cost and the move of a repeat are off, beyond rounding."""
+    stored = np.array([step.cost, step.move])
+    gaps = np.subtract(repeat[:2], stored)
+    return np.where(np.abs(gaps) <= _ROUNDING * np.abs(stored), 0, gaps)
 
-    That is in its cost or in its move. At a minimum, the cost is off by four times as much.
+
+def _is_one_step_ahead(steps: list[Step], repeat: Callable[[Step], Repeats]) -> bool:
+    """Whether the last three steps are off as 3 : 2 : 1, in the cost and in the move.
+
+    Near a minimum, the costs are off as 9 : 4 : 1. Noise or another cost gives neither.
     """
-    before, last = (np.subtract(next(repeat(x))[:2], (x.cost, x.move)) for x in steps)
-    return bool(((1.5 * last**2 < before * last) & (before * last < 4.5 * last**2)).any())
+    if steps[-1].conditions is None:
+        return False
+    gaps = np.array([_gaps(step, next(repeat(step))) for step in steps])
+    gaps = gaps[:, gaps.any(axis=0)]
+    if not gaps.size or not gaps.all():
+        return False
+    earlier, later = gaps[:-1] / gaps[1:]
+    return bool(((earlier > 1.2) & (earlier < 2.6) & (later > 1.5) & (later < 4.5)).all())
+
+
+def is_same_validation(saved: Checkpoint, score: Callable[[list[Array]], Repeats]) -> bool:
+    """Whether the best parameters get their stored score again."""
+    if saved.best is None or not len(saved.validation):
+        return True
+    params, lowest = saved.best
+    best = Step(params, saved.memory, saved.generator, saved.streams, saved.users, lowest)
+    return _comes_out(best, score(params), _noise_of(saved.validation))

@@ -21,7 +21,7 @@ from ..types import Array
 from .checkpoint import Checkpoint, Step, Streams, settings_of
 from .optimizers import one_number, reports_cost_at_start, step
 from .parametrizations import SubgradientOptimizer
-from .resuming import Repeat, Repeats, continues_history, is_same_cost
+from .resuming import Repeat, Repeats, continues_history, is_same_cost, is_same_validation
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -111,14 +111,16 @@ class Run:
         keywords = {name: value for name, value in options.items() if name not in known}
         return np.asarray(one_number(self.cost(*self.arguments(params), **keywords))).item()
 
-    def check_cost(self, options: dict[str, Any], has_callback: bool) -> None:
-        """Refuse the checkpoint of another cost."""
+    def check_cost(
+        self, options: dict[str, Any], callback: Callable | None, validate: Callable | None
+    ) -> None:
+        """Refuse the checkpoint of another cost, or of another validation."""
         saved = self.saved
         if saved is None or not len(saved.history):
             return
         repeat = partial(self.repeats, options=options)
         if saved.steps:
-            is_same = is_same_cost(saved, repeat, has_callback)
+            is_same = is_same_cost(saved, repeat, callback and partial(self.call_back, callback))
         else:
             end = Step(saved.params, saved.memory, saved.generator, saved.streams, saved.users)
             is_same = continues_history(saved, end, end._replace(params=self.start), repeat)
@@ -128,6 +130,35 @@ class Run:
                 "again. Give this run a checkpoint of its own; or, if you have changed the cost on "
                 "purpose, pass check_cost=False."
             )
+        if validate and not is_same_validation(saved, partial(self.scores, validate)):
+            raise ValueError(
+                f"checkpoint: the best parameters in {self.path} were chosen by another validate, "
+                "since their score does not come out again. Give this run a checkpoint of its own."
+            )
+
+    def call_back(self, callback: Callable, steps: int) -> None:
+        """Show a schedule the run as it was after the last step, or after the one before."""
+        earlier = copy.copy(self)
+        if steps < len(self.history):
+            earlier.params, earlier.history = self.steps[-1].params, self.history[:steps]
+        streams = Streams()
+        with streams.used_by("callback"):
+            callback(earlier.result())
+        streams.rewind()
+
+    def scores(self, validate: Callable, params: list[Array]) -> Repeats:
+        """Validate again and again, with ever other shots. The devices stay where they were."""
+        positions = self.streams.saved()
+        while True:
+            streams = Streams(*positions)
+            with streams.used_by("validate"):
+                score = self.score(validate, params)
+            positions = streams.saved()
+            streams.rewind()
+            yield Repeat(score, np.nan, has_same_shots=False)
+
+    def score(self, validate: Callable, params: list[Array]) -> float:
+        return as_array(validate(*self.arguments(params)), "The result of validate").item()
 
     def repeats(self, step: Step, options: dict[str, Any]) -> Repeats:
         """Take a stored step again and again. The devices stay where they were.
@@ -142,7 +173,9 @@ class Run:
             try:
                 with streams.used_by("cost"):
                     params, value, _ = self.stepped(step.params, optimizer, generator, options)
-                has_same_shots = streams.conditions in ("", step.conditions or "")
+                has_same_shots = (
+                    step.conditions is not None and streams.conditions == step.conditions
+                )
                 positions = positions if has_same_shots else streams.saved()
             finally:
                 streams.rewind()
@@ -199,7 +232,7 @@ class Run:
                 move,
                 self.streams.conditions,
             )
-            steps = [*steps[:2], *steps[2:][-1:], taken]
+            steps = [*steps[:2], *steps[2:][-2:], taken]
         for name, values in (("cost", [value]), ("gradient", params)):
             if not all(np.isfinite(x).all() for x in values):
                 raise FloatingPointError(
@@ -216,7 +249,7 @@ class Run:
         candidate = (self.params, float(history[-1])) if self.by_cost else None
         if validate:
             with self.streams.used_by("validate"):
-                score = as_array(validate(*self.arguments(params)), "The result of validate").item()
+                score = self.score(validate, params)
             candidate, self.validation = (params, score), np.append(self.validation, score)
         if candidate and (self.best is None or candidate[1] < self.best[1]):
             self.best = candidate

@@ -113,7 +113,6 @@ def test_weights_and_losses_stay_with_their_vertices():
     plain = gbs.rescale(nx.to_numpy_array(STAR, list("abcd")), mean_photons=2)
     expected = photons(plain, range(4), list(weights.values()))
     series = pd.Series(weights)[::-1]
-    assert photons(A, list("abcd"), list(weights.values())) == pytest.approx(expected)
     assert photons(A, list("abcd"), series) == pytest.approx(expected)
     assert photons(A, range(4), series) == pytest.approx(expected[[2, 1, 0, 3]])
     state = gbs.GaussianState.from_matrix(A).weighted(series).lossy([kept[x] for x in STAR])
@@ -141,8 +140,10 @@ def centre(base, weights=(1.0,) * 4):
 def test_labels_in_any_framework(framework):
     """Equal weights w scale the one singular value, whose square is 1/2."""
     state = gbs.GaussianState.from_matrix(A)
-    for cost in (lambda w: centre(A, w), lambda w: centre(state.weighted(w))):
-        assert systems.derivative(framework, cost, np.ones(4)).sum() == pytest.approx(4)
+    found = systems.derivative(framework, lambda w: centre(state.weighted(w)), np.ones(4))
+    assert found.sum() == pytest.approx(4)
+    with pytest.raises(ValueError, match="by wire or by vertex"):
+        systems.derivative(framework, lambda w: centre(A, w), np.ones(4))
 
 
 @pytest.mark.parametrize("kind", [qml.GradientDescentOptimizer, gbs.SubgradientOptimizer])
@@ -229,7 +230,7 @@ def test_the_shots_of_a_circuit_find_their_way_back_to_the_graph():
         nx.relabel_nodes(KITE, dict(zip("abcd", range(4), strict=True))), mean_photons=1.5
     )
     for base, wires in ((BASE, list("abcd")), (numbered, range(4))):
-        gates = [("WAW", (TRUTH.to_numpy(), base), wires)]
+        gates = [("WAW", (TRUTH.set_axis(wires), base), wires)]
         shots = qnode(lambda gates=gates: gates, qml.sample, 20_000)()
         assert gbs.fit(shots, base).weights == pytest.approx([*TRUTH[list(KITE)]], rel=0.15)
     with pytest.raises(ValueError, match="do not name the vertices"):
@@ -283,3 +284,11 @@ def test_ising_problems_of_other_types_are_named():
             gbs.solve_ising(*problem)
     with pytest.raises(ValueError, match="h is a ConstrainedQuadraticModel"):
         gbs.solve_ising(dimod.CQM())
+
+
+def test_plain_weights_on_reordered_wires_are_refused_unless_their_order_cannot_matter():
+    for weights in ([1, 1, 0.2, 1], qml.numpy.ones(4)):
+        with pytest.raises(ValueError, match="by wire or by vertex"):
+            gbs.WAW(weights, A, wires=sorted(STAR))
+        assert gbs.WAW(weights, A, wires=list(STAR)).has_base
+    assert gbs.WAW(np.ones(4), A, wires=sorted(STAR)).has_base

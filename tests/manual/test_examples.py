@@ -80,7 +80,7 @@ def test_the_optics_demo():
 
 def test_the_remote_demo():
     names = runpy.run_path(str(ROOT / "demos" / "remote.py"))
-    assert len(names["backend"].job_ids) == names["STEPS"]
+    assert 0 <= len(names["backend"].job_ids) - names["STEPS"] <= 3  # a weight near 0 takes two
     assert names["local"] < -0.9 and abs(names["remote"] - names["local"]) < names["SHOTS"] ** -0.5
 
 

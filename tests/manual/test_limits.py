@@ -9,7 +9,7 @@ from optics import qnode, state_of
 from scipy.stats import unitary_group
 
 import pennylane_gbs as gbs
-from pennylane_gbs.exact.hafnians import expansion
+from pennylane_gbs.exact.hafnians import expansion, logs
 
 Simulator = gbs.backends.Simulator
 CLICKS = {"detector": "threshold"}
@@ -236,8 +236,8 @@ def test_a_limit_is_refused_by_name(name, monkeypatch):
         return plan
 
     unwatched = expansion.expand
-    for module in ("expansion", "log_hafnians"):
-        monkeypatch.setattr(f"pennylane_gbs.numerics.hafnians.{module}.expand", expand)
+    monkeypatch.setattr(expansion, "expand", expand)
+    monkeypatch.setattr(logs, "expand", expand)
     call, words = LIMITS[name]
     with pytest.raises(gbs.LimitError, match=words):
         call()

@@ -122,3 +122,43 @@ archive.save(pathlib.Path("run.npz"), "checkpoint", 2, {})
     assert [path.suffix for path in tmp_path.iterdir()] == [".partial"]
     train(first, 1)
     assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
+
+
+def mirrored(sign, shots=300, **device):
+    """Two costs that agree at the start, and lead apart."""
+    gates = lambda x: [("Displacement", (1 + sign * x, 0), 0)]  # noqa: E731
+    node = qnode(gates, gbs.means, shots, **device)
+    return lambda x: node(x)[0]
+
+
+@pytest.mark.parametrize("callback", [None, lambda _: None], ids=["alone", "with a callback"])
+@pytest.mark.parametrize("shots", [300, 400, None])
+def test_noise_does_not_pass_for_a_schedule(train, shots, callback):
+    train(mirrored(1), 8, callback=callback)
+    with pytest.raises(ValueError, match="another cost"):
+        train(mirrored(-1, shots), 10, callback=callback)
+    assert train(mirrored(1, shots), 10, callback=callback).steps == 10
+
+
+@pytest.mark.parametrize("callback", [None, lambda _: None], ids=["alone", "with a callback"])
+@pytest.mark.parametrize("more", [lambda x: 5 * x**2, lambda x: qml.math.maximum(x - 0.5, 0) ** 2])
+def test_a_cost_that_differs_only_later_is_no_schedule(train, more, callback):
+    train(first, 10, callback=callback)
+    with pytest.raises(ValueError, match="another cost"):
+        train(lambda x: first(x) + more(x), 20, callback=callback)
+
+
+def test_a_schedule_that_starts_afresh_is_told_where_it_was(train):
+    def run(steps, **options):
+        done = [0]
+        cost, callback = (lambda x: (x - 0.9 ** done[0]) ** 2), lambda r: done.insert(0, r.steps)
+        return train(cost, steps, callback=callback, **options).history
+
+    run(9)
+    assert np.array_equal(run(12), run(12, checkpoint=None))
+
+
+def test_another_validation_is_refused(train):
+    train(first, 10, validate=lambda x: (x - 0.5) ** 2)
+    with pytest.raises(ValueError, match="another validate"):
+        train(first, 20, validate=lambda x: first(x) + 1)

@@ -37,9 +37,9 @@ _NEAR, _ENOUGH_EVENTS = 0.02, 100
 _BLIND, _FEW_EVENTS = 0.01, 5
 """The same for where a score is far off in most runs."""
 
-_DIM, _DIM_IF_PAID = 2e-3, 1e-6
+_DIM = 2e-3
 """A weight is near 0 only below this, since training makes many weights small, and such a weight
-takes further shots. The second is for the shots of a machine."""
+takes further shots."""
 
 _SHARE_OF_EVENTS = 1 / 3
 """Dim modes are raised until about this share of the shots has a photon in one of them."""
@@ -61,9 +61,9 @@ def blind(shots: int) -> float:
     return min(_BLIND, _FEW_EVENTS / shots)
 
 
-def dim_modes(light: Light, distance: float, is_paid: bool) -> Tensor:
+def dim_modes(light: Light, distance: float) -> Tensor:
     """The modes of light, which may be a batch, on which a trained filter is near 0."""
-    least = min(distance, _DIM_IF_PAID if is_paid else _DIM)
+    least = min(distance, _DIM)
     trained = [getval(values) < least for values, _ in light.filters if isbox(values)]
     return reduce(np.logical_or, trained, np.zeros(light.modes, dtype=bool))
 

@@ -107,7 +107,7 @@ class Expval(OfObservable, Average):
             warn_or_refuse(
                 error,
                 f"This {cls.name} is a small difference of large moments of the photon numbers",
-                "gbs.covariances, and qml.var of a sum of gbs.Photons, keep all their digits.",
+                "gbs.covariances, and qml.var of a sum of gbs.Photons, keep more digits.",
             )
         return results
 
@@ -158,13 +158,22 @@ class Variance(Expval):
 
     @staticmethod
     def at_once(polynomial: Polynomial, model: Model) -> Tensor | None:
-        """A sum of counts has its variance from their covariances, in which nothing cancels."""
+        """A sum of counts has its variance from their covariances, which hold no large means."""
         varying = [terms for terms in polynomial if any(terms.degree)]
         if [terms.degree for terms in varying] != [(0, 1)]:
             return None
         columns, places = np.unique(varying[0].counted[0], return_inverse=True)
         factors = scatter(varying[0].coefficients, places, len(columns))
-        return inner(factors, applied(model.covariances(columns), factors))
+        covariances = model.covariances(columns)
+        variance = inner(factors, applied(covariances, factors))
+        sizes = np.abs(getval(factors))
+        summed = inner(sizes, applied(np.abs(getval(covariances)), sizes))
+        warn_or_refuse(
+            8 * np.finfo(float).eps * np.max(summed / np.maximum(getval(variance), 1)),
+            "The variance is a small difference of large covariances",
+            "Use dimmer light, or shots.",
+        )
+        return variance
 
     @staticmethod
     def powers(excess: Polynomial) -> list[Polynomial]:

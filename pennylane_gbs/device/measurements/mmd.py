@@ -142,7 +142,7 @@ def _from_strings(
     `(1 - t²) / (N - 1)` is subtracted.
     """
     rng = np.random.default_rng([int(model.seed), 0])
-    moments = model.light.moments
+    moments = model.light.off_zero.moments
     detectors = [model.readout.group(k) for k in columns.tolist()]
     width = max(map(len, detectors))
     vacuum = moments.modes  # the index of one more mode, which is empty

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 from autograd.tracer import getval, isbox
 
-from ...autodiff.frameworks import shape_of
+from ...autodiff.frameworks import detach, is_abstract, shape_of
 from ...autodiff.tracing import with_value
 from ...gaussian.bases import of_matrix
 from ...gaussian.light import Light
 from ...gaussian.state import GaussianState, light_of, on_wires
 from ...inputs.checks import as_array, as_tensor, check_square, real_tensor
 from ...inputs.hashing import Opaque
-from ...inputs.labels import are_positions, labels_of, vertices_on
+from ...inputs.labels import are_positions, is_shuffled, labels_of, vertices_on
 from ...inputs.wires import as_wires
 from ...optics.gates.base import Gate, GaussianGate, Reach, check_per_wire, unbatched
 from ...optics.gates.lossy import Weights
@@ -29,7 +30,7 @@ class WAW(GaussianGate):
 
     Args:
         weights: Non-negative, shape (wires,), or (batch, wires) to broadcast. Unless they have
-            labels, they are in the order of the wires.
+            labels, they are in the order of the wires, which then has to be that of the base.
         base: A symmetric matrix `A` or a graph, used as given (see `rescale`); or a
             `GaussianState`. Both can be trained too.
         wires: One label per mode. If they are a graph's vertices, in any order, each vertex goes
@@ -55,6 +56,8 @@ class WAW(GaussianGate):
         wires = as_wires(wires, "WAW")
         modes, labels, vertices = len(wires), labels_of(base), vertices_on(base, wires.labels)
         params = [real_tensor(weights, "weights", vertices, wires.labels)]
+        if vertices != labels and not (labels_of(weights) or is_shuffled(labels)):
+            _check_needs_no_order(params[0])
         self._hyperparameters: dict[str, Any] = {}
         if isinstance(base, GaussianState):
             base = self._hyperparameters["base"] = on_wires(base, wires.labels)
@@ -151,3 +154,14 @@ class Prepare(WAW):
 
     def gates(self, values: Sequence[Tensor], modes: Array) -> list[Gate]:
         return []
+
+
+def _check_needs_no_order(weights: Tensor) -> None:
+    """A gate reads plain weights by wire, but `project_weights` and its kin read them by vertex."""
+    is_fixed = not is_abstract(weights) and not qml.math.requires_grad(weights)
+    if not is_fixed or np.ptp(np.atleast_1d(detach(weights)), axis=-1).any():
+        raise ValueError(
+            "weights have no labels, and the wires put the vertices of base in another order, so "
+            "it is unclear whether they go by wire or by vertex. Use wires=list(graph), make the "
+            "graph with its vertices in the order of the wires, or give a pandas Series."
+        )

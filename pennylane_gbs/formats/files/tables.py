@@ -139,7 +139,10 @@ def parse(
     layout, first = _layout(preview, top, name, options)
 
     def shots(number: int) -> Iterator[tuple[Array, Sequence[int]]]:
+        header = top[first - 2].strip() if layout.labels else ""
         for block in chain([top[number - 1 :]], blocks):
+            if header.startswith("#") and "#" in "".join(block):
+                _check_keeps_order(layout, header, enumerate(block, number))
             yield layout.read(block, number)
             number += len(block)
 
@@ -330,6 +333,15 @@ def _commented_names(layout: Layout, above: list[str]) -> Cells:
     return cells if len(cells) == layout.width else []
 
 
+def _check_keeps_order(layout: Layout, header: str, lines: Iterator[Line]) -> None:
+    """Refuse an appended run whose commented header has the names in another order."""
+    names = _commented_names(layout, [header])
+    for number, text in lines:
+        others = _commented_names(layout, [text])
+        if others != names and sorted(others) == sorted(names):
+            layout.refuse((number, text), "it reorders the columns", "Read each run by itself")
+
+
 def _refuse_groups(layout: Layout, shots: list[Line], lines: list[str]) -> None:
     """Refuse a single column in which empty lines may separate the shots."""
     ends = [
@@ -385,5 +397,12 @@ def check_rows(table: Array, layout: Layout, header: bool | None) -> None:
     is_brightest = rows > 8 and table[-1].max() > table[:-1].max()
     if is_brightest and np.array_equal(table[-1], table[:-1].sum(axis=0)):
         raise ValueError(f"{name}: the last row is the sum of the other rows. {remedy}.")
+    is_numbered = width > 3 and layout.labels and all(map(str.isdigit, layout.labels))
+    repeats = (table == list(map(int, layout.labels))).all(axis=1) if is_numbered else np.False_
+    if repeats.any() and table[repeats].max() > table[~repeats].max(initial=0):
+        raise ValueError(
+            f"{name}: a row equals the header, and may head an appended run. Remove the headers, "
+            "and pass header=False to gbs.read_samples."
+        )
     if width >= _WIDE and (table[table[:, -1] == width - 1] == np.arange(width)).all(axis=1).any():
         raise ValueError(f"{name}: a row 0, 1, 2, ... may head an appended run. {remedy}.")

@@ -292,3 +292,15 @@ def test_wires_without_a_trained_loss_or_dark_counts_are_at_no_boundary():
     node = qnode(gates, lambda: qml.expval(gbs.Photons([0, 1]) ** 2), 50_000)
     found = [derivative("autograd", node, 0.5, order=2) for _ in range(10)]
     assert_unbiased(found, derivative("autograd", qml.set_shots(node, None), 0.5, order=2))
+
+
+def test_a_marginal_and_an_exact_mmd_train_at_zero():
+    def lossy(x):
+        return [*MIXED, ("Loss", (x,), [0])]
+
+    measure, backend = lambda: qml.expval(gbs.Photons(0)), gbs.backends.Approximate()
+    slope = qml.grad(qnode(lossy, measure, 20_000, backend=backend))(trainable(0.0))
+    assert slope == pytest.approx(qnode(lossy, measure)(1.0), rel=0.1)
+    mmd = qnode(lossy, lambda: gbs.mmd(np.eye(3), bandwidth=1.0), detector="threshold")
+    nearby = qnode(lossy, lambda: gbs.mmd(np.eye(3), bandwidth=1.0), detector="threshold")
+    assert qml.grad(mmd)(trainable(0.0)) == pytest.approx(qml.grad(nearby)(trainable(1e-8)))

@@ -282,3 +282,10 @@ def test_a_last_filter_can_be_trained_at_zero(gate, of_totals, of_other_wire):
     assert slope(lambda: qml.density_matrix([1]), qml.math.diag) == pytest.approx(of_other_wire)
     with pytest.raises(ValueError, match="not for the state of their own wires"):
         slope(lambda: qml.density_matrix([0]), qml.math.diag)
+
+
+@pytest.mark.parametrize("r", [8.5, 9.5, 10])
+def test_a_variance_that_cancels_is_refused(r):
+    gates = [("TwoModeSqueezing", (r, 0), [0, 1])]
+    with pytest.raises(gbs.LimitError, match="difference of large covariances"):
+        qnode(lambda: gates, lambda: qml.var(gbs.Photons(0) - gbs.Photons(1)))()

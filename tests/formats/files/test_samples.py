@@ -482,3 +482,12 @@ def test_a_first_shot_with_an_empty_cell_does_not_pass_for_a_header_in_silence(t
         with pytest.raises(ValueError, match="header or a faulty shot"):
             as_samples(tmp_path / "shots.csv", modes)
     assert gbs.read_samples(tmp_path / "shots.csv", header=True).shape[1] == 2
+
+
+def test_the_header_of_an_appended_run_is_no_shot(tmp_path):
+    rows = np.random.default_rng(0).integers(0, 2, (30, 4))
+    with pytest.raises(ValueError, match="appended run"):
+        read(tmp_path, 2 * ("0,1,2,3\n" + text(rows)), header=True)
+    with pytest.raises(ValueError, match="line 32.*reorders the columns"):
+        read(tmp_path, f"# a,b,c,d\n{text(rows)}# d,c,b,a\n{text(rows)}")
+    assert len(read(tmp_path, 2 * f"# a,b,c,d\n{text(rows)}")) == 60

@@ -357,7 +357,10 @@ def test_all_descriptions_of_a_bank_agree(bins, count, degree):
     assert [x / bins**count for x in bank.generating(reports) @ powers] == wanted.tolist()
     mean = sum(c * z**count for c, z in bank.power(degree))
     assert mean == pytest.approx(wanted @ reports**degree, abs=1e-9)
-    for report in (bank.report, lambda *args: gbs.detectors.base.Detector.report(bank, *args)):
+    for report in (
+        bank.report,
+        lambda *args: gbs.optics.detectors.base.Detector.report(bank, *args),
+    ):
         frequencies = np.bincount(report(np.full(4000, count), 1), None, bins + 1) / 4000
         assert (
             np.abs(frequencies - wanted) <= 5 * np.sqrt(wanted / 4000) + 1e-3 * (wanted > 0)
