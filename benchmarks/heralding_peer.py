@@ -4,37 +4,59 @@ Slicing `fock_array` is as quick as projecting on `Number` states, and quicker t
 decomposition. With loss, it is far quicker to tabulate the pure state and to apply the attenuators
 in the Fock basis than to tabulate the mixed state. That needs a further cutoff on the lost photons.
 MrMustard has no bank of click detectors, so this script gives it the bank's response.
+With loss in the middle it has to tabulate the mixed state, since its shorter way to one kept mode
+has no gradient under jax. For many starts, each of four ways is tried that it can run.
 """
 
 import json
 import math
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
 import mrmustard
 import numpy as np
 from common import seconds
-from mrmustard.lab import Attenuator, BSgate, SqueezedVacuum
+from mrmustard.lab import Attenuator, BSgate, Dgate, SqueezedVacuum
 
 
-def pure_state(x, modes):
+def state_of(x, modes, middle=(), displacement=0):
+    """`x` may be a batch."""
+    x = x.T
     state = SqueezedVacuum(0, x[0], x[modes])
     for mode in range(1, modes):
         state = state >> SqueezedVacuum(mode, x[mode], x[modes + mode])
+    for mode, transmission in enumerate(middle):
+        state = state >> Dgate(mode, displacement) if displacement else state
+        state = state >> Attenuator(mode, transmission)
     pairs = [(k, k + 1) for layer in range(modes) for k in range(layer % 2, modes - 1, 2)]
-    for pair, theta, phi in zip(pairs, *x[2 * modes :].reshape(2, -1), strict=True):
-        state = state >> BSgate(pair, theta, phi)
+    for k, pair in enumerate(pairs, 2 * modes):
+        state = state >> BSgate(pair, x[k], x[k + len(pairs)])
     return state
+
+
+def overlap(rho, cat):
+    return ((rho @ cat) @ cat / jnp.trace(rho, axis1=-2, axis2=-1)).real.sum()
 
 
 def lossless(reports, cat):
     shape = (*(n + 1 for n in reports), len(cat))
 
     def fidelity(x):
-        ket = pure_state(x, len(shape)).fock_array(shape)[tuple(reports)]
-        return abs(cat @ ket) ** 2 / jnp.vdot(ket, ket).real
+        ket = state_of(x, len(shape)).fock_array(shape)[..., *reports, :]
+        return (abs(ket @ cat) ** 2 / (ket * ket.conj()).real.sum(axis=-1)).sum()
+
+    return fidelity
+
+
+def mixed(reports, cat, transmission, middle, displacement):
+    shape = (*(n + 1 for n in reports), len(cat))
+
+    def fidelity(x):
+        state = state_of(x, len(shape), middle, displacement)
+        for mode in range(len(shape)):
+            state = state >> Attenuator(mode, transmission)
+        return overlap(state.fock_array(shape * 2)[..., *reports, :, *reports, :].mT, cat)
 
     return fidelity
 
@@ -61,32 +83,43 @@ def lossy(reports, cat, transmission, lost, bins):
     loss = Attenuator(0, transmission).fock_array((len(cat), shape[-1]) * 2)
 
     def fidelity(x):
-        ket = pure_state(x, len(shape)).fock_array(shape).reshape(len(kept), -1)
-        rho = jnp.einsum("aibj,ij->ab", loss, (ket.conj().T * kept) @ ket)
-        return (cat @ rho @ cat / jnp.trace(rho)).real
+        ket = state_of(x, len(shape)).fock_array(shape).reshape(*x.shape[:-1], len(kept), -1)
+        return overlap(jnp.einsum("aibj,...ij->...ab", loss, (ket.conj().mT * kept) @ ket), cat)
 
     return fidelity
+
+
+def timed(name, step, x, calls):
+    """(seconds, the value and the gradient, name)"""
+    values, gradient = step(x)
+    results = [float(np.sum(values)), *np.ravel(gradient).tolist()]
+    return seconds(lambda: jax.block_until_ready(step(x)), calls), results, name
 
 
 def main():
     mrmustard.math.change_backend("jax")
     jax.config.update("jax_enable_x64", True)
-    order, calls = json.loads(sys.argv[1])
-    x, setting = jnp.array(order["point"]), (order["reports"], jnp.array(order["cat"]))
-
-    start = time.perf_counter()
-    if order["transmission"] == 1:
+    order, calls, batch_calls = json.loads(sys.argv[1])
+    setting = order["reports"], jnp.array(order["cat"])
+    if order["middle"]:
+        fidelity = mixed(*setting, order["transmission"], order["middle"], order["displacement"])
+    elif order["transmission"] == 1:
         fidelity = lossless(*setting)
     else:
         fidelity = lossy(*setting, order["transmission"], order["lost"], order["bins"])
-    step = jax.jit(jax.value_and_grad(fidelity))
-    value, gradient = jax.block_until_ready(step(x))
-    first = time.perf_counter() - start
 
-    times = [
-        seconds(lambda f=f: jax.block_until_ready(f(x)), calls) for f in (jax.jit(fidelity), step)
-    ]
-    print(json.dumps([*times, [float(value), *gradient.tolist()], first - times[1]]))
+    step, starts = jax.jit(jax.value_and_grad(fidelity)), jnp.array(order["starts"])
+    ways = {"A loop": lambda starts: tuple(zip(*map(step, np.asarray(starts)), strict=True))}
+    ways["`lax.map`"] = jax.jit(lambda starts: jax.lax.map(step, starts))
+    if not order["middle"]:  # all those tables at once would take gigabytes
+        ways |= {"`vmap`": jax.jit(jax.vmap(step)), "Its own batch": step}
+    found = []
+    for name, way in ways.items():
+        try:
+            found.append(timed(name, way, starts, batch_calls))
+        except Exception as error:
+            print(f"MrMustard cannot run {name}: {error!r:.100}", file=sys.stderr)
+    print(json.dumps([timed("", step, jnp.array(order["point"]), calls), min(found)]))
 
 
 if __name__ == "__main__":

@@ -16,10 +16,10 @@ from .applications.solvers.ising import solve_ising
 from .device.gradients.metric import metric_tensor
 from .device.gradients.transform import score_grad
 from .device.measurements.cvar import cvar
-from .device.measurements.heralding import success_probability
+from .device.measurements.heralding import heralded_states, homodyne_density, success_probability
 from .device.measurements.mmd import mmd
 from .device.measurements.moments import covariances, means
-from .device.ops.detectors import DarkCounts, Multiplexed, SharedDetector
+from .device.ops.detectors import DarkCounts, Multiplexed, Response, SharedDetector
 from .device.ops.observables import Clicks, Cost, Ising, Photons
 from .device.ops.program import from_sf
 from .device.ops.selection import Postselect
@@ -73,6 +73,9 @@ __all__ = [
     "Loss",
     "Mesh",
     "Multiplexed",
+    "Response",
+    "heralded_states",
+    "homodyne_density",
     "SharedDetector",
     "Photons",
     "Postselect",

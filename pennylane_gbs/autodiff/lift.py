@@ -66,6 +66,10 @@ def join_stacked(parts: Tensor) -> Tensor:
     """Complex matrices, from their real and imaginary parts along the third axis from the end."""
     if isbox(parts):
         return _join_stacked(parts)
+    if type(parts) is np.ndarray:  # without a copy for each step
+        matrices = parts[..., 0, :, :].astype(complex)
+        matrices.imag = parts[..., 1, :, :]
+        return matrices
     return parts[..., 0, :, :] + 1j * parts[..., 1, :, :]
 
 

@@ -1,6 +1,7 @@
 """The device `gbs.waw`."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -11,7 +12,6 @@ from pennylane.exceptions import DeviceError
 
 from ..backends import Backend, Simulator
 from ..errors import warn
-from ..inputs.checks import as_count
 from ..inputs.wires import as_wires, plain_label
 from ..optics.detectors.banks import as_detector
 from .circuits.circuit import Circuit
@@ -22,6 +22,7 @@ from .gradients.parameter_shift import ParameterShift
 from .gradients.shifting import Shifting
 from .gradients.transform import score_grad
 from .measurements.base import Statistic
+from .measurements.cutoffs import as_cutoff
 from .shots.reused import supply_for
 
 _SHIFTINGS: dict[str, type[Shifting]] = {
@@ -39,8 +40,9 @@ class WAWDevice(Device):
         seed: Fixes all samples. An integer, a NumPy generator or a jax key. Only "global" uses
             `np.random`, once, to draw a seed.
         backend: Where samples come from; see `gbs.backends`. By default, the exact simulator.
-        cutoff: With "pnr", `qml.probs` lists counts from 0 to `cutoff - 1` on each wire. It never
-            affects samples or expectations.
+        cutoff: With "pnr", `qml.probs` lists counts from 0 to `cutoff - 1` on each wire; and a
+            density matrix has as many levels. Give one number, or a dict with one for each wire
+            that a table needs. It never affects samples or expectations.
         reuse_samples: Sample the base once, with all weights at 1, and reweight those shots later.
 
     >>> @qml.qnode(qml.device("gbs.waw", detector="threshold", seed=0), shots=5)
@@ -58,7 +60,7 @@ class WAWDevice(Device):
         detector: str = "pnr",
         seed: Any = None,
         backend: Backend | None = None,
-        cutoff: int | None = None,
+        cutoff: int | Mapping[Any, int] | None = None,
         reuse_samples: bool = False,
         shots: Any = None,
         **unknown: Any,
@@ -76,7 +78,7 @@ class WAWDevice(Device):
         wires = plain_label(wires)
         wires = range(wires) if isinstance(wires, int) else wires
         wires = None if wires is None else as_wires(wires, "gbs.waw")
-        self._cutoff = None if cutoff is None else as_count(cutoff, "cutoff")
+        self._cutoff = as_cutoff(cutoff, wires)
         self.supply = supply_for(backend or Simulator(), as_detector(detector), seed, reuse_samples)
         super().__init__(wires=wires, shots=shots)  # it sets the tracker, which the supply holds
 

@@ -10,8 +10,9 @@ from autograd.tracer import isbox
 
 from ..autodiff.batches import Arrays, check_room, in_parts, numbered
 from ..autodiff.tracing import derivative_order, linearise
-from ..exact.conditioned import SUCCESS_ERROR, Conditioned
+from ..exact.conditioned import Conditioned
 from ..exact.model import Model
+from ..exact.postselected import SUCCESS_ERROR
 from ..exact.selection import Selection
 from ..gaussian.bases import side_by_side
 from ..gaussian.light import Light

@@ -7,11 +7,14 @@ import numpy as np
 from autograd.tracer import getval
 
 from ..errors import warn
-from ..exact.selection import RAREST, cannot_occur
+from ..exact.selection import cannot_occur
 from ..gaussian.bases import side_by_side
 from ..types import Array, Tensor
 from .circuits.circuit import Circuit
 from .measurements.weighted import Outcomes, Shots
+
+_NEVER = 1e-15
+"""No number of shots would show a rarer outcome."""
 
 _FEW, _ENOUGH = 10, 100
 """With fewer kept shots than the first, a message says how many shots would keep the second."""
@@ -60,7 +63,7 @@ def _check_kept(circuit: Circuit, params: Sequence[Tensor], kept: float, shots: 
         return
     chance = _model_success(circuit, [getval(x) for x in params])
     needs_shots = any(measurement.is_conditional for measurement in circuit.measurements)
-    if chance is not None and chance <= RAREST and not kept:
+    if chance is not None and chance <= _NEVER and not kept:
         if needs_shots:
             raise cannot_occur(chance)
         return

@@ -32,8 +32,8 @@ from .clicks.torontonian import (
     torontonians,
 )
 from .detection import detected
-from .distributions import all_patterns
 from .likelihood import log_probabilities
+from .patterns import all_patterns
 
 TABLE_LIMIT = 20
 """Most modes in a table of clicks."""

@@ -1,44 +1,36 @@
-"""The exact distribution of what the detectors report, given that a post-selection holds.
+"""Moments of what the detectors report, given that a post-selection holds.
 
-Sums over outcomes run over the kept patterns. Moments of other modes need no such sum: they are
-derivatives of `J(z) = E[Π z_k^n_k; selection]`, which is the success of the light weighted by `z`.
+They are derivatives of `J(z) = E[Π z_k^n_k; selection]`, which is the success of the light weighted
+by `z`. `moments.behind` has the usual ones at once. Any other takes *passes* through all the light.
 """
 
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
 from autograd import elementwise_grad
 from autograd.tracer import getval
 
-from ..autodiff.batches import Index, agreed
-from ..autodiff.stacks import applied, column, inner
+from ..autodiff.batches import agreed, each_member
+from ..autodiff.stacks import applied, column, flat, inner
 from ..autodiff.tracing import gather, linearise, root, scatter
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
-from ..numerics.precision import PROMISED, warn_or_refuse
-from ..numerics.rows import distinct_rows
+from ..numerics.precision import PROMISED
 from ..optics.detectors.banks import CLICKS
 from ..optics.detectors.dark_counts import log_dark
-from ..optics.detectors.readout import Readout
 from ..types import Array, Tensor
-from .click_patterns import check_click_wires
-from .density import heralded
-from .distributions import all_patterns
-from .fock.tolerance import Tolerance
 from .model import Model, check_passes
+from .moments.behind import Behind
 from .moments.polynomial import Polynomial
 from .moments.products import expansion_of, from_table
-from .outcomes import SUMMED_GAIN, Summand, patterns_up_to
-from .selection import RAREST, Selection, cannot_occur
-
-SUCCESS_ERROR = 1e-8
-"""The relative error that a success probability may have, if nothing is divided by it."""
+from .patterns import all_patterns
+from .postselected import Postselected, quotient
 
 _MOST_CANCELLED = 2000
 """How much larger than their sum the terms of an expanded product may be."""
@@ -51,9 +43,6 @@ _FEW_CLICKS = 14
 
 _BRIGHT = 50
 """Light of more photons is weighted through its moments, and dimmer light through its matrix."""
-
-_ROUNDING = 4e-16
-"""About the error of an entry of the covariance, relative to the largest."""
 
 _VALUE_ROOM = 2**22
 """About how many values, one for each product and outcome, are held in memory at once."""
@@ -84,144 +73,55 @@ class _Pass(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Conditioned(Model):
-    """A model with a post-selection.
-
-    Attributes:
-        promised: The relative error that the success probability may have. It is smaller if other
-            results are divided by it.
-        rounded_otherwise: Gives the same light again, from parameters that differ in their last
-            bit.
-    """
-
-    selection: Selection
-    promised: float
-    rounded_otherwise: Callable[[], Iterable[Light]]
-
-    def of(self, members: Index) -> Self:
-        def rounded_otherwise() -> Iterable[Light]:
-            return (light.of(members) for light in self.rounded_otherwise())
-
-        return replace(super().of(members), rounded_otherwise=rounded_otherwise)
-
-    @cached_property
-    def success(self) -> Tensor:
-        if (self._error > self.promised).any():
-            chance = np.ravel(getval(self._success))[self._error.argmax()]
-            warn_or_refuse(
-                self._error.max(),
-                f"The post-selected outcome has a probability of {chance:.1g}, and is very "
-                "sensitive to the last digits of the gates",
-                "Use brighter light, or move away from where it cancels.",
-                self.promised,
-            )
-        return self._success
-
-    @cached_property
-    def _success(self) -> Tensor:
-        return self.selection.probability(self.light, self.dark_counts, self.promised)
-
-    @cached_property
-    def _error(self) -> Array:
-        """The relative error that the rounding of the light itself leaves in the success.
-
-        It is large if an outcome is rare by interference. No later precision can mend that.
-        """
-        chance = np.asarray(getval(self._success))
-        rounding = _ROUNDING * (1 + self.light.detached.moments.largest)
-        in_doubt = (chance > RAREST) & (rounding >= self.promised * chance)
-        errors = np.zeros(chance.shape)
-        if not in_doubt.any():
-            return errors
-        for light in self.rounded_otherwise():
-            other = self.selection.probability(light, getval(self.dark_counts), self.promised)
-            errors = np.maximum(errors, in_doubt * np.abs(other - chance) / np.fmax(chance, RAREST))
-        return errors
-
-    @cached_property
-    def _norm(self) -> Tensor:
-        """The success probability as a divisor. Reading it refuses an outcome that cannot occur."""
-        least = np.min(getval(self.success))
-        if not least > RAREST:
-            raise cannot_occur(least)
-        return self.success
-
-    def density_matrix(self, columns: Array, cutoff: int) -> Tensor:
-        chance = getval(self._norm)
-        unnormalised = heralded(
-            self.light, columns, cutoff, self.selection, self.dark_counts, chance
-        )
-        return unnormalised * anp.reshape(1 / self._norm, (*np.shape(chance), 1, 1))
-
-    # Tables of outcomes.
-
-    def _others(self, columns: Array) -> Array:
-        return columns[~np.isin(columns, self.selection.columns)]
-
-    def _table(
-        self, columns: Array, reports: Array, readout: Readout | None = None, gain: float = 1
-    ) -> tuple[Array, Tensor]:
-        """Rows of reports of `columns`, which may repeat, and their conditional probabilities.
-
-        They combine each kept pattern with each row of `reports`, which are those of the columns
-        that the selection does not read.
-        """
-        norm = self._norm
-        others = self._others(columns)
-        tolerance = Tolerance(getval(norm), gain)
-        rows, chances = self.selection.joint(
-            self.light, self.dark_counts, readout or self.readout, others, reports, tolerance
-        )
-        order = [*self.selection.columns, *others]
-        return rows[:, [order.index(k) for k in columns]], chances / column(norm)
-
-    def _clicks(self, columns: Array) -> tuple[Array, Tensor]:
-        others = self._others(columns)
-        check_click_wires(len(others))
-        reports, readout = all_patterns(2, len(others)), self.readout.with_clicks(others)
-        rows, chances = self._table(columns, reports, readout)
-        return np.minimum(rows, 1), chances
-
-    def click_probabilities(self, columns: Array) -> Tensor:
-        rows, chances = self._clicks(columns)
-        return scatter(chances, rows @ 2 ** np.arange(len(columns))[::-1], 2 ** len(columns))
-
-    def click_totals(self, columns: Array) -> Tensor:
-        rows, chances = self._clicks(columns)
-        return scatter(chances, rows.sum(axis=1), len(columns) + 1)
-
-    def sum_over_clicks(self, columns: Array, summand: Summand) -> Tensor:
-        return summand(*self._clicks(columns))[0]
-
-    def count_probabilities(self, columns: Array, patterns: Array, gain: float = 1) -> Tensor:
-        free = patterns[:, ~np.isin(columns, self.selection.columns)]
-        rows, chances = self._table(columns, distinct_rows(free)[0] if free.size else free[:1])
-        # Equal rows get equal labels. Each pattern collects the chances of the rows with its label.
-        _, labels = distinct_rows(np.vstack([patterns, rows]))
-        of_patterns, of_rows = labels[: len(patterns)], labels[len(patterns) :]
-        return gather(scatter(chances, of_rows, len(labels)), of_patterns)
-
-    def photon_totals(self, columns: Array, entries: int) -> Tensor:
-        most = self.readout.most(self._others(columns))
-        rows, chances = self._table(columns, patterns_up_to(entries - 1, most))
-        return scatter(chances, np.minimum(rows.sum(axis=1), entries), entries + 1)[..., :entries]
-
-    def _outcomes(self, columns: Array, reports: Array) -> tuple[Array, Tensor]:
-        return self._table(columns, reports, gain=1 if self.readout.is_usual else SUMMED_GAIN)
-
-    def _negligible(self, photons: int) -> float:
-        return 10 * super()._negligible(photons) + self._error.max()
-
-    # Moments.
+class Conditioned(Postselected):
+    """A model with a post-selection."""
 
     def means(self, columns: Array) -> Tensor:
+        if self._are_counts_behind(columns):
+            modes, owners = self._modes_and_owners(columns)
+            shifts = scatter(self._behind().mean_shifts(modes), owners, len(columns))
+            return Model.means(self, columns) + shifts
         none_silent = columns[None][:0]
         return self.product_moments(none_silent, columns[None])
 
     def covariances(self, columns: Array) -> Tensor:
-        if self.readout.count_photons(columns) and not self._has_table(columns):
+        if not self.readout.count_photons(columns) or self._has_table(columns):
+            return self._covariances_of_products(columns)
+        others = self._others(columns)
+        is_fixed = len(others) == len(columns) or self.selection.is_one_pattern
+        if not (is_fixed and self._are_behind(others)):
             return self._count_covariances(columns)
-        return self._covariances_of_products(columns)
+        modes, owners = self._modes_and_owners(others)
+        shifts = each_member(
+            lambda model: Conditioned._behind(model).covariance_shifts(modes), self
+        )
+        shifts = scatter(shifts, np.add.outer(owners * len(others), owners), len(others) ** 2)
+        places, size = np.flatnonzero(np.isin(columns, others)), len(columns)
+        found = scatter(
+            flat(Model.covariances(self, others)) + shifts,
+            np.add.outer(places * size, places).ravel(),
+            size**2,
+        )
+        return anp.reshape(found, (*found.shape[:-1], size, size))
+
+    def _are_behind(self, columns: Array) -> bool:
+        """Whether `Behind` serves these detectors. It needs the moments, and so no root of 0."""
+        return len(self._others(columns)) == len(columns) and not self.light.trains_a_zero
+
+    def _behind(self, error: float = PROMISED) -> Behind:
+        self._norm  # noqa: B018
+        heralds, alone = self.selection.modes, self.selection.alone
+        rates = None if self.dark_counts is None else gather(self.dark_counts, heralds)
+        light = self.light.moments
+        if (
+            rates is not None and rates.ndim > 1 and not light.batch
+        ):  # each member needs its own derivatives
+            light = Moments(light.excess * np.ones((*self.batch, 1, 1)), light.mean)
+        return Behind(light, heralds, lambda x: alone.probability(x, rates, error))
+
+    def _modes_and_owners(self, columns: Array) -> tuple[Array, Array]:
+        sizes = [len(self.readout.group(k)) for k in columns.tolist()]
+        return self.readout.modes(columns), np.repeat(np.arange(len(columns)), sizes)
 
     def _count_covariances(self, columns: Array) -> Tensor:
         """The Hessian of `log J`. In `E[n_j n_k] - ⟨n_j⟩⟨n_k⟩`, bright light would cancel."""
@@ -243,9 +143,13 @@ class Conditioned(Model):
 
     def check_closed_form(self, polynomial: Polynomial) -> None:
         for terms in polynomial:
-            if any(terms.degree) and not self._has_table(np.vstack(terms[1:])):
+            columns = np.vstack(terms[1:])
+            is_quadratic = terms.degree in ((0, 1), (0, 2)) and self._are_counts_behind(
+                np.unique(columns)
+            )
+            if any(terms.degree) and not (is_quadratic or self._has_table(columns)):
                 passes, tabulated = self._passes(terms.silent, terms.counted)
-                cost = sum(_DERIVATIVE_COST**each.order for each in passes)
+                cost = sum(_DERIVATIVE_COST**x.order for x in passes if not self._is_small(x))
                 check_passes(cost + len(tabulated))
 
     def _has_table(self, columns: Array) -> bool:
@@ -263,23 +167,32 @@ class Conditioned(Model):
             rows, chances = self._table(columns, all_patterns(2, len(self._others(columns))))
             silent, counted = np.searchsorted(columns, silent), np.searchsorted(columns, counted)
             parts = np.array_split(np.arange(size), 1 + len(rows) * size // _VALUE_ROOM)
-            values = (from_table(rows, silent[:, terms], counted[:, terms]) for terms in parts)
-            return anp.concatenate([applied(x, chances) for x in values], axis=-1) - in_vacuum
+            tables = (from_table(rows, silent[:, terms], counted[:, terms]) for terms in parts)
+            return anp.concatenate([applied(x, chances) for x in tables], axis=-1) - in_vacuum
+
+        if not len(silent) and len(counted) <= 2 and self._are_counts_behind(columns):
+            return self._of_means_and_covariances(counted)
 
         passes, tabulated = self._passes(silent, counted)
-        besides_norm = passes.keys() - {_Pass()}
-        check_passes(len(besides_norm) + len(tabulated))
         # The expansion of a bank multiplies the error of each evaluation by its coefficient.
         largest = max((abs(c) for uses in passes.values() for _, c, _ in uses), default=1)
         error = PROMISED if largest <= 1 else PROMISED / (_MARGIN * largest)
-        norm = self._weighted_norm if largest <= 1 else self._derivatives(_Pass(), error)
         total = np.zeros(size)
+        if small := {each: passes.pop(each) for each in list(passes) if self._is_small(each)}:
+            values = each_member(
+                partial(Conditioned._small_passes, passes=list(small), error=error), self
+            )
+            uses = [(k, term, c) for k, own in enumerate(small.values()) for term, c, _ in own]
+            which, terms, coefficients = map(np.array, zip(*uses, strict=True))
+            total = scatter(gather(values, which) * coefficients, terms, size)
+        check_passes(len(passes) + len(tabulated))
+        norm = self._derivatives(_Pass(), error) if passes else None
         for each, uses in passes.items():
             terms, coefficients, last = map(np.array, zip(*uses, strict=True))
             values = norm if each == _Pass() else self._derivatives(each, error)
             found = gather(values, last) if each.then_each else column(values)
-            total = total + scatter(found * coefficients, terms, size)
-        total = total / column(norm) - in_vacuum
+            total = total + scatter(quotient(found, column(norm)) * coefficients, terms, size)
+        total = total - in_vacuum
         if not len(tabulated):
             return total
         values = self._from_tables(silent[:, tabulated], counted[:, tabulated])
@@ -312,10 +225,27 @@ class Conditioned(Model):
                 passes[each].append((term, coefficient, counters[-1] if counters else 0))
         return passes, np.array(tabulated, dtype=int)
 
-    @cached_property
-    def _weighted_norm(self) -> Tensor:
-        """`J(1)`. It equals `_norm`, but its rounding cancels against that of the rest of `J`."""
-        return self._derivatives(_Pass())
+    def _are_counts_behind(self, columns: Array) -> bool:
+        return self._are_behind(columns) and self.readout.count_photons(columns)
+
+    def _is_small(self, each: _Pass) -> bool:
+        """Whether a pass is only a change of the light on the heralds."""
+        weighted = np.array([k for k, _ in each.bases], int)
+        is_apart = set(weighted.tolist()).isdisjoint(self.selection.columns.tolist())
+        return is_apart and not (each.order or each.read or self.light.trains_a_zero)
+
+    def _small_passes(self, passes: list[_Pass], error: float) -> Tensor:
+        """`J / J(1)` for all of these at once. It does not take a batch."""
+        pairs = [
+            [(mode, z - 1) for k, z in x.bases for mode in self.readout.group(k)] for x in passes
+        ]
+        width = max(1, *map(len, pairs))
+        table = np.array([own + [(0, 0.0)] * (width - len(own)) for own in [[], *pairs]])
+        modes, steps = table[..., 0].astype(int), table[..., 1]
+        values = self._behind(error).weighted(modes, steps)
+        if self.dark_counts is not None:
+            values = values * anp.exp(anp.sum(log_dark(gather(self.dark_counts, modes), steps), 1))
+        return quotient(values[1:], values[:1])
 
     def _derivatives(self, each: _Pass, error: float = PROMISED) -> Tensor:
         """Evaluate one pass. Each derivative of `J` in `log z_k` brings down a factor `n_k`."""

@@ -88,6 +88,9 @@ class Model(Outcomes):
             return product_moments(self.light, silent, counted, self.dark_counts)
         if len(silent) or len(counted) > 2 or not self._are_banks(np.unique(counted)):
             return self._by_products(silent, counted)
+        return self._of_means_and_covariances(counted)
+
+    def _of_means_and_covariances(self, counted: Array) -> Tensor:
         columns = np.unique(counted)
         means, places = self.means(columns), np.searchsorted(columns, counted)
         if len(counted) == 1:
@@ -110,7 +113,7 @@ class Model(Outcomes):
         for terms in alike_products(self.readout, factors):
             expansion = self._expansion(silent, counted, terms[0])
             if expansion is None:
-                values = self._from_tables(silent[:, terms], counted[:, terms])
+                values = self._from_tables(silent[:, terms], counted[:, terms]) - (not len(counted))
             else:
                 values = self._expanded(expansion, factors[:, terms])
             total = total + scatter(values, terms, size)
@@ -177,7 +180,7 @@ class Model(Outcomes):
 
     def _tabulated_terms(self, terms: Terms) -> int:
         """How many of these terms have no expansion, and so need a table of outcomes each."""
-        if self.readout.count_photons(terms.counted):
+        if self.readout.count_photons(np.vstack(terms[1:])):
             return 0
         count = 0
         for alike in alike_products(self.readout, np.vstack([terms.silent, terms.counted])):

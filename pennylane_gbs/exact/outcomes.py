@@ -1,27 +1,25 @@
 """The exact probabilities of what the detectors report, and sums over them, for `shots=None`."""
 
+import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from autograd.tracer import getval
 
 from ..autodiff.batches import Arrays, Index, Shape, chosen
-from ..autodiff.tracing import gather, scatter
-from ..errors import LimitError
+from ..autodiff.tracing import place, scatter, with_value
 from ..gaussian.light import Light
-from ..numerics.rows import runs
 from ..optics.detectors.readout import Readout
 from ..types import Array, Tensor
+from .accuracy import Tolerance
+from .choice import results
 from .click_patterns import check_click_wires, click_distribution, click_totals
-from .density import density_matrix
-from .distributions import PATTERN_LIMIT, all_patterns
-from .fock.tolerance import Tolerance
-from .reports import report_distribution
+from .patterns import all_patterns, patterns_up_to
 from .totals import of_total, total_distribution
+from .wanted import Modes, wanted_of
 
 SUMMED_GAIN = 100.0
 """How much more accurate the probabilities in a sum over all outcomes have to be. The sum adds up
@@ -36,8 +34,13 @@ _TAIL_EXPONENT = 28
 _ROUNDING_A_PHOTON = 1e-14
 """The rounding error that each further photon adds to the total probability."""
 
-_LONG_TABLE = 200
-"""Beyond this many counts of one wire, their generating function is quicker than Fock entries."""
+RARE = 1e-20
+"""Outcomes in a list keep their own digits down to this probability, where that is cheap."""
+
+_NEVER = 1e-14
+"""The same for the states that they herald."""
+
+FEWER_WIRES = "Lower the cutoff, measure or post-select fewer wires and photons, or set shots."
 
 Summand = Callable[[Array, Tensor], tuple[Tensor, Array]]
 """From patterns and their probabilities to a statistic, and the size of each pattern's term."""
@@ -70,8 +73,37 @@ class Outcomes:
         """The chance that a shot is kept."""
         return 1.0
 
-    def density_matrix(self, columns: Array, cutoff: int) -> Tensor:
-        return density_matrix(self.light, columns, cutoff)
+    def table(
+        self,
+        columns: Array,
+        rows: Array,
+        tolerance: Tolerance,
+        kept: Modes = (),
+        cutoffs: tuple[int, ...] = (),
+    ) -> Tensor:
+        """The probabilities or the states of distinct rows of reports, with no post-selection."""
+        return table_of_reports(
+            self.light, self.dark_counts, self.readout, columns, rows, tolerance, kept, cutoffs
+        )
+
+    def density_matrix(self, kept: Modes, cutoffs: tuple[int, ...]) -> Tensor:
+        """Its entries, row by row. All other modes are traced out."""
+        nothing = np.zeros((1, 0), int)
+        return self.table(nothing[0], nothing, Tolerance(), kept, cutoffs)[..., 0, :]
+
+    def heralded_states(
+        self, kept: Modes, cutoffs: tuple[int, ...], heralds: Array, rows: Array
+    ) -> Tensor:
+        """The entries for each row of reports, times its probability."""
+        return self.states(kept, cutoffs, heralds, rows, 1.0)
+
+    def states(
+        self, kept: Modes, cutoffs: tuple[int, ...], heralds: Array, rows: Array, unit: Any
+    ) -> Tensor:
+        plain = replace(self, light=self.light.detached, dark_counts=getval(self.dark_counts))
+        chances = plain.table(heralds, rows, Tolerance(unit))[..., 0]
+        rarest = np.maximum(chances, _NEVER * np.reshape(unit, (-1, 1)))
+        return self.table(heralds, rows, Tolerance(unit, rarest=rarest), kept, cutoffs)
 
     def click_probabilities(self, columns: Array) -> Tensor:
         """The probability of each pattern of clicks. Any report above 0 counts as a click."""
@@ -90,15 +122,8 @@ class Outcomes:
 
     def count_probabilities(self, columns: Array, patterns: Array, gain: float = 1) -> Tensor:
         """The probabilities of distinct rows of reports. Later steps multiply errors by `gain`."""
-        is_long = len(columns) == 1 and len(patterns) > _LONG_TABLE and gain == 1
-        if is_long and self.readout.count_photons(columns) and not self.light.trains_a_zero:
-            with suppress(LimitError):
-                return gather(self.photon_totals(columns, patterns.max() + 1), patterns[:, 0])
-        remedy = "Lower the cutoff, measure fewer wires, or set shots."
-        tolerance = Tolerance(gain=gain)
-        return report_distribution(
-            self.light, self.dark_counts, self.readout, columns, patterns, tolerance, remedy
-        )
+        tolerance = Tolerance(gain=gain, rarest=RARE if gain == 1 else None)
+        return self.table(columns, patterns, tolerance)[..., 0]
 
     def photon_totals(self, columns: Array, entries: int) -> Tensor:
         """The probability that the reports add up to each total from 0 to `entries - 1`."""
@@ -162,17 +187,28 @@ class Outcomes:
         return int(moments.mean_photons.sum() - _TAIL_EXPONENT / np.log(ratio)) + 2
 
 
-def patterns_up_to(photons: int, most: Array) -> Array:
-    """All patterns whose total is at most `photons`, for detectors with these highest reports."""
-    patterns = np.zeros((1, 0), dtype=np.int64)
-    for highest in most:
-        sizes = np.minimum(photons - patterns.sum(axis=1), highest).astype(int) + 1
-        if sizes.sum() > PATTERN_LIMIT:
-            raise LimitError(
-                f"Listing up to {photons} photons on {len(most)} wires takes more than the limit "
-                f"of {PATTERN_LIMIT:,} patterns. Lower the cutoff, measure fewer wires, or set "
-                "shots."
-            )
-        row, count = runs(sizes)
-        patterns = np.column_stack([patterns[row], count])
-    return patterns
+def table_of_reports(
+    light: Light,
+    dark_counts: Tensor,
+    readout: Readout,
+    columns: Array,
+    rows: Array,
+    tolerance: Tolerance,
+    kept: Modes = (),
+    cutoffs: tuple[int, ...] = (),
+    is_summed: bool = False,
+) -> Tensor:
+    """The result for distinct rows of reports of these detectors, as `Wanted` describes it."""
+    can_occur = (rows <= readout.most(columns)).all(axis=1)
+    shape = 1 if is_summed else len(rows), math.prod(cutoffs) ** 2
+    if not can_occur.any():
+        return np.zeros(shape)
+    if isinstance(tolerance.rarest, np.ndarray):
+        tolerance = tolerance._replace(rarest=tolerance.rarest[:, can_occur])
+    wanted = wanted_of(rows[can_occur], readout, tuple(columns.tolist()), kept, cutoffs, is_summed)
+    found = results(wanted, light, dark_counts, tolerance, FEWER_WIRES)
+    if not kept and getval(found).min() < 0:
+        found = with_value(found, np.maximum(getval(found), 0))
+    if is_summed or can_occur.all():
+        return found
+    return place(found, (..., np.flatnonzero(can_occur), slice(None)), (*found.shape[:-2], *shape))

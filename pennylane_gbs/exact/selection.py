@@ -2,39 +2,26 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
-import autograd.numpy as anp
 import numpy as np
 
-from ..autodiff.stacks import column
 from ..errors import LimitError
 from ..gaussian.light import Light
 from ..numerics.precision import PROMISED
 from ..numerics.rows import runs
-from ..optics.detectors.banks import COUNTER
 from ..optics.detectors.readout import Readout
 from ..types import Array, Tensor
-from .distributions import PATTERN_LIMIT
-from .fock.tolerance import Tolerance
-from .reports import count_table, report_distribution
-from .sums.choice import Summation, Table, wanted_of
-from .sums.terms import Wanted
-from .totals import of_total, total_probability
-
-RAREST = 1e-15
-"""A smaller probability cannot be told from rounding."""
-
-_LARGE_COUNT, _MANY_MODES = 100, 24
-"""From this many photons, or beyond this many modes, one total is best left to `totals.py`."""
+from .accuracy import Tolerance
+from .choice import is_total
+from .outcomes import FEWER_WIRES, table_of_reports
+from .patterns import PATTERN_LIMIT
+from .wanted import Modes, wanted_of
 
 _LISTING_LIMIT = 10**7
 """The rough cost below which patterns are listed. A pattern of `n` photons counts as `4ⁿ`."""
 
 _REMEDY = "Post-select fewer wires or photons, or set shots."
-_REMEDY_FOR_TABLE = (
-    "Lower the cutoff, measure fewer wires, post-select fewer photons, or set shots."
-)
 
 
 @dataclass(frozen=True)
@@ -105,12 +92,26 @@ class Selection:
             conditions.append((own, total))
         return self if readout is self.readout else Selection(tuple(conditions), readout)
 
+    @property
+    def is_one_pattern(self) -> bool:
+        return all(len(own) == 1 for own, _ in self.conditions)
+
+    @cached_property
+    def alone(self) -> "Selection":
+        """The same for light that has only its `modes`, in that order."""
+        place = {mode: k for k, mode in enumerate(self.modes.tolist())}.__getitem__
+        columns, readout = self.columns.tolist(), self.readout
+        shared = tuple(tuple(map(place, x)) for x in readout.shared if x[0] in columns)
+        unusual = tuple((place(k), kind) for k, kind in readout.unusual if k in columns)
+        conditions = tuple((tuple(map(place, own)), total) for own, total in self.conditions)
+        return Selection(conditions, Readout(readout.usual, shared, unusual))
+
     @cached_property
     def can_be_listed(self) -> bool:
         """Whether a sum over the patterns is a good way. Large totals have faster methods."""
         if self.merged is self:
             return True
-        sizes = [(len(own), min(n, _LARGE_COUNT)) for own, n in self.conditions if len(own) > 1]
+        sizes = [(len(own), min(n, 100)) for own, n in self.conditions if len(own) > 1]
         cost = math.prod(math.comb(wires + n - 1, n) * 4**n for wires, n in sizes)
         return cost < _LISTING_LIMIT
 
@@ -119,20 +120,6 @@ class Selection:
         means = light.detached.moments.mean_photons
         lit = [self.readout.modes(np.array(own)) for own, total in self.conditions if total]
         return min((means[..., modes].sum(axis=-1).min() for modes in lit), default=np.inf)
-
-    def wanted(self) -> Wanted:
-        """The kept outcomes, for a sum of Gaussian states."""
-        return wanted_of(self.merged.readout, self.merged.columns, self.merged.patterns)
-
-    @cached_property
-    def has_table(self) -> bool:
-        """Whether its patterns are counts of single modes, and are few enough to be listed."""
-        if self.readout.common(self.columns) != COUNTER or not self.can_be_listed:
-            return False
-        try:
-            return len(self.patterns) > 0
-        except LimitError:
-            return False
 
     def joint(
         self,
@@ -144,61 +131,54 @@ class Selection:
         tolerance: Tolerance,
     ) -> tuple[Array, Tensor]:
         """Each kept pattern with each row of reports of some other columns, and its probability."""
-        remedy = _REMEDY_FOR_TABLE if len(others) else _REMEDY
+        columns, rows = self.beside(others, reports)
+        return rows, table_of_reports(light, dark_counts, readout, columns, rows, tolerance)[..., 0]
+
+    def beside(self, others: Array, reports: Array) -> tuple[Array, Array]:
+        """Its columns and some others; and each kept pattern with each row of their reports."""
         rows = self.patterns
         if len(rows) * len(reports) > 10 * PATTERN_LIMIT:
             raise LimitError(
                 f"This needs {len(rows) * len(reports):.2g} probabilities, past the limit of "
-                f"{10 * PATTERN_LIMIT:.0e}. {remedy}"
+                f"{10 * PATTERN_LIMIT:.0e}. {FEWER_WIRES}"
             )
-        if len(others):
-            rows = np.hstack(
-                [np.repeat(rows, len(reports), axis=0), np.tile(reports, (len(rows), 1))]
-            )
-        if not len(rows):
-            return rows, np.zeros(0)
-        columns = np.concatenate([self.columns, others]).astype(int)
-        chances = report_distribution(light, dark_counts, readout, columns, rows, tolerance, remedy)
-        return rows, chances
+        rows = np.hstack([np.repeat(rows, len(reports), axis=0), np.tile(reports, (len(rows), 1))])
+        return np.concatenate([self.columns, others]).astype(int), rows
 
     def own_table(self, light: Light, dark_counts: Tensor, error: float = PROMISED) -> Tensor:
         """The probabilities of the kept patterns, within this relative error of their sum."""
-        no_others, empty_row = np.zeros(0, int), np.zeros((1, 0), int)
         tolerance = Tolerance(None, promised=error)
-        return self.joint(light, dark_counts, self.readout, no_others, empty_row, tolerance)[1]
+        own = self.readout, self.columns, self.patterns
+        return table_of_reports(light, dark_counts, *own, tolerance)[..., 0]
 
     def is_total(self, light: Light) -> bool:
-        """Whether it is one total of many photons or many modes, for which `totals.py` is best."""
-        if len(self.conditions) > 1 or not self.readout.count_photons(self.columns):
+        """Whether it is one total of many photons or of many modes."""
+        own = self.merged
+        if len(own.columns) > 1 or not own.patterns.size:
             return False
-        is_wide = len(self.modes) > _MANY_MODES and not self.has_table
-        return (is_wide or self.conditions[0][1] >= _LARGE_COUNT) and not light.trains_a_zero
+        return is_total(wanted_of(own.patterns, own.readout, tuple(own.columns.tolist())), light)
 
     def probability(self, light: Light, dark_counts: Tensor, error: float = PROMISED) -> Tensor:
         """The chance that all conditions hold, within this relative error."""
-        if self.is_total(light):
-            total = partial(total_probability, total=self.conditions[0][1])
-            return of_total(total, light, self.modes, dark_counts)
-        if self.merged is self or not self.merged.patterns.any():
-            return anp.sum(self.merged.own_table(light, dark_counts, error), axis=-1)
-        table = self._summed_table(light) if self.has_table else None
-        summation = Summation(self.wanted, _REMEDY, table)
-        chances = summation.result(light, dark_counts, Tolerance(None, promised=error))
-        return anp.sum(chances, axis=-1)
+        return self.summed(light, dark_counts, Tolerance(None, promised=error))[..., 0, 0]
 
-    def _summed_table(self, light: Light) -> Table:
-        """The way through the Fock entries of all kept patterns, as if they were one outcome."""
-        steps, run = count_table(light, self.columns, self.patterns, _REMEDY)
-        return Table(steps, lambda *args: column(anp.sum(run(*args), axis=-1)))
+    def summed(
+        self,
+        light: Light,
+        dark_counts: Tensor,
+        tolerance: Tolerance,
+        kept: Modes = (),
+        cutoffs: tuple[int, ...] = (),
+    ) -> Tensor:
+        """The result for all kept patterns, as one outcome."""
+        own = self.merged.readout, self.merged.columns, self.merged.patterns
+        return table_of_reports(light, dark_counts, *own, tolerance, kept, cutoffs, is_summed=True)
 
 
 def cannot_occur(chance: float) -> ValueError:
     cause = "cannot occur: its probability is 0"
     if chance > 0:
-        cause = (
-            f"cannot occur, or is too rare to tell from rounding: its probability is {chance:.1g}, "
-            f"below the limit of {RAREST:.0e}"
-        )
+        cause = f"cannot occur, or is too rare to tell from 0: it comes out at {chance:.1g}"
     return ValueError(
         f"The post-selected outcome {cause}. Check the outcome and its wires, or use brighter "
         "light. Lossless squeezed light has only even totals, and a detector that no light reaches "

@@ -95,7 +95,7 @@ def _through(light: Moments, gates: Sequence[Gate], stretches: Stretches) -> Mom
     """Gates on few modes are gathered into runs, and each run takes one compiled sweep."""
     run: list[Gate] = []
     for conditions, group in groupby(gates, lambda gate: gate.kind.conditions):
-        for measurements in _on_distinct_modes(group) if conditions else ():
+        for measurements in on_distinct_modes(group) if conditions else ():
             light, run = _swept(light, run, stretches), []
             light = Moments(*conditioned(light.excess, light.mean, measurements), light.pure)
         for gate in () if conditions else group:
@@ -112,7 +112,7 @@ def _through(light: Moments, gates: Sequence[Gate], stretches: Stretches) -> Mom
     return _swept(light, run, stretches)
 
 
-def _on_distinct_modes(gates: Iterable[Gate]) -> list[list[Gate]]:
+def on_distinct_modes(gates: Iterable[Gate]) -> list[list[Gate]]:
     """The gates in runs, none of which has a mode twice."""
     runs: list[list[Gate]] = [[]]
     taken: set[int] = set()

@@ -15,8 +15,9 @@ from ..autodiff.stacks import diagonal
 from ..autodiff.tracing import derivative_order, root, with_value
 from ..numerics.generating import GeneratingFunction
 from ..optics.gates.base import Gate
+from ..optics.gates.homodyne import log_density
 from ..types import Array, Tensor
-from .evolution import evolved, filter_of, split_trailing
+from .evolution import evolved, filter_of, on_distinct_modes, split_trailing
 from .filters import Filter, Tilt, check_roots, merged_into, tilt_of
 from .forms import Form, Moments, by_mode
 
@@ -271,3 +272,15 @@ class Light:
         """Refuse unphysical light, and otherwise return it."""
         self.emitted.check()
         return self
+
+
+def log_homodyne_density(light: Light, gates: Sequence[Gate]) -> Tensor:
+    """The log of the joint density of the outcomes that the `Homodyne` among these gates keep."""
+    total = 0.0
+    waiting: list[Gate] = []
+    for conditions, group in groupby(gates, lambda gate: gate.kind.conditions):
+        for run in on_distinct_modes(group) if conditions else ():
+            light, waiting = light.applied(waiting), list(run)
+            total = total + log_density(light.moments.excess, light.moments.mean, run)
+        waiting += [] if conditions else group
+    return total

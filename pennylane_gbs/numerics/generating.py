@@ -132,10 +132,10 @@ class GeneratingFunction(NamedTuple):
         """
         steps, sectors = self.spread(weights), []
         for matrix, loops in self.sectors:
-            resolved = _resolve(matrix, steps)
+            solved = resolved(matrix, steps)
             if loops is not None:
-                loops = loops + applied(resolved, loops * steps)
-            sectors.append(Sector(resolved, loops))
+                loops = loops + applied(solved, loops * steps)
+            sectors.append(Sector(solved, loops))
         return GeneratingFunction(tuple(sectors))
 
     def on(self, modes: Array) -> "GeneratingFunction":
@@ -205,25 +205,25 @@ def _gap(matrix: Tensor, steps: Tensor) -> Tensor:
 
 
 @primitive
-def _resolve(matrix: Array, steps: Array) -> Array:
+def resolved(matrix: Array, steps: Array) -> Array:
     """`R = (I - K D)⁻¹ K`, for which `dR = (I + R D) dK (I + D R) + R dD R`."""
     return np.linalg.solve(_gap(matrix, steps), matrix)
 
 
-def _by_matrix(resolved: Tensor, matrix: Tensor, steps: Tensor) -> Callable:
+def _by_matrix(solved: Tensor, matrix: Tensor, steps: Tensor) -> Callable:
     def vjp(g: Tensor) -> Tensor:
-        eye, turned = identity(resolved.shape[-1]), transposed(resolved)
+        eye, turned = identity(solved.shape[-1]), transposed(solved)
         left, right = eye + column(steps) * turned, eye + turned * steps[..., None, :]
         return like(product(product(left, g), right), matrix)
 
     return vjp
 
 
-def _by_steps(resolved: Tensor, matrix: Tensor, steps: Tensor) -> Callable:
-    return lambda g: like(inner(product(transposed(resolved), g), resolved), steps)
+def _by_steps(solved: Tensor, matrix: Tensor, steps: Tensor) -> Callable:
+    return lambda g: like(inner(product(transposed(solved), g), solved), steps)
 
 
-defvjp(_resolve, _by_matrix, _by_steps)
+defvjp(resolved, _by_matrix, _by_steps)
 
 
 @primitive

@@ -138,12 +138,8 @@ EXACT = {
     ),
     "entries of probs": (lambda: run(mixed(2), qml.probs, cutoff=1800), r"limit of 3e\+06"),
     "the table of probs": (
-        lambda: run(mixed(2, [0.5, 0.8], 0.9), qml.probs, cutoff=1700),
-        r"8.4e\+12 entries, past the limit of 6.7e\+07.*Lower the cutoff",
-    ),
-    "the hafnians of probs": (
-        lambda: run(mixed(6, 0.5, 0.9), qml.probs, cutoff=12),
-        r"2e\+07 terms.*Lower the cutoff",
+        lambda: run(mixed(21, 0.5, 0.9), qml.probs, cutoff=2),
+        r"21 detectors.*2e\+10 steps. Lower the cutoff",
     ),
     "a Cost of counts": (lambda: run(mixed(8), lambda: qml.expval(maximum(8))), "300,000"),
     "log_prob of counts": (lambda: log_prob([[1] * 32], 32), r"size 32 .* 2e\+07 terms"),
@@ -174,11 +170,11 @@ SELECTIONS = {
     ),
     "a herald's photons": (
         lambda: run(mixed(31, 0.9) + herald([1] * 30), gbs.success_probability),
-        "30 photons on 30 wires.*Post-select fewer wires or photons",
+        "30 detectors on 30 wires.*post-select fewer wires and photons",
     ),
     "a herald's clicks": (
         lambda: run(mixed(26, 1.5) + herald([1] * 25), gbs.success_probability, **CLICKS),
-        "24 clicks.*Post-select fewer",
+        "24 clicks.*post-select fewer",
     ),
     "clicks with dark counts": (
         lambda: run(
@@ -189,19 +185,19 @@ SELECTIONS = {
         "limit is 20 wires",
     ),
     "evaluations of the success": (
-        lambda: run(mixed(70, 0.2) + herald([1]), gbs.covariances, **CLICKS),
+        lambda: run(mixed(70, 0.2) + total(1, 69), gbs.covariances, **CLICKS),
         "limit of 2000",
     ),
     "states of a herald of counts": (
-        lambda: run(mixed(7, 1.5, 0.9) + herald([7] * 6), gbs.success_probability),
-        "4,194,304 Gaussian states.*Post-select fewer",
+        lambda: run(mixed(9, 1.5, 0.9) + herald([7] * 8), gbs.success_probability),
+        "56 in all, from 8 detectors.*post-select fewer",
     ),
     "states of a herald of banks": (
         lambda: run(
             [*mixed(11, 1), ("Multiplexed", (10,), range(10)), *herald([4] * 10)],
             gbs.success_probability,
         ),
-        "40 in all, from 10 detectors.*4,194,304 Gaussian states",
+        "40 in all, from 10 detectors.*post-select fewer",
     ),
     "entries of a density matrix": (
         lambda: run(mixed(1), lambda: qml.density_matrix([0]), cutoff=2049),
@@ -213,7 +209,7 @@ SELECTIONS = {
             lambda: qml.density_matrix([2]),
             cutoff=1000,
         ),
-        r"limit of 6.7e\+07.*Lower the cutoff",
+        r"1,000,000 entries.*2\^26 numbers.*Lower the cutoff",
     ),
     "steps of a sum": (
         lambda: run(
@@ -222,7 +218,7 @@ SELECTIONS = {
             cutoff=1100,
             **CLICKS,
         ),
-        r"1e\+10 steps. Lower the cutoff",
+        r"2e\+10 steps. Lower the cutoff",
     ),
 }
 LIMITS = SAMPLERS | EXACT | SELECTIONS
@@ -243,11 +239,11 @@ def test_a_limit_is_refused_by_name(name, monkeypatch):
         call()
 
 
-def test_a_success_below_its_limit_is_given_but_not_divided_by():
-    gates = [("TwoModeSqueezing", (1e-4, 0), [0, 1]), *herald([2])]
-    assert run(gates, gbs.success_probability) == pytest.approx(1e-16, rel=1e-6, abs=0)
-    with pytest.raises(ValueError, match="1e-16, below the limit of 1e-15"):
-        run(gates, gbs.means)
+def test_a_success_that_no_double_holds_is_not_divided_by():
+    gates = [("TwoModeSqueezing", (1e-4, 0), [0, 1])]
+    assert run(gates + herald([36]), gbs.means) == pytest.approx([36, 36])
+    with pytest.raises(ValueError, match="too rare to tell from 0"):
+        run(gates + herald([38]), gbs.means)
 
 
 @pytest.mark.parametrize("row", [[1] * 14, [3, 1, 4, 2, 5], [12, 9]])

@@ -16,6 +16,7 @@ from ...inputs.wires import Columns, plain_label
 from ...optics.detectors.banks import NamedBank
 from ...types import Tensor
 from ..measurements.base import Setting, Statistic
+from ..measurements.cutoffs import Cutoff
 from ..measurements.reading import kind_of
 from ..measurements.state import State
 from ..ops.parameters import Parameters
@@ -38,7 +39,7 @@ class Circuit:
         entries: About how many numbers the light and the results of one member take.
     """
 
-    def __init__(self, tape: Any, wires: Any, detector: NamedBank, cutoff: int | None) -> None:
+    def __init__(self, tape: Any, wires: Any, detector: NamedBank, cutoff: Cutoff) -> None:
         tape = decomposed(tape)
         self.detector, self.shots = detector, tape.shots
         self.parameters, columns = Parameters(), Columns(wires)
@@ -70,9 +71,9 @@ class Circuit:
         all_wires = wires or list(dict.fromkeys([*columns.index, *named]) if needs_all else ())
         if absorbed:
             all_wires = [wire for wire in all_wires if wire not in absorbed]
-        setting = Setting(
-            self.parameters, columns, all_wires, self.readout, cutoff, self.shots, self.selection
-        )
+        density = self.preparation.homodyne_density if self.preparation.conditions else None
+        rest = self.readout, cutoff, self.shots, self.selection, density
+        setting = Setting(self.parameters, columns, all_wires, *rest)
         pairs = zip(kinds, tape.measurements, strict=True)
         self.measurements: list[Any] = [kind(process, setting) for kind, process in pairs]
         self.statistics: list[Any] = [m for m in self.measurements if isinstance(m, Statistic)]

@@ -102,7 +102,7 @@ def _check_order(located: list[tuple[Footprint, Array]], modes: int) -> None:
                 f"{gate.name} follows gbs.{earlier.name}{program} on the wire "
                 f"{gate.wires[int(is_late.argmax())]!r}. Those belong to the detectors, so put "
                 "them last. The order on a wire is gates, DarkCounts, SharedDetector, one "
-                "Multiplexed, and Postselect."
+                "Multiplexed or Response, and Postselect."
             )
         latest[own], stages[own] = number, gate.stage
 

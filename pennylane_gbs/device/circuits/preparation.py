@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 from pennylane.exceptions import DeviceError
@@ -12,7 +13,7 @@ from pennylane.exceptions import DeviceError
 from ...autodiff.tracing import embedded
 from ...gaussian.bases import side_by_side
 from ...gaussian.evolution import discarding, split_trailing, without_idle_resets
-from ...gaussian.light import Light
+from ...gaussian.light import Light, log_homodyne_density
 from ...inputs.checks import as_rates
 from ...inputs.sizes import check_modes
 from ...inputs.wires import Columns
@@ -166,6 +167,10 @@ class Preparation:
         light = light.applied(gates)
         has_settings = not (bases or light.filters or any(gate.kind.conditions for gate in gates))
         return replace(light, settings=tuple(gates)) if has_settings else light
+
+    def homodyne_density(self, params: Sequence[Tensor]) -> Tensor:
+        """The joint density of the outcomes of all `Homodyne` gates."""
+        return anp.exp(log_homodyne_density(self.machine(params, []), self.gates(params).machine))
 
     def _base(self, step: Step, params: Sequence[Tensor]) -> Light:
         """The light of a base. An untrained base is cached, since checking it costs O(modes²)."""

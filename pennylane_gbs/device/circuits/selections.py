@@ -57,8 +57,6 @@ def _conditions(op: Any, modes: list[int], readout: Readout) -> list[tuple[tuple
         if value > (most := readout.most(np.array(own)).sum()):
             cause = "a threshold detector reports 0 or 1. Use detector='pnr' for photon counts"
             if readout.usual.counts_photons:
-                cause = (
-                    f"its gbs.Multiplexed detectors report at most {most:.0f}. Give them more bins"
-                )
+                cause = f"its detectors report at most {most:.0f}. Give them more bins or rows"
             raise DeviceError(f"The outcome of {op} cannot occur: {cause}.")
     return found

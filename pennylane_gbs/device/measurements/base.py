@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import autograd.numpy as anp
@@ -19,19 +19,28 @@ from ...optics.detectors.readout import Readout
 from ...types import Array, Tensor
 from ..ops.binding import Binder
 from ..ops.parameters import Parameters
+from .cutoffs import Cutoff, cutoffs_on
 from .weighted import Shots
 
 
 class Setting(NamedTuple):
-    """The context of a measurement. One that names no wires gets `all_wires`."""
+    """The context of a measurement. One that names no wires gets `all_wires`.
+
+    Attributes:
+        homodyne_density: A function of the parameters, if the circuit has a `Homodyne`.
+    """
 
     parameters: Parameters
     columns: Columns
     all_wires: Sequence[Hashable]
     readout: Readout
-    cutoff: int | None
+    cutoff: Cutoff
     shots: Any
-    selection: Selection | None = None
+    selection: Selection | None
+    homodyne_density: Callable[[Sequence[Tensor]], Tensor] | None
+
+    def cutoffs(self, columns: Array, name: str) -> tuple[int, ...]:
+        return cutoffs_on(self.cutoff, self.columns.names(columns)[1], name)
 
 
 class Measurement:
@@ -74,7 +83,7 @@ class Statistic(Measurement, ABC):
 
     rank = 0
     is_complex = False
-    """Whether its first axis holds the real and the imaginary part."""
+    """Whether the third axis from the end holds the real and the imaginary part."""
 
     broadcasts = False
     """Whether `exact` and `estimate` take a batch. Otherwise they get each member in turn."""

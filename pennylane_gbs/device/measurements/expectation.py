@@ -15,9 +15,9 @@ from ...autodiff.stacks import applied, column, inner
 from ...autodiff.tracing import crop, scatter
 from ...errors import LimitError
 from ...exact.click_patterns import TABLE_LIMIT
-from ...exact.distributions import PATTERN_LIMIT
 from ...exact.model import Model
 from ...exact.moments.polynomial import Polynomial, Terms, by_degree, multiply
+from ...exact.patterns import PATTERN_LIMIT
 from ...numerics.precision import warn_or_refuse
 from ...types import Array, Tensor
 from .base import Average, Statistic

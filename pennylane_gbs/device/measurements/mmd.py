@@ -113,6 +113,12 @@ class Discrepancy(Statistic):
                 f"gbs.mmd: samples has {given} columns, but {len(self.columns)} wires are "
                 "measured. Give one row per sample, and name one wire per column in wires=."
             )
+        kinds = map(self.setting.readout.kind, self.columns.tolist())
+        if not self.setting.shots and not all(kind.sees_any_photon for kind in kinds):
+            raise DeviceError(
+                "gbs.mmd has no exact value behind a gbs.Response that can miss a photon, or "
+                "report one in the dark. Set shots."
+            )
         if labels := self.process.options["labels"]:
             names = self.setting.columns.names(self.columns)
             if places := positions(labels, "gbs.mmd: the columns of samples", *names):

@@ -7,8 +7,8 @@ from pennylane.exceptions import DeviceError
 
 from ...autodiff.tracing import scatter
 from ...errors import LimitError
-from ...exact.distributions import PATTERN_LIMIT, all_patterns
 from ...exact.model import Model
+from ...exact.patterns import PATTERN_LIMIT, patterns_within
 from ...numerics.rows import dense
 from ...types import Array, Tensor
 from ..ops.observables import Clicks, Photons
@@ -19,23 +19,19 @@ PROBS_LIMIT = 2**26
 """The most entries in a table of all outcomes."""
 
 
-def levels_of(setting: Setting, wires: int) -> int:
+def levels_of(setting: Setting, columns: Array, name: str = "qml.probs") -> tuple[int, ...]:
     """How many outcomes of each wire a table lists."""
-    levels = setting.cutoff if setting.readout.usual.counts_photons else 2
-    if levels is None:
-        raise DeviceError(
-            "qml.probs needs a cutoff with detector='pnr', since photon counts have no upper "
-            "bound. Use qml.device('gbs.waw', cutoff=...), or qml.counts."
-        )
-    check_table(levels, wires)
-    return levels
+    if setting.readout.usual.counts_photons:
+        return setting.cutoffs(columns, name)
+    return (2,) * len(columns)
 
 
-def check_table(levels: int, wires: int) -> None:
-    if levels**wires > PROBS_LIMIT:
+def check_table(levels: tuple[int, ...]) -> None:
+    if math.prod(levels) > PROBS_LIMIT:
+        size = f"{levels[0]}^{len(levels)}" if len(set(levels)) == 1 else f"{math.prod(levels):,}"
         raise LimitError(
-            f"A table of all outcomes would have {levels}^{wires} entries, past the limit of "
-            f"2^26. Measure fewer wires, or use qml.counts or gbs.log_prob."
+            f"A table of all outcomes would have {size:.60} entries, past the limit of 2^26. "
+            "Measure fewer wires, or use qml.counts or gbs.log_prob."
         )
 
 
@@ -46,11 +42,12 @@ class Probs(Average):
     follows_selection = broadcasts = True
 
     def check(self) -> None:
-        self.levels = levels_of(self.setting, len(self.columns))
+        self.levels = levels_of(self.setting, self.columns)
+        check_table(self.levels)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.levels ** len(self.columns),)
+        return (math.prod(self.levels),)
 
     def exact(self, model: Model) -> Tensor:
         if not model.readout.usual.counts_photons:
@@ -60,8 +57,7 @@ class Probs(Average):
                 f"Exact qml.probs has {self.shape[0]:.2g} entries, past the limit of "
                 f"{10 * PATTERN_LIMIT:.0e}. Lower the cutoff, measure fewer wires, or set shots."
             )
-        patterns = all_patterns(self.levels, len(self.columns))
-        return model.count_probabilities(self.columns, patterns)
+        return model.count_probabilities(self.columns, patterns_within(self.levels))
 
     def estimate(self, shots: Shots) -> Tensor:
         return _histogram(dense(shots.read(self.columns)), shots.weights.each, self.levels)
@@ -79,7 +75,10 @@ class Totals(Average):
                 f"qml.probs takes no observable but gbs.Photons or gbs.Clicks, and got "
                 f"{self.process.obs.name}. Give it wires instead."
             )
-        self.levels = levels_of(self.setting, 1) if self.sees_counts else len(self.columns) + 1
+        self.levels = len(self.columns) + 1
+        if self.sees_counts:
+            self.levels = max(levels_of(self.setting, self.columns))
+            check_table((self.levels,))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,17 +91,17 @@ class Totals(Average):
 
     def estimate(self, shots: Shots) -> Tensor:
         totals = shots.values(self.expression).astype(int)
-        return _histogram(totals[..., None], shots.weights.each, self.levels)
+        return _histogram(totals[..., None], shots.weights.each, (self.levels,))
 
 
-def _histogram(outcomes: Array, weights: Tensor, levels: int) -> Tensor:
+def _histogram(outcomes: Array, weights: Tensor, levels: tuple[int, ...]) -> Tensor:
     """The total weight of each pattern, for `outcomes` of shape (..., shots, wires).
 
     Outcomes past the last level go to one more bin, which is dropped.
     """
-    *batch, _, wires = outcomes.shape
-    size, members = levels**wires, math.prod(batch)
-    index = outcomes @ levels ** np.arange(wires)[::-1]
+    batch = outcomes.shape[:-2]
+    size, members = math.prod(levels), math.prod(batch)
+    index = outcomes @ (size // np.cumprod(levels))
     index = np.where((outcomes < levels).all(axis=-1), index, size)
     if not batch:
         return scatter(weights, index, size + 1)[:size]

@@ -67,7 +67,7 @@ class Counts(Sample):
                     "all_outcomes=True needs a finite list of outcomes. Use it on wires with "
                     "detector='threshold' or gbs.Multiplexed, or use qml.probs."
                 )
-            check_table(int(self._most.max()) + 1, len(self.columns))
+            check_table((int(self._most.max()) + 1,) * len(self.columns))
 
     @property
     def _most(self) -> Array:

@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 from autograd.tracer import isbox
 
-from ...autodiff.frameworks import is_abstract
-from ...inputs.checks import as_vector, check_length, unwrapped
+from ...autodiff.frameworks import is_abstract, is_live
+from ...inputs.checks import as_array, as_vector, check_length, unwrapped
 from ...inputs.labels import escaped
 from ...inputs.wires import as_wires
 from ...optics.detectors.banks import CLICKS, Bank
 from ...optics.detectors.base import Detector
+from ...optics.detectors.measured import Measured
 from ...optics.gates.arguments import Argument
 from ...optics.gates.base import GaussianGate, Layer, Stage
 
 _MOST_BINS = 10**12
 """The most click detectors in one bank."""
+
+_ROUNDED = 1e-5
+"""How far from 1 the columns of a printed response may add up."""
 
 
 class DarkCounts(Layer):
@@ -140,3 +144,60 @@ class Multiplexed(Detection):
         bins = [int(bank.most) for bank in self.detectors]
         shown = bins[0] if len(set(bins)) == 1 else bins
         return escaped(f"Multiplexed({shown}, wires={self.wires.tolist()})")
+
+
+class Response(Detection):
+    """A detector with a measured response.
+
+    Observables and post-selections read its report. It stands where `Multiplexed` does, so it needs
+    `detector="pnr"`, and comes after any `DarkCounts` and `SharedDetector`.
+
+    Args:
+        matrix: `matrix[k, n]` is the chance that `n` photons are reported as `k`, so each column
+            adds up to 1. The last column also holds for all higher `n`. Give one matrix for all
+            wires, or shape (wires, reports, photons).
+        wires: The detectors.
+
+    >>> @qml.qnode(qml.device("gbs.waw", cutoff=2))
+    ... def blinking():
+    ...     gbs.Displacement(1, 0, wires=0)
+    ...     gbs.Response([[0.99, 0.4, 0.1], [0.01, 0.6, 0.9]], wires=0)
+    ...     return qml.probs(0)
+    >>> blinking().round(3)
+    array([0.538, 0.462])
+    """
+
+    def __init__(self, matrix: Any, wires: Any) -> None:
+        wires = as_wires(wires, "Response")
+        if is_abstract(matrix) or is_live(matrix):
+            raise ValueError(
+                "Response: matrix is being traced or trained, but is fixed. Give a NumPy array, "
+                "and train an efficiency as a gbs.Loss before it."
+            )
+        chances = as_array(matrix, "Response: matrix")
+        if chances.shape[:-2] not in ((), (len(wires),)) or chances.ndim < 2 or not chances.size:
+            raise ValueError(
+                f"Response: matrix has the shape {chances.shape}. Give (reports, photons), or "
+                f"({len(wires)}, reports, photons) for one matrix per wire."
+            )
+        sums = chances.real.sum(axis=-2, keepdims=True)
+        if np.iscomplexobj(chances) or chances.min() < 0 or np.abs(sums - 1).max() > _ROUNDED:
+            raise ValueError(
+                "Response: each column of matrix must hold chances that add up to 1, but the sums "
+                f"run from {sums.min():.7g} to {sums.max():.7g} and the least entry is "
+                f"{chances.real.min():.3g}. Rows are reports and columns are photon numbers, so "
+                "transpose it, add a row for all higher reports, or divide by matrix.sum(axis=0)."
+            )
+        each = np.broadcast_to(chances / sums, (len(wires), *chances.shape[-2:]))
+        super().__init__(list(map(Measured.of, each)), wires)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: tuple) -> "Response":
+        op = cls.__new__(cls)
+        Detection.__init__(op, dict(metadata[1])["detectors"], metadata[0])
+        return op
+
+    def __repr__(self) -> str:
+        return escaped(
+            f"Response(reports up to {self.detectors[0].most}, wires={self.wires.tolist()})"
+        )

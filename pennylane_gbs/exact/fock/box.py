@@ -24,10 +24,20 @@ from ...types import Array, Tensor
 
 
 class Box(NamedTuple):
-    """Some entries of a table: its shape, and their places in it once it is flattened."""
+    """Some entries of a table.
+
+    Attributes:
+        shape: The number of levels on each axis.
+        places: Where the entries lie in the flattened table. None stands for all.
+        weights: How much their errors count. Each holds for an equal share of the entries.
+    """
 
     shape: Array
-    places: Array
+    places: Array | None = None
+    weights: Array = np.ones(1)
+
+    def of(self, table: Array) -> Array:
+        return table if self.places is None else table.take(self.places, axis=-1)
 
     @classmethod
     def around(cls, rows: Array) -> "Box":
@@ -54,15 +64,16 @@ class Box(NamedTuple):
         An entry with no photon there keeps its place, and has the factor 0.
         """
         stride = math.prod(self.shape[axis + 1 :].tolist())
-        levels = self.places // stride % self.shape[axis]
-        places = np.where(levels > 0, self.places - stride, self.places)
+        places = np.arange(self.size) if self.places is None else self.places
+        levels = places // stride % self.shape[axis]
+        places = np.where(levels > 0, places - stride, places)
         return Box(self.shape, places), np.sqrt(levels)
 
 
 @primitive
 def entries_of(matrix: Array, loops: Array, log_vacuum: Array, table: Array, box: Box) -> Array:
     """The box's entries, as a function of the `A`, `b` and `c` that the table was made from."""
-    return table.take(box.places, axis=-1)
+    return box.of(table)
 
 
 def _entries_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) -> Callable:
@@ -85,8 +96,8 @@ def _entries_vjp(argnums: Sequence[int], ans: Array, args: tuple, kwargs: dict) 
                 for k, by in enumerate((by_matrix, by_loops))
             ]
         else:
-            seeds = np.ascontiguousarray(cotangent, complex).reshape(-1, len(box.places))
-            found = _gradients(table.reshape(len(seeds), -1), *box, seeds)
+            seeds = np.ascontiguousarray(cotangent, complex).reshape(-1, ans.shape[-1])
+            found = _gradients(table.reshape(len(seeds), -1), box.shape, box.places, seeds)
             gradients = [x if table.ndim > 1 else x[0] for x in found]
         return [like(gradients[k] if k < 2 else inner(cotangent, ans), args[k]) for k in argnums]
 
@@ -114,14 +125,14 @@ def scaled(value: complex, factor: float) -> complex:
 @interruptible
 @vectorised
 def _gradients(
-    tables: Array, shape: Array, places: Array, cotangents: Array
+    tables: Array, shape: Array, places: Array | None, cotangents: Array
 ) -> tuple[Array, Array]:
     """For each member of a batch, the gradients of `cotangent · table[places]` in `A` and in `b`.
 
     Args:
         tables: The flattened tables, shape (members, size).
         shape: The number of levels on each axis, shape (axes,).
-        places: Where the entries lie in a flattened table, shape (entries,).
+        places: Where the entries lie in a flattened table, shape (entries,); or None for all.
         cotangents: Shape (members, entries).
 
     Returns:
@@ -134,11 +145,16 @@ def _gradients(
     by_loops = np.zeros((len(tables), axes), np.complex128)
     for member, table in enumerate(tables):
         cotangent, by_matrix = cotangents[member], by_matrices[member]
-        for entry, at in enumerate(places):
+        row = -shape[-1]  # where the row of the latest entry begins
+        for entry in range(len(cotangent)):
+            at = entry if places is None else places[entry]
             if cotangent[entry] == 0:
                 continue
-            for i in range(axes):
-                index[i] = at // strides[i] % shape[i]
+            if not row <= at < row + shape[-1]:
+                for i in range(axes):
+                    index[i] = at // strides[i] % shape[i]
+                row = at - index[-1]
+            index[-1] = at - row
             for i in range(axes):
                 if index[i]:
                     weight = scaled(cotangent[entry], roots[index[i]])

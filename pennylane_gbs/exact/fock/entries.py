@@ -16,14 +16,14 @@ from ...autodiff.lift import join_complex
 from ...autodiff.stacks import column
 from ...autodiff.tracing import exp_of_change
 from ...numerics.generating import LoopMatrix
-from ...numerics.precision import bits_for, precisely
+from ...numerics.precision import precisely
 from ...numerics.rows import remembered
 from ...types import Array, Tensor
+from ..accuracy import OTHER_START, Tolerance, mpfr_steps, take_more_digits
 from ..hafnians import expansion
 from ..hafnians.expansion import TERM_LIMIT
 from .box import Box, entries_of
 from .table import ENTRY_LIMIT, table_of
-from .tolerance import OTHER_START, Tolerance
 
 _SMALL_TABLE = 2**16
 """Up to this size, a table takes less time than setting up an expansion."""
@@ -37,8 +37,8 @@ _SINGLE_ROW = 0.2
 _EXPANDED_PHOTONS = 500
 """Hafnians of more photons leave the range of doubles."""
 
-_MPFR_TERMS, _MPFR_BITS = 2_000_000, 2000
-"""The most terms and the most bits with which an expansion is repeated in MPFR."""
+_MPFR_TERM = 15
+"""The multiplications in MPFR that take as long as one term of an expansion."""
 
 
 def fock_entries(
@@ -51,8 +51,6 @@ def fock_entries(
     order, size, photons = _axes_of(rows)
     if not photons:
         return column(anp.exp(log_vacuum)) * np.ones(len(rows), complex)
-    if any(map(isbox, form)):  # a derivative is a sum of entries, with factors of about the degree
-        tolerance = tolerance._replace(gain=tolerance.gain * photons)
     batch = form.batch or batch_of([log_vacuum], [0])
     check_room(batch, rows.size)
     used = np.sort(order)
@@ -160,10 +158,15 @@ def _expanded(
     with np.errstate(over="ignore", invalid="ignore"):
         found = normalised(hafnians(*entries))
         other = normalised(hafnians(*map(getval, entries), start=OTHER_START))
-    error = float(tolerance.error_of(getval(found), other))
-    if error <= tolerance.allowed:
-        return found
-    if plan.terms <= _MPFR_TERMS and bits_for(error) <= _MPFR_BITS:
-        return normalised(precisely(hafnians, bits_for(error), *entries))
-    tolerance.report(error, len(rows))
+        error = np.abs(getval(found) - other / OTHER_START).max(keepdims=True)
+
+    def repeat(_: int, bits: int) -> float:
+        nonlocal found
+        found = normalised(precisely(hafnians, bits, *entries))
+        return np.abs(getval(found)).max()
+
+    def steps(bits: int) -> float:
+        return _MPFR_TERM * plan.terms * mpfr_steps(bits)
+
+    take_more_digits(np.abs(getval(found)).max(keepdims=True), error, tolerance, steps, repeat)
     return found

@@ -19,18 +19,19 @@ import gmpy2
 import numpy as np
 
 from ...autodiff.batches import batch_of
+from ...numerics.compiled import compiled
 from ...numerics.precision import DOUBLE_BITS, bits_for
 from ...types import Array
-from .box import Box
+from ..accuracy import OTHER_START, Tolerance, take_more_digits
+from .box import Box, scaled
 from .digits import digits_for, in_digits, kept_entries
 from .doubles import in_doubles
-from .tolerance import OTHER_START, Tolerance
 
 ENTRY_LIMIT = 2**26
 """Entries of a table, which take 16 bytes each."""
 
-_LONG_STEPS, _LONG_DIGITS = 1e10, 2**28
-"""The most terms times digits in a table of long numbers, and the most digits in memory."""
+_DIGIT_STEPS, _LONG_DIGITS = 2, 2**28
+"""The steps for one digit of one term in a table of long numbers, and the most digits in memory."""
 
 
 def table_of(
@@ -48,23 +49,52 @@ def table_of(
     logs = np.empty(members)
     matrices[:], drives[:], logs[:] = matrix, loops, log_vacuum
     form = matrices, drives, logs
-    other = in_doubles(*form, box.shape, OTHER_START)[:, box.places]
+    other = box.of(in_doubles(*form, box.shape, OTHER_START))
     tables = in_doubles(*form, box.shape, 1.0)
-    errors = tolerance.error_of(tables[:, box.places], other)
+    with np.errstate(invalid="ignore", over="ignore"):
+        sizes, errors = _largest(box.of(tables), other, box.weights)
     if matrix.dtype == object:
-        bits = bits_for(errors[0]) + gmpy2.get_context().precision - DOUBLE_BITS
+        bits = (
+            bits_for(tolerance.relative(sizes, errors)[0])
+            + gmpy2.get_context().precision
+            - DOUBLE_BITS
+        )
         with gmpy2.context(precision=bits):
             return _in_mpfr(matrix, loops, float(log_vacuum), box.shape.tolist())
-    for member in np.flatnonzero(~(errors <= tolerance.allowed)):  # too large, or NaN
-        length = digits_for(bits_for(errors[member]))
-        steps = box.steps * length
-        digits = 2 * kept_entries(box.shape) * length
-        if steps <= _LONG_STEPS and digits <= _LONG_DIGITS:
-            own = matrices[member], drives[member], logs[member]
-            in_digits(*own, box.shape, length, tables[member])
-        else:
-            tolerance.report(errors[member], box.size)
+
+    def steps(bits: int) -> float:
+        length = digits_for(bits)
+        is_held = 2 * kept_entries(box.shape) * length <= _LONG_DIGITS
+        return _DIGIT_STEPS * box.steps * length if is_held else np.inf
+
+    def repeat(member: int, bits: int) -> float:
+        own = matrices[member], drives[member], logs[member]
+        in_digits(*own, box.shape, digits_for(bits), tables[member])
+        return np.abs(box.of(tables[member])).max()
+
+    take_more_digits(sizes, errors, tolerance, steps, repeat)
     return tables if batch else tables[0]
+
+
+@compiled
+def _largest(entries: Array, other_run: Array, weights: Array) -> Array:
+    """The largest weighted entry of each member, and the largest such error: shape (2, members).
+
+    Each weight holds for as many entries in a row.
+    """
+    found, run = np.zeros((2, len(entries))), entries.shape[1] // len(weights)
+    for member in range(len(entries)):
+        for k, weight in enumerate(weights):
+            size = error = every = 0.0
+            for at in range(k * run, (k + 1) * run):
+                entry = entries[member, at]
+                gap = entry - scaled(other_run[member, at], 1 / OTHER_START)
+                size = max(size, abs(entry.real), abs(entry.imag))
+                error = max(error, abs(gap.real) + abs(gap.imag))
+                every += gap.real + gap.imag  # `max` would pass over a NaN
+            found[0, member] = max(found[0, member], weight * size)
+            found[1, member] = max(found[1, member], weight * error if every == every else np.inf)
+    return found
 
 
 def _in_mpfr(matrix: Array, loops: Array, log_vacuum: float, shape: list[int]) -> Array:

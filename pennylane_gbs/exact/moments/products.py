@@ -35,9 +35,11 @@ def expansion_of(
 ) -> Expansion | None:
     """The expansion of one product.
 
-    It is None if a counted detector is not a bank, or if the terms can be over `most` times as
-    large as their sum.
+    It is None if a counted detector is not a bank, if a silent one can miss a photon, or if the
+    terms can be over `most` times as large as their sum.
     """
+    if not all(readout.kind(k).sees_any_photon for k in silent):
+        return None
     factors = [*silent, *counted]
     # Each factor that is not a photon count is a sum of terms `c · zⁿ`, listed as pairs (c, z).
     sums = {factors.index(k): [(1.0, 0.0)] for k in silent}

@@ -12,16 +12,19 @@ from ...types import Array, Table
 class Detector(ABC):
     """What is reported for the photons that reach one detector, dark counts included.
 
-    A subclass has to write `most` and `response`, and every measurement then works. The report
-    has to be 0 if and only if there is no photon: an efficiency below 1 is a `Loss` before it.
+    A subclass has to write `most` and `response`, and every measurement then works.
 
     Attributes:
         counts_photons: Whether the report is the number of photons itself.
         is_random: Whether the same photons can give different reports.
+        sees_any_photon: Whether the report is 0 if and only if there is no photon.
+        settles: From this many photons on, the chance of each report has at most one peak; and
+            unless it sees any photon, that of the report 0 is constant.
     """
 
     counts_photons = False
-    is_random = True
+    is_random = sees_any_photon = True
+    settles = 0
 
     @property
     @abstractmethod

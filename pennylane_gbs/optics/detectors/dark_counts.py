@@ -8,7 +8,7 @@ import numpy as np
 from autograd.tracer import getval
 from scipy.special import gammaln
 
-from ...autodiff.stacks import column, flat, inner
+from ...autodiff.stacks import column, flat
 from ...autodiff.tracing import gather
 from ...numerics.rows import places_in
 from ...types import Array, Tensor
@@ -48,8 +48,7 @@ def added_to_counts(patterns: Array, table: Tensor, rates: Tensor) -> Tensor:
     Each mode in turn is convolved with its Poisson distribution, `P'(n) = Σ_a p(a) P(n - a)`. So
     with each pattern, all that have fewer counts must be listed too.
     """
-    table = table * column(anp.exp(-inner(rates, ~patterns.any(axis=0))))
-    for k in np.flatnonzero(patterns.any(axis=0)):
+    for k in range(patterns.shape[1]):
         counts, lowered = patterns[:, k], patterns.copy()
         lowered[:, k] = np.maximum(counts - 1, 0)
         below = places_in(patterns, lowered)
@@ -73,13 +72,3 @@ def added_to_clicks(table: Tensor, rates: Tensor) -> Tensor:
         # A detector without photons stays off with the chance exp(-rate), and otherwise clicks.
         table = flat(anp.stack([off * anp.exp(-rate), on - off * anp.expm1(-rate)], axis=-2), 3)
     return table
-
-
-def chances_of_reaching(counts: Array, patterns: Array, rates: Tensor) -> Tensor:
-    """For each row of photon counts, the chance that dark counts make it one of the patterns."""
-    table = 1.0
-    for k, (reports, photons) in enumerate(zip(patterns.T, counts.T, strict=True)):
-        added = reports[:, None] - photons
-        poisson = chances(rates[..., k], reports.max())
-        table = table * gather(poisson, np.maximum(added, 0)) * (added >= 0)
-    return anp.sum(table, axis=-2)

@@ -9,6 +9,7 @@ import numpy as np
 from ...types import Array
 from .banks import CLICKS, NamedBank
 from .base import Detector
+from .measured import Measured
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,10 @@ class Readout:
         """The same, but these detectors tell only whether their report is above 0."""
         if self.usual == CLICKS or not len(columns):
             return self
-        kinds = self._kinds | dict.fromkeys(columns.tolist(), CLICKS)
+        kinds = dict(self._kinds)
+        for column in columns.tolist():
+            kind = self.kind(column)
+            kinds[column] = CLICKS if kind.sees_any_photon else _as_clicks(kind)
         return replace(self, unusual=tuple(kinds.items()))
 
     def sharing(self, columns: Iterable[int]) -> "Readout":
@@ -114,3 +118,8 @@ class Readout:
             if len(distinct) > 1:
                 alike = np.flatnonzero([each == kind for each in kinds])
             table[:, alike] = kind.report(table[:, alike], int(own_seed))
+
+
+def _as_clicks(kind: Detector) -> Detector:
+    chances = kind.response(int(kind.most), kind.settles)
+    return Measured.of(np.stack([chances[0], chances[1:].sum(axis=0)]))

@@ -11,8 +11,8 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import isbox
 
-from ...autodiff.stacks import applied, column, join, product, transposed
-from ...types import Tensor
+from ...autodiff.stacks import applied, column, inner, join, product, transposed
+from ...types import Array, Tensor
 from .arguments import Argument
 from .base import Gate, Layer, Reach
 
@@ -23,8 +23,9 @@ class Homodyne(Layer):
     .. math:: x \cos\varphi + p \sin\varphi = \text{outcome}, \qquad \hbar = 2
 
     The other wires stay Gaussian, the measured one is left in the vacuum, and gates may follow.
-    All results are conditional on the outcome, and so is `success_probability`. A backend gets the
-    conditional state; one that sets gates or replays shots refuses it.
+    All results are conditional on the outcome, and so is `success_probability`; see also
+    `homodyne_density`. A backend gets the conditional state; one that sets gates or replays shots
+    refuses it.
 
     Args:
         outcome: The value of the quadrature: one number, or one per wire.
@@ -53,6 +54,30 @@ class Homodyne(Layer):
 
 def conditioned(excess: Tensor, mean: Tensor, gates: Sequence[Gate]) -> tuple[Tensor, Tensor]:
     """The moments after each `Homodyne`, in the units of `Moments`. All are on different modes."""
+    links, variances, surprises = _measured(excess, mean, gates)
+    gains = transposed(product(anp.linalg.inv(variances), links))
+    stays = np.ones((2, excess.shape[-1] // 2))
+    stays[:, _modes_of(gates)] = 0
+    excess = (excess - product(gains, links)) * np.outer(stays, stays)
+    excess = (excess + transposed(excess)) / 2
+    if mean is None and not isbox(surprises) and not surprises.any():
+        return excess, None
+    return excess, ((0 if mean is None else mean) + applied(gains, surprises)) * stays.ravel()
+
+
+def log_density(excess: Tensor, mean: Tensor, gates: Sequence[Gate]) -> Tensor:
+    """The log of the probability density of their outcomes, for ħ = 2."""
+    _, variances, surprises = _measured(excess, mean, gates)
+    exponent = inner(surprises, applied(anp.linalg.inv(variances), surprises))
+    return -(exponent + anp.linalg.slogdet(4 * np.pi * variances)[1]) / 2
+
+
+def _modes_of(gates: Sequence[Gate]) -> Array:
+    return np.concatenate([gate.modes.ravel() for gate in gates])
+
+
+def _measured(excess: Tensor, mean: Tensor, gates: Sequence[Gate]) -> tuple[Tensor, Tensor, Tensor]:
+    """`(V U)ᵀ` beyond the measured modes, `Uᵀ V U`, and `y - Uᵀ mean`."""
     if any(gate.inverse for gate in gates):
         raise ValueError(
             "Homodyne is a measurement, and has no adjoint. Apply it outside of qml.adjoint."
@@ -60,18 +85,10 @@ def conditioned(excess: Tensor, mean: Tensor, gates: Sequence[Gate]) -> tuple[Te
     uses = [len(gate.modes) for gate in gates]
     outcomes, angles = (join(uses, *(gate.params[k] for gate in gates)) for k in (0, 1))
     Homodyne.check([outcomes, angles])
-    size, modes = excess.shape[-1], np.concatenate([gate.modes.ravel() for gate in gates])
+    size, modes = excess.shape[-1], _modes_of(gates)
     x, p = np.eye(size)[modes], np.eye(size)[modes + size // 2]
     directions = column(anp.cos(angles)) * x + column(anp.sin(angles)) * p  # Uᵀ
-    links = product(directions, excess)  # beyond the measured modes, this is (V U)ᵀ
+    links = product(directions, excess)
     variances = product(links, transposed(directions)) + np.eye(len(modes)) / 2
-    gains = transposed(product(anp.linalg.inv(variances), links))
-    stays = 1 - (x + p).sum(axis=0)
-    excess = (excess - product(gains, links)) * np.outer(stays, stays)
-    excess = (excess + transposed(excess)) / 2
-    if mean is None and not isbox(outcomes) and not outcomes.any():
-        return excess, None
-    mean = np.zeros(size) if mean is None else mean
-    # The outcomes are given for ħ = 2, and the moments have ħ = 1.
-    surprises = outcomes / 2**0.5 - applied(directions, mean)
-    return excess, (mean + applied(gains, surprises)) * stays
+    outcomes = outcomes / 2**0.5  # they are given for ħ = 2, and the moments have ħ = 1
+    return links, variances, outcomes if mean is None else outcomes - applied(directions, mean)

@@ -12,9 +12,9 @@ from scipy.special import eval_genlaguerre, gammaln
 from scipy.stats import binom, nbinom, poisson
 
 import pennylane_gbs as gbs
+from pennylane_gbs.exact.accuracy import Tolerance
 from pennylane_gbs.exact.fock import digits, entries, table
 from pennylane_gbs.exact.fock.box import Box
-from pennylane_gbs.exact.fock.tolerance import Tolerance
 
 
 def result(gates, measure, **device):
@@ -249,7 +249,7 @@ def test_the_three_precisions_of_the_table_agree(shape, size):
 
 @pytest.mark.parametrize(("amplitude", "outcome"), [(13, pytest.warns), (30, pytest.raises)])
 def test_a_table_that_is_too_large_for_more_digits_says_so(amplitude, outcome, monkeypatch):
-    monkeypatch.setattr(table, "_LONG_STEPS", 0)
+    monkeypatch.setattr(table, "_LONG_DIGITS", 0)
     gates = [
         ("Squeezing", (2, 0), [0]),
         ("Displacement", (amplitude, 0), [0]),

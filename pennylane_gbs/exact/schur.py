@@ -1,9 +1,9 @@
 """A Gaussian generating function at many points at once, in doubles or in MPFR.
 
-`Z`, `K` and `b` are those of `generating.py`. To take the *step* `s` on some rows `h` is to set
+`M` is the matrix of `form.py`. To take the *step* `s` on some rows `h` is to set
 their weight in `Z` to `s`, and to eliminate them.
 
-With `M = [[K, b], [bᵀ, 0]]` and the other rows `o`,
+With the other rows `o`,
 
     M' = M_oo + M_oh · s (I - s M_hh)⁻¹ · M_ho,    and `Z` gains the factor det(I - s M_hh)^(-1/2).
 
@@ -18,10 +18,10 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from autograd.tracer import getval
 
-from ...autodiff.stacks import block, identity, product, transposed
-from ...autodiff.tracing import crop, like
-from ...numerics import precision
-from ...types import Array, Tensor
+from ..autodiff.stacks import block, identity, product, transposed
+from ..autodiff.tracing import crop, like
+from ..numerics import precision
+from ..types import Array, Tensor
 
 
 class Level(NamedTuple):
