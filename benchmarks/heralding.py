@@ -10,6 +10,7 @@ import argparse
 import json
 import resource
 import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
 from multiprocessing import get_context
@@ -165,6 +166,18 @@ def all_patterns(reports, cutoff, r, transmission, bins):
     return *timed(overlap, herald.point, CALLS), peak()
 
 
+def own_calls(herald):
+    """The package's own Python calls in one value."""
+    fidelity, files = fidelity_of(herald), []
+    fidelity(herald.point)
+    sys.setprofile(
+        lambda frame, event, _: event == "call" and files.append(frame.f_code.co_filename)
+    )
+    fidelity(herald.point * 1.001)
+    sys.setprofile(None)
+    return sum(file.startswith(gbs.__path__[0]) for file in files)
+
+
 def apart(function, *args):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
@@ -194,6 +207,7 @@ def main():
         value, step, memory = apart(all_patterns, *setting)
         inverses = f"{step / inverse_seconds(1000):.1f}"
         row(name, f"{1e3 * value:.0f} ms", f"{1e3 * step:.0f} ms", inverses, memory)
+    print(f"\nOur own calls in the value of a lossy (5, 7): {own_calls(HERALDS['(5, 7)'])}")
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from .tracing import plain
 
 def leading_framework(tensors: Sequence[Tensor]) -> str | None:
     """The framework in which results of these arguments belong."""
+    tensors = [x for x in tensors if type(x) is not np.ndarray]
     found = {framework_of(x) for x in tensors if is_live(x)} or {framework_of(x) for x in tensors}
     names = sorted(name for name in found if name)
     if len(names) > 1:
@@ -47,7 +48,8 @@ def lift(
         from . import to_jax
 
         return to_jax.call(function, tensors, shape, ranks)
-    return plain(function(*(plain(x if isbox(x) else detach(x)) for x in tensors)))
+    arrays = [x if type(x) is np.ndarray else plain(x if isbox(x) else detach(x)) for x in tensors]
+    return plain(function(*arrays))
 
 
 def split_complex(tensor: Tensor) -> list[Tensor]:

@@ -9,7 +9,7 @@ loss of a kept mode then acts on that sum, with the binomial `B`:
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import reduce
 
 import numpy as np
 from autograd.extend import defvjp, primitive
@@ -18,17 +18,17 @@ from scipy import sparse
 from scipy.stats import binom
 
 from ..autodiff.batches import check_room
-from ..autodiff.tracing import root
 from ..gaussian.light import Light
-from ..numerics.generating import LoopMatrix, is_one
+from ..numerics.generating import LoopMatrix
+from ..numerics.rows import remembered
 from ..optics.detectors.banks import COUNTER
 from ..types import Array, Tensor
 from .accuracy import STEP_LIMIT, Tolerance
-from .detection import detected
 from .fock.box import Box
 from .fock.entries import tabled
 from .fock.mixing import mixed, parities
 from .fock.table import ENTRY_LIMIT
+from .form import log_vacuum_amplitude
 from .tails import Channel, Tails
 from .wanted import Wanted
 
@@ -41,7 +41,7 @@ class Mixture:
     """The table of amplitudes for some outcomes.
 
     Attributes:
-        emitted: The light before the loss.
+        emitted: The light before the loss. It has no filters.
         responses: For each silent mode and then each detector, shape (reports, levels).
         levels: Those of each kept mode.
         transmissions: Those of each kept mode.
@@ -69,7 +69,8 @@ class Mixture:
         )
         if not (wanted.kinds and is_seen and _is_lossy_only_at_the_end(light, dark_counts)):
             return None
-        emitted = Light(light.source, tuple(each for each in light.filters if not each.is_loss))
+        fine = light if light.is_unweighted else Light(light.source.fine_bargmann, light.filters)
+        emitted = fine.before_last_loss
         kept = np.ones(light.modes) if light.transmission is None else light.transmission
         rates = np.zeros(light.modes) if dark_counts is None else dark_counts
         tails = Tails(emitted.detached.moments, [(k,) for k in heralds + wanted.kept], None)
@@ -113,16 +114,18 @@ class Mixture:
 
     def result(self, tolerance: Tolerance) -> Tensor:
         wanted, light, responses = self.wanted, self.emitted, self.responses
-        source, weights = light.source.fine_bargmann, light.tilt.detected
-        form = LoopMatrix(source.pairs, source.loops)
-        form = form if is_one(weights) else form.scaled(root(weights))
-        form = form.on(np.array(wanted.silent + wanted.modes + wanted.kept))
+        source = light.source.fine_bargmann
+        form = LoopMatrix(source.pairs, source.loops).on(
+            np.array(wanted.silent + wanted.modes + wanted.kept)
+        )
         counts = [response.shape[1] for response in responses]
         shares = reduce(np.multiply.outer, [response.max(axis=0) for response in responses])
         box = Box(np.array([*counts, *self.levels]), weights=np.sqrt(shares).ravel())
         check_room(light.batch, box.size, _ROOM)
         tolerance = tolerance._replace(unit=np.sqrt(tolerance.unit))  # type: ignore[arg-type]
-        amplitudes = tabled(form, detected(light)[2] / 2, box, tolerance)
+        amplitudes = tabled(
+            form, log_vacuum_amplitude(source, np.ones(light.modes)), box, tolerance
+        )
 
         is_displaced = source.loops is not None
         table = mixed(amplitudes, responses, self.levels, is_displaced)
@@ -138,7 +141,7 @@ def _is_lossy_only_at_the_end(light: Light, dark_counts: Tensor) -> bool:
     return is_fixed and kinds == sorted(kinds) and light.source.fine_bargmann.pure
 
 
-@lru_cache(8)
+@remembered
 def _loss(
     levels: tuple[int, ...],
     cutoffs: tuple[int, ...],

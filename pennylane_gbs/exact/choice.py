@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,9 @@ _SLOPE = 6
 class Way(NamedTuple):
     steps: float
     run: Callable[[Tolerance], Tensor]
+
+
+_STEPS = attrgetter("steps")
 
 
 def results(
@@ -141,7 +145,7 @@ class _Choice:
         """A method gives way to the next if it needs many more digits, or turns out too large."""
         put_off: list[Way] = []
         for k, way in enumerate(ways):
-            rival = min((x.steps for x in ways[k + 1 :] + put_off), default=None)
+            rival = min(map(_STEPS, ways[k + 1 :] + put_off), default=None)
             try:
                 return way.run(self.tolerance._replace(rival_steps=rival))
             except TooDear as dear:
@@ -150,7 +154,7 @@ class _Choice:
                 if error.args and rival is None:
                     raise
         if put_off:
-            return min(put_off, key=lambda way: way.steps).run(self.tolerance)
+            return min(put_off, key=_STEPS).run(self.tolerance)
         wanted = self.wanted
         state = f", with a state of {wanted.entries:,} entries" if wanted.kept else ""
         raise LimitError(
@@ -181,7 +185,7 @@ class _Choice:
         ways = [Way(steps, partial(of_counts, wanted, light, dark_counts))]
 
         def take_longer(steps: float) -> bool:
-            return min(way.steps for way in ways) > steps
+            return min(map(_STEPS, ways)) > steps
 
         if wanted.count_photons and take_longer(_PLANNING) and (wanted.kinds or not wanted.kept):
             ways.append(self._sum([], [], [x + 1 for x in wanted.highest], errors))
@@ -195,7 +199,7 @@ class _Choice:
             for count in range(len(banks) + 1):
                 if take_longer(_LONG_PLANNING):
                     ways.append(self._sum(sorted(banks[:count]), channels, levels, errors))
-        return sorted((way for way in ways if way.steps < np.inf), key=lambda way: way.steps)
+        return sorted([way for way in ways if way.steps < np.inf], key=_STEPS)
 
     def _levels(self, errors: Array) -> tuple[list[Channel], list[float]]:
         """For each detector: its reports, and the photon numbers that a series has to hold."""

@@ -26,9 +26,13 @@ from .accuracy import Tolerance
 from .detection import amplitudes, detected
 from .fock.entries import fock_entries, rough_steps
 from .fock.table import ENTRY_LIMIT
+from .form import log_vacuum_amplitude
 from .hafnians.expansion import fullest
 from .patterns import PATTERN_LIMIT, patterns_within
 from .wanted import Wanted
+
+_DOUBLING_STEPS = 3e5
+"""What it takes to set up the entries of a density matrix."""
 
 
 def steps_of_counts(wanted: Wanted, light: Light, has_dark_counts: bool) -> float:
@@ -40,7 +44,8 @@ def steps_of_counts(wanted: Wanted, light: Light, has_dark_counts: bool) -> floa
     is_large = len(wanted.rows) * math.prod(wanted.cutoffs) ** copies > ENTRY_LIMIT // 4
     if wanted.kept and (is_large or (wanted.kinds and (has_dark_counts or light.trains_a_zero))):
         return np.inf
-    return _steps(wanted.rows, wanted.cutoffs, copies)
+    doubling = _DOUBLING_STEPS if copies == 2 and wanted.kinds else 0
+    return _steps(wanted.rows, wanted.cutoffs, copies) + doubling
 
 
 @remembered
@@ -130,7 +135,8 @@ class _FockForm(NamedTuple):
         """`roots` are the square roots of the weights of `modes`."""
         every = np.append(modes, np.array(wanted.silent, int))
         if len(every) == light.modes and (pure := amplitudes(light)):
-            return cls(pure.on(modes).scaled(roots), detected(light)[2] / 2, is_pure=True)
+            log = log_vacuum_amplitude(light.source.fine_bargmann, light.tilt.detected)
+            return cls(pure.on(modes).scaled(roots), log, is_pure=True)
         generating, _, log_vacuum = detected(light, every)
         generating = generating.on(np.arange(len(modes))) if wanted.silent else generating
         return cls(generating.scaled(roots).doubled(), log_vacuum, is_pure=False)

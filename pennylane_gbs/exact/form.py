@@ -20,6 +20,7 @@ from autograd.extend import defvjp_argnums, primitive
 
 from ..autodiff.stacks import column, diagonal, identity, outer, product, transposed
 from ..autodiff.tracing import gather, like, root
+from ..gaussian.forms import Bargmann
 from ..gaussian.light import Light
 from ..numerics.generating import is_one, resolved
 from ..types import Array, Tensor
@@ -94,6 +95,11 @@ def _places(modes: int, counted: Modes, kept: Modes, silent: Modes, summed: Mode
         ~is_counted & (rows < 2 * modes),
     )
     return _Places(entries, without_corner, is_unseen, rows % modes, is_counted, is_kept)
+
+
+def log_vacuum_amplitude(source: Bargmann, weights: Tensor) -> Tensor:
+    """That of a pure source behind these weights."""
+    return log_partition(bordered(*source.parts), for_each_row(weights)) * -0.5
 
 
 def for_each_row(weights: Tensor) -> Tensor:

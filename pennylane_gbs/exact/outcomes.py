@@ -12,6 +12,7 @@ from autograd.tracer import getval
 from ..autodiff.batches import Arrays, Index, Shape, chosen
 from ..autodiff.tracing import place, scatter, with_value
 from ..gaussian.light import Light
+from ..numerics.rows import remembered
 from ..optics.detectors.readout import Readout
 from ..types import Array, Tensor
 from .accuracy import Tolerance
@@ -199,16 +200,23 @@ def table_of_reports(
     is_summed: bool = False,
 ) -> Tensor:
     """The result for distinct rows of reports of these detectors, as `Wanted` describes it."""
-    can_occur = (rows <= readout.most(columns)).all(axis=1)
+    own = tuple(columns.tolist())
+    possible = _possible(rows, readout, own)
     shape = 1 if is_summed else len(rows), math.prod(cutoffs) ** 2
-    if not can_occur.any():
+    if not len(possible):
         return np.zeros(shape)
     if isinstance(tolerance.rarest, np.ndarray):
-        tolerance = tolerance._replace(rarest=tolerance.rarest[:, can_occur])
-    wanted = wanted_of(rows[can_occur], readout, tuple(columns.tolist()), kept, cutoffs, is_summed)
+        tolerance = tolerance._replace(rarest=tolerance.rarest[:, possible])
+    wanted = wanted_of(rows[possible], readout, own, kept, cutoffs, is_summed)
     found = results(wanted, light, dark_counts, tolerance, FEWER_WIRES)
     if not kept and getval(found).min() < 0:
         found = with_value(found, np.maximum(getval(found), 0))
-    if is_summed or can_occur.all():
+    if is_summed or len(possible) == len(rows):
         return found
-    return place(found, (..., np.flatnonzero(can_occur), slice(None)), (*found.shape[:-2], *shape))
+    return place(found, (..., possible, slice(None)), (*found.shape[:-2], *shape))
+
+
+@remembered
+def _possible(rows: Array, readout: Readout, columns: Modes) -> Array:
+    """The rows in which no report is above its detector's highest."""
+    return np.flatnonzero((rows <= readout.most(np.array(columns, int))).all(axis=1))

@@ -81,7 +81,7 @@ class Postselected(Model):
         It is large if an outcome is rare by interference. No later precision can mend that.
         """
         chance = np.asarray(getval(self._success))
-        rounding = _ROUNDING * (1 + self.light.detached.moments.largest)
+        rounding = _ROUNDING * (1 + self.light.detached.before_last_loss.moments.largest)
         in_doubt = (chance > SMALLEST) & (rounding >= self.promised * chance)
         errors = np.zeros(chance.shape)
         if not in_doubt.any():

@@ -117,7 +117,7 @@ class Selection:
 
     def fewest_photons(self, light: Light) -> float:
         """The lowest mean photon number behind a condition that asks for any."""
-        means = light.detached.moments.mean_photons
+        means = light.mean_photons
         lit = [self.readout.modes(np.array(own)) for own, total in self.conditions if total]
         return min((means[..., modes].sum(axis=-1).min() for modes in lit), default=np.inf)
 

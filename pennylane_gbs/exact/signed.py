@@ -77,7 +77,7 @@ class Sum:
             unlit = np.array(counted.modes + wanted.silent, int)
             logs = logs - anp.sum(gather(dark_counts, unlit), axis=-1)
         batch = max(form.matrix.shape[:-2], logs.shape)
-        check_room(batch, wanted.outcomes * wanted.entries, _ROOM)
+        check_room(batch, (series.task.outcomes.max() + 1) * wanted.entries, _ROOM)
         light_of = [
             _for_each(x, batch, rank) for x, rank in ((form.matrix, 2), (rates, 1), (logs, 0))
         ]

@@ -9,13 +9,13 @@ the mean is a closed form. The second is read off the detector's response.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import binom, poisson
 
 from ..gaussian.forms import Moments
+from ..numerics.rows import remembered
 from ..optics.detectors.base import Detector
 from ..types import Array
 from .wanted import Modes
@@ -40,7 +40,7 @@ class Channel(NamedTuple):
         return _tabulated(self, max(_FIRST_SIZE, 1 << (levels - 1).bit_length()))[0][:, :levels]
 
 
-@lru_cache(32)
+@remembered
 def _tabulated(channel: Channel, size: int) -> tuple[Array, Array]:
     """The response below `size` photons, and the log of its largest entry from each number on."""
     kind, reports, transmission, rate = channel
@@ -56,6 +56,8 @@ def _tabulated(channel: Channel, size: int) -> tuple[Array, Array]:
         response = response @ binom.pmf(photons[:, None], photons, transmission)
     peaks = np.maximum.accumulate(response[:, ::-1], axis=1)[:, ::-1]
     peaks[response[:, -1] > response[:, -2]] = 1  # it is still rising
+    if kind.settles and transmission < 1:  # a later peak may lie beyond any size
+        peaks[:] = 1
     with np.errstate(divide="ignore"):
         return response, np.log(peaks)
 

@@ -253,7 +253,7 @@ class Moments:
     def with_parts(self, parts: Sequence[Tensor | None]) -> "Moments":
         return Moments(parts[0], parts[1], self.pure)
 
-    @property
+    @cached_property
     def modes(self) -> int:
         return self.excess.shape[-1] // 2
 

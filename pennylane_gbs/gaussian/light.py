@@ -42,7 +42,7 @@ class Light:
     filters: tuple[Filter, ...] = ()
     settings: tuple[Gate, ...] | None = None
 
-    @property
+    @cached_property
     def modes(self) -> int:
         return self.source.modes
 
@@ -59,7 +59,7 @@ class Light:
 
     # The arrays.
 
-    @property
+    @cached_property
     def _values(self) -> list[Tensor]:
         return [values for values, _ in self.filters]
 
@@ -70,7 +70,7 @@ class Light:
     @cached_property
     def traced(self) -> list[Tensor]:
         """The arrays that belong to autograd, torch or jax."""
-        return [x for x in self._arrays if framework_of(x)]
+        return [x for x in self._arrays if type(x) is not np.ndarray and framework_of(x)]
 
     def with_traced(self, values: Sequence[Tensor]) -> "Light":
         """The light with these in place of `traced`."""
@@ -151,7 +151,7 @@ class Light:
         inner = [k + 1 for k in range(self._end_of_weights) if self.filters[k].is_loss]
         return self._merged(max(inner, default=0))
 
-    @property
+    @cached_property
     def before_last_loss(self) -> "Light":
         """The light without the loss that follows its last weights. It has no filters."""
         if self.is_unweighted:

@@ -22,6 +22,8 @@ def as_tensor(value: Any, name: str, *orders: Iterable | None) -> Tensor:
     Each of `orders` has the wires or the vertices that its rows stand for. If it has labels, it is
     put in that order, and loses them. An entry that is masked or None becomes NaN.
     """
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
     if any(axes_of(value)) or is_graph(value):
         value = arranged(value, name, *map(tuple, filter(None, orders)))
     if framework_of(value) or hasattr(value, "requires_grad"):

@@ -110,7 +110,7 @@ class GeneratingFunction(NamedTuple):
 
     def spread(self, values: Tensor) -> Tensor:
         """One value per mode, repeated to give one value per row of a sector."""
-        return values if self.width == 1 else joined([values, values])
+        return values if len(self.sectors) == 2 else _twice(values)
 
     def rows(self, modes: Array) -> Array:
         """The rows of a sector that belong to these modes, mode by mode along the first axis."""
@@ -178,6 +178,14 @@ class GeneratingFunction(NamedTuple):
             x, p = loops[..., :m] / 2**0.5, 1j * loops[..., m:] / 2**0.5
             loops = joined([x + p, x - p])
         return LoopMatrix(matrix if self.width == 2 else anp.real(matrix), loops)
+
+
+@primitive
+def _twice(values: Array) -> Array:
+    return np.concatenate([values, values], axis=-1)
+
+
+defvjp(_twice, lambda ans, x: lambda g: anp.sum(anp.reshape(g, (*x.shape[:-1], 2, -1)), axis=-2))
 
 
 @primitive

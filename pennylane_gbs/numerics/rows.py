@@ -13,24 +13,33 @@ _REMEMBERED_BYTES, _REMEMBERED_CALLS = 2**17, 64
 """The largest table or result that is cached, and the most results of one function."""
 
 
+def _bytes_of(thing: Any) -> int:
+    return getattr(thing.data if scipy.sparse.issparse(thing) else thing, "nbytes", 0)
+
+
 def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Cache a pure function of a table and some numbers, for as long as all is small.
+    """Cache a pure function for as long as all is small. Its first argument may be a table.
 
     The key holds the table's bytes, so it cannot go stale. Nobody may write to the result.
     """
     known: dict[tuple, Any] = {}
 
     @wraps(function)
-    def cached(table: Array, *numbers: Any) -> Any:
-        if table.nbytes > _REMEMBERED_BYTES:
-            return function(table, *numbers)
-        key = table.tobytes(), table.shape, table.dtype, numbers
+    def cached(table: Any, *numbers: Any) -> Any:
+        key: tuple = table, numbers
+        if isinstance(table, np.ndarray):
+            if table.nbytes > _REMEMBERED_BYTES:
+                return function(table, *numbers)
+            key = table.tobytes(), table.shape, table.dtype, numbers
         result = known.get(key)
         if result is None:
             result = function(table, *numbers)
             if len(known) >= _REMEMBERED_CALLS:
                 known.clear()
-            if getattr(result, "nbytes", 0) <= _REMEMBERED_BYTES:
+            if (
+                max(map(_bytes_of, result if isinstance(result, tuple) else [result]))
+                <= _REMEMBERED_BYTES
+            ):
                 known[key] = result
         return result
 

@@ -66,9 +66,10 @@ class Circuit:
         self.selection = selection_of(tape.operations, columns, self.readout)
 
         # A measurement without wires reads the device's wires, or else all that the tape names.
-        named = (plain_label(wire) for process in tape.measurements for wire in process.wires)
-        needs_all = not all(process.wires for process in tape.measurements)
-        all_wires = wires or list(dict.fromkeys([*columns.index, *named]) if needs_all else ())
+        all_wires = wires or []
+        if not wires and not all(process.wires for process in tape.measurements):
+            named = (plain_label(wire) for process in tape.measurements for wire in process.wires)
+            all_wires = list(dict.fromkeys([*columns.index, *named]))
         if absorbed:
             all_wires = [wire for wire in all_wires if wire not in absorbed]
         density = self.preparation.homodyne_density if self.preparation.conditions else None

@@ -71,7 +71,8 @@ class Preparation:
         optical = [(step, own) for step, own in located if not step.op.stage]
         # A base is on wires of its own, so it can be prepared and weighted before all else.
         self._bases = [(step, own) for step, own in optical if step.has_base]
-        self._steps = self._bases + [(step, own) for step, own in optical if not step.has_base]
+        others = [pair for pair in optical if not pair[0].has_base] if self._bases else optical
+        self._steps = self._bases + others
         self.columns = columns
         for step, _ in self._bases:
             vertices = step.op.hyperparameters.get("vertices", ())

@@ -53,8 +53,9 @@ def _conditions(op: Any, modes: list[int], readout: Readout) -> list[tuple[tuple
             f"The program's select= is for {meant} detectors, but the device has "
             f"detector={readout.usual.name!r}. Use qml.device('gbs.waw', detector={meant!r})."
         )
+    has_highest = readout.unusual or not readout.usual.counts_photons
     for own, value in found:
-        if value > (most := readout.most(np.array(own)).sum()):
+        if has_highest and value > (most := readout.most(np.array(own)).sum()):
             cause = "a threshold detector reports 0 or 1. Use detector='pnr' for photon counts"
             if readout.usual.counts_photons:
                 cause = f"its detectors report at most {most:.0f}. Give them more bins or rows"

@@ -85,7 +85,7 @@ def steps_of(tape: Any, parameters: Parameters) -> list[Step]:
         step = _as_step(op, parameters)
         if step is not None:
             steps.append(step)
-        elif does_nothing(op) or is_selection(op):
+        elif is_selection(op) or does_nothing(op):
             parameters.skip(len(op.data))
         elif isinstance(op, qml.ops.Conditional):
             raise DeviceError(
@@ -128,6 +128,8 @@ def _our_gates(op: Any) -> list | None:
 
 
 def _is_supported(op: Any) -> bool:
+    if isinstance(op, GaussianGate | Postselect):
+        return True
     return _is_gate(_without_adjoints(op)[0]) or does_nothing(op) or is_selection(op)
 
 

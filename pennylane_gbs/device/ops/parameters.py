@@ -78,4 +78,7 @@ class Parameters:
 
 def values_at(places: Sequence[Place], params: Sequence[Tensor]) -> list[Tensor]:
     """The arrays at these places."""
-    return [join_complex([params[k] for k in place]) for place in places]
+    return [
+        params[place[0]] if len(place) == 1 else join_complex([params[k] for k in place])
+        for place in places
+    ]

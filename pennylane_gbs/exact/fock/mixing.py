@@ -14,6 +14,7 @@ import numpy as np
 from ...autodiff.stacks import flat, outer
 from ...autodiff.tracing import accelerated, gather
 from ...numerics.compiled import vectorised
+from ...numerics.rows import remembered
 from ...types import Array, Tensor
 from ..wanted import responded
 
@@ -27,7 +28,7 @@ def parities(levels: tuple[int, ...], is_displaced: bool) -> Array:
     return np.stack([even, np.append(odd, np.full(len(even) - len(odd), -1))])
 
 
-@lru_cache(8)
+@remembered
 def _are_odd(levels: tuple[int, ...]) -> Array:
     return reduce(np.add.outer, map(np.arange, levels)).ravel() % 2
 
@@ -43,7 +44,7 @@ def mixed(
         levels: Those of the kept modes.
     """
     places, counts = parities(levels, is_displaced), tuple(x.shape[1] for x in responses)
-    if all(len(response) == 1 for response in responses):
+    if set(map(len, responses)) == {1}:
         responses = [reduce(np.outer, responses).reshape(1, -1)]
     *first, middle, last = np.ones((1, 1)), *responses
     blocks = _are_odd(counts).reshape(-1, middle.shape[1], last.shape[1]) * (not is_displaced)

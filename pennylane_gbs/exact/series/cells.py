@@ -1,7 +1,6 @@
 """The cells of the series: patterns of photon numbers, and Fock entries of the kept modes."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,12 +32,8 @@ class Patterns(NamedTuple):
     given: Array
     reach: int
 
-    @property
-    def nbytes(self) -> int:
-        return self.below.nbytes
 
-
-@lru_cache(4)
+@remembered
 def box_of(levels: tuple[int, ...]) -> Patterns:
     """All patterns below these levels. The first detector is the leading digit of `given`."""
     numbers = np.arange(math.prod(levels))
@@ -102,7 +97,7 @@ class Entries(NamedTuple):
     u_roots: Array
 
 
-@lru_cache(4)
+@remembered
 def entries_of(cutoffs: tuple[int, ...], is_displaced: bool) -> Entries:
     size, levels = math.prod(cutoffs), cutoffs * 2
     strides = np.array([math.prod(levels[k + 1 :]) for k in range(len(levels))], np.int32)
