@@ -6,11 +6,10 @@ read the files in this order:
 
     wanted.py       The reports that are asked for, and the modes whose state is kept.
     choice.py       The one place that picks a method, by counting operations.
-    form.py         The light as those modes see it, in one matrix.
     tails.py        How many photons the table has to hold.
     counts.py       Counts that need no response: single Fock entries. `fock` computes those.
     amplitudes.py   The table of light that is pure up to a last loss.
-    series          The table of any light, as a power series.
+    any_light.py    The table of any light: `form.py` makes one matrix of it, and `series` a table.
     signed.py       Click detectors in bright light, as signed sums of such tables.
     accuracy.py     The error of a result, and more digits where it is too large.
 

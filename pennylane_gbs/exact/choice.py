@@ -14,15 +14,15 @@ from ..autodiff.tracing import derivative_order, gather
 from ..errors import LimitError
 from ..gaussian.filters import check_roots
 from ..gaussian.light import Light
-from ..numerics.rows import rows_below
 from ..optics.detectors.banks import CLICKS, Bank
 from ..types import Array, Tensor
 from .accuracy import CHEAP_STEPS, SMALLEST, STEP_LIMIT, Tolerance, TooDear, mpfr_steps
 from .amplitudes import Mixture
+from .any_light import MPFR_SHARE, AnyLight
 from .click_patterns import click_patterns
 from .counts import of_counts, steps_of_counts
 from .series.table import series_steps
-from .signed import MPFR_SHARE, POINT_LIMIT, POINT_STEPS, Sum, cancelled_bits
+from .signed import SignedSum
 from .tails import Channel, Tails
 from .totals import of_total, total_distribution, total_probability
 from .wanted import Wanted
@@ -188,7 +188,7 @@ class _Choice:
             return min(map(_STEPS, ways)) > steps
 
         if wanted.count_photons and take_longer(_PLANNING) and (wanted.kinds or not wanted.kept):
-            ways.append(self._sum([], [], [x + 1 for x in wanted.highest], errors))
+            ways.append(self._series([], [], [x + 1 for x in wanted.highest], errors))
         if wanted.kept and take_longer(2 * _PLANNING):
             mixture = Mixture.of(wanted, light, dark_counts, errors, self.order)
             ways += [Way(mixture.steps, mixture.result)] if mixture else []
@@ -198,7 +198,7 @@ class _Choice:
             banks.sort(key=lambda k: -levels[k] / (wanted.highest[k] + 1))  # the longest tail first
             for count in range(len(banks) + 1):
                 if take_longer(_LONG_PLANNING):
-                    ways.append(self._sum(sorted(banks[:count]), channels, levels, errors))
+                    ways.append(self._series(sorted(banks[:count]), channels, levels, errors))
         return sorted([way for way in ways if way.steps < np.inf], key=_STEPS)
 
     def _levels(self, errors: Array) -> tuple[list[Channel], list[float]]:
@@ -215,32 +215,29 @@ class _Choice:
                 levels.append(max(tails.levels(k, channels[k], logs), 1) + self.order)
         return channels, levels
 
-    def _sum(self, signed: list[int], channels: list[Channel], levels: list, errors: Array) -> Way:
-        """The series, with these detectors as signed sums."""
-        wanted, counted = self.wanted, [k for k in range(len(levels)) if k not in signed]
-        own = wanted.only(counted)[0] if signed else wanted
+    def _series(
+        self, banks: list[int], channels: list[Channel], levels: list, errors: Array
+    ) -> Way:
+        """The series, with these detectors as a signed sum."""
+        wanted, counted = self.wanted, [k for k in range(len(levels)) if k not in banks]
+        signed = SignedSum(wanted, banks, counted) if banks else None
+        own, levels = signed.counted if signed else wanted, [levels[k] for k in counted]
         is_displaced = self.light.source.fine_bargmann.loops is not None
-        steps = cost = series_steps(own, [levels[k] for k in counted], is_displaced, STEP_LIMIT)
-        if signed and steps < np.inf:
-            banks = wanted.only(signed)[0]
-            points = rows_below(banks.rows, POINT_LIMIT)
-            each = POINT_STEPS * len(signed) + (steps if counted or wanted.kept else 0)
-            each += len(banks.rows) * len(own.rows) * wanted.entries / 4 if wanted.kept else 0
-            steps = np.inf if points is None else len(points) * each
-            bits = cancelled_bits(banks).max() - np.log2(errors.min())
-            cost = steps + _MEMBER_STEPS
+        steps = cost = series_steps(own, levels, is_displaced, STEP_LIMIT)
+        if signed:
+            steps = signed.steps(steps)
+            cost, bits = steps + _MEMBER_STEPS, signed.cancelled_bits - np.log2(errors.min())
             if bits > _SPARE_BITS:  # doubles may still do, if the terms are small themselves
-                in_mpfr = steps * MPFR_SHARE * mpfr_steps(int(bits))
-                cost += in_mpfr if in_mpfr <= STEP_LIMIT else STEP_LIMIT + bits
-
+                cost += min(steps * MPFR_SHARE * mpfr_steps(int(bits)), STEP_LIMIT + bits)
         if self.order > 1:  # the plain series takes a step of NumPy for each total and degree
-            totals = sum(levels[k] - 1 for k in counted) + 1
+            totals = sum(levels) - len(levels) + 1
             cost = _PLAIN_SHARE * cost + _NUMPY_STEPS * totals * (2 + sum(wanted.cutoffs))
 
         def run(tolerance: Tolerance) -> Tensor:
-            responses = [channels[k].response(int(levels[k])) for k in counted] if channels else []
-            total = Sum(wanted, counted, responses, steps)
-            return total.result(self.light, self.dark_counts, tolerance)
+            pairs = zip(counted, levels, strict=True)
+            responses = [channels[k].response(int(size)) for k, size in pairs] if channels else []
+            method = AnyLight(wanted, signed, responses, steps)
+            return method.result(self.light, self.dark_counts, tolerance)
 
         return Way(cost if steps <= STEP_LIMIT else np.inf, run)
 

@@ -21,7 +21,7 @@ from ..autodiff.stacks import applied, column, flat, inner
 from ..autodiff.tracing import gather, linearise, root, scatter
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
-from ..numerics.precision import PROMISED
+from ..numerics.precision import PROMISED, warn_or_refuse
 from ..optics.detectors.banks import CLICKS
 from ..optics.detectors.dark_counts import log_dark
 from ..types import Array, Tensor
@@ -43,6 +43,9 @@ _FEW_CLICKS = 14
 
 _BRIGHT = 50
 """Light of more photons is weighted through its moments, and dimmer light through its matrix."""
+
+_ROUNDING = 2e-15
+"""The relative rounding error of a moment."""
 
 _VALUE_ROOM = 2**22
 """About how many values, one for each product and outcome, are held in memory at once."""
@@ -80,7 +83,7 @@ class Conditioned(Postselected):
         if self._are_counts_behind(columns):
             modes, owners = self._modes_and_owners(columns)
             shifts = scatter(self._behind().mean_shifts(modes), owners, len(columns))
-            return Model.means(self, columns) + shifts
+            return _shifted(Model.means(self, columns), shifts)
         none_silent = columns[None][:0]
         return self.product_moments(none_silent, columns[None])
 
@@ -92,17 +95,15 @@ class Conditioned(Postselected):
         if not (is_fixed and self._are_behind(others)):
             return self._count_covariances(columns)
         modes, owners = self._modes_and_owners(others)
-        shifts = each_member(
-            lambda model: Conditioned._behind(model).covariance_shifts(modes), self
-        )
+        shifts = each_member(partial(Conditioned._covariance_shifts, modes=modes), self)
         shifts = scatter(shifts, np.add.outer(owners * len(others), owners), len(others) ** 2)
+        found = _shifted(flat(Model.covariances(self, others)), shifts)
         places, size = np.flatnonzero(np.isin(columns, others)), len(columns)
-        found = scatter(
-            flat(Model.covariances(self, others)) + shifts,
-            np.add.outer(places * size, places).ravel(),
-            size**2,
-        )
-        return anp.reshape(found, (*found.shape[:-1], size, size))
+        found = scatter(found, np.add.outer(places * size, places).ravel(), size**2)
+        return anp.reshape(found, (*found.shape[:-1], size, size))  # a herald's count is fixed
+
+    def _covariance_shifts(self, modes: Array) -> Tensor:
+        return self._behind().covariance_shifts(modes)
 
     def _are_behind(self, columns: Array) -> bool:
         """Whether `Behind` serves these detectors. It needs the moments, and so no root of 0."""
@@ -113,9 +114,8 @@ class Conditioned(Postselected):
         heralds, alone = self.selection.modes, self.selection.alone
         rates = None if self.dark_counts is None else gather(self.dark_counts, heralds)
         light = self.light.moments
-        if (
-            rates is not None and rates.ndim > 1 and not light.batch
-        ):  # each member needs its own derivatives
+        if rates is not None and rates.ndim > 1 and not light.batch:
+            # Each member needs its own derivatives.
             light = Moments(light.excess * np.ones((*self.batch, 1, 1)), light.mean)
         return Behind(light, heralds, lambda x: alone.probability(x, rates, error))
 
@@ -144,9 +144,8 @@ class Conditioned(Postselected):
     def check_closed_form(self, polynomial: Polynomial) -> None:
         for terms in polynomial:
             columns = np.vstack(terms[1:])
-            is_quadratic = terms.degree in ((0, 1), (0, 2)) and self._are_counts_behind(
-                np.unique(columns)
-            )
+            are_counts = terms.degree in ((0, 1), (0, 2))
+            is_quadratic = are_counts and self._are_counts_behind(np.unique(columns))
             if any(terms.degree) and not (is_quadratic or self._has_table(columns)):
                 passes, tabulated = self._passes(terms.silent, terms.counted)
                 cost = sum(_DERIVATIVE_COST**x.order for x in passes if not self._is_small(x))
@@ -179,9 +178,8 @@ class Conditioned(Postselected):
         error = PROMISED if largest <= 1 else PROMISED / (_MARGIN * largest)
         total = np.zeros(size)
         if small := {each: passes.pop(each) for each in list(passes) if self._is_small(each)}:
-            values = each_member(
-                partial(Conditioned._small_passes, passes=list(small), error=error), self
-            )
+            at_once = partial(Conditioned._small_passes, passes=list(small), error=error)
+            values = each_member(at_once, self)
             uses = [(k, term, c) for k, own in enumerate(small.values()) for term, c, _ in own]
             which, terms, coefficients = map(np.array, zip(*uses, strict=True))
             total = scatter(gather(values, which) * coefficients, terms, size)
@@ -292,6 +290,17 @@ class Conditioned(Postselected):
             return log_factor, Light(Moments(*generating.joined())), rates
         fine = Light(light.source.fine_bargmann, light.filters)
         return log_factor, reduce(Light.weighted, factors, fine), rates
+
+
+def _shifted(moments: Tensor, shifts: Tensor) -> Tensor:
+    """The moments behind the herald. It may leave little of those of very bright light."""
+    found = moments + shifts
+    warn_or_refuse(
+        _ROUNDING * np.max(np.abs(getval(moments)) / np.maximum(np.abs(getval(found)), 1)),
+        "The herald leaves a small part of large moments",
+        "Use dimmer light, or take the moments of qml.probs.",
+    )
+    return found
 
 
 def _entry(function: Callable, index: int) -> Callable:

@@ -65,11 +65,7 @@ class Wanted:
         """Whether all detectors are of this kind, and have one mode each."""
         return set(self.kinds) <= {kind} and len(self.modes) == len(self.kinds)
 
-    @property
-    def outcomes(self) -> int:
-        return 1 if self.is_summed else len(self.rows)
-
-    @property
+    @cached_property
     def entries(self) -> int:
         return math.prod(self.cutoffs) ** 2
 

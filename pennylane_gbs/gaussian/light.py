@@ -188,7 +188,7 @@ class Light:
         """Whether more than weights and loss is being differentiated."""
         return any(map(isbox, self.source.parts))
 
-    @property
+    @cached_property
     def trains_a_zero(self) -> bool:
         """Whether a weight or a transmission is differentiated at 0, where its root is not."""
         return any(agreed(~getval(x).all(axis=-1)) for x in self._values if isbox(x))

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from ..types import Array, Table
 
-_REMEMBERED_BYTES, _REMEMBERED_CALLS = 2**17, 64
-"""The largest table or result that is cached, and the most results of one function."""
+_REMEMBERED_BYTES, _RESULT_BYTES, _REMEMBERED_CALLS = 2**17, 2**20, 64
+"""The largest table and the largest array of a result that are cached, and the most results."""
 
 
 def _bytes_of(thing: Any) -> int:
@@ -36,10 +36,8 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
             result = function(table, *numbers)
             if len(known) >= _REMEMBERED_CALLS:
                 known.clear()
-            if (
-                max(map(_bytes_of, result if isinstance(result, tuple) else [result]))
-                <= _REMEMBERED_BYTES
-            ):
+            parts = result if isinstance(result, tuple) else [result]
+            if max(map(_bytes_of, parts)) <= _RESULT_BYTES:
                 known[key] = result
         return result
 

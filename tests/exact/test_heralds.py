@@ -120,7 +120,7 @@ def only(monkeypatch, method):
     if method != "amplitudes":
         monkeypatch.setattr(choice.Mixture, "of", lambda *_: None)
     chooser = vars(choice)["_Choice"]
-    either = vars(chooser)["_sum"]
+    either = vars(chooser)["_series"]
 
     def one(self, signed, *args):
         way = either(self, signed, *args)
@@ -128,7 +128,7 @@ def only(monkeypatch, method):
         is_left = not self.wanted.kept or (is_left and method != "amplitudes")
         return way if is_left else way._replace(steps=np.inf)
 
-    monkeypatch.setattr(chooser, "_sum", one)
+    monkeypatch.setattr(chooser, "_series", one)
 
 
 @pytest.mark.parametrize("method", ["amplitudes", "one signed", "signed", "in stretches"])
