@@ -152,6 +152,11 @@ def _standing_for(expression: Array, value: Array) -> Array:
 defvjp(_standing_for, lambda ans, expression, value: lambda g: like(g, expression))
 
 
+def log_of_change(value: Tensor) -> Tensor:
+    """0, with the derivatives of `log(value)`. Those take no power of a tiny value."""
+    return anp.log(value / getval(value))
+
+
 @primitive
 def exp_of_change(logs: Array) -> Array:
     """`exp(logs)`, divided by its present value. It equals 1, and has the derivative of `logs`."""

@@ -56,7 +56,8 @@ class AnyLight:
             logs = logs - anp.sum(gather(dark_counts, unlit), axis=-1)
         batch = max(form.matrix.shape[:-2], logs.shape)
         check_room(batch, (series.task.outcomes.max() + 1) * wanted.entries, _ROOM)
-        members = _each(form.matrix, batch, 2), _each(rates, batch, 1), _each(logs, batch, 0)
+        matrix = form.matrix if counted.kinds or counted.kept or not signed else form.in_quadratures
+        members = _each(matrix, batch, 2), _each(rates, batch, 1), _each(logs, batch, 0)
         table = self._accurate(series, members, tolerance)
         return series.whole(table if batch else table[0])
 
@@ -71,10 +72,8 @@ class AnyLight:
             return self.steps * MPFR_SHARE * mpfr_steps(bits)
 
         def repeat(member: int, bits: int) -> float:
-            matrix, rates, log = (x[member : member + 1] for x in members)
-            repeated[member] = precisely(
-                partial(self._first, series), bits, matrix + 0j, rates, log
-            )
+            own = [x[member : member + 1] for x in members]
+            repeated[member] = precisely(partial(self._first, series), bits, *own)
             return getval(repeated[member])[:, 0].real.sum()
 
         chances = getval(table)[..., 0].real

@@ -18,7 +18,7 @@ from autograd.tracer import getval
 
 from ..autodiff.batches import agreed, each_member
 from ..autodiff.stacks import applied, column, flat, inner
-from ..autodiff.tracing import gather, linearise, root, scatter
+from ..autodiff.tracing import gather, linearise, log_of_change, root, scatter
 from ..gaussian.forms import Moments
 from ..gaussian.light import Light
 from ..numerics.precision import PROMISED, warn_or_refuse
@@ -82,8 +82,9 @@ class Conditioned(Postselected):
     def means(self, columns: Array) -> Tensor:
         if self._are_counts_behind(columns):
             modes, owners = self._modes_and_owners(columns)
-            shifts = scatter(self._behind().mean_shifts(modes), owners, len(columns))
-            return _shifted(Model.means(self, columns), shifts)
+            means = Model.means(self, columns)
+            shifts = self._behind(_error_beside(means)).mean_shifts(modes)
+            return _shifted(means, scatter(shifts, owners, len(columns)))
         none_silent = columns[None][:0]
         return self.product_moments(none_silent, columns[None])
 
@@ -95,21 +96,23 @@ class Conditioned(Postselected):
         if not (is_fixed and self._are_behind(others)):
             return self._count_covariances(columns)
         modes, owners = self._modes_and_owners(others)
-        shifts = each_member(partial(Conditioned._covariance_shifts, modes=modes), self)
+        before = flat(Model.covariances(self, others))
+        at_once = partial(Conditioned._covariance_shifts, modes=modes, error=_error_beside(before))
+        shifts = each_member(at_once, self)
         shifts = scatter(shifts, np.add.outer(owners * len(others), owners), len(others) ** 2)
-        found = _shifted(flat(Model.covariances(self, others)), shifts)
+        found = _shifted(before, shifts)
         places, size = np.flatnonzero(np.isin(columns, others)), len(columns)
         found = scatter(found, np.add.outer(places * size, places).ravel(), size**2)
         return anp.reshape(found, (*found.shape[:-1], size, size))  # a herald's count is fixed
 
-    def _covariance_shifts(self, modes: Array) -> Tensor:
-        return self._behind().covariance_shifts(modes)
+    def _covariance_shifts(self, modes: Array, error: float) -> Tensor:
+        return self._behind(error).covariance_shifts(modes)
 
     def _are_behind(self, columns: Array) -> bool:
         """Whether `Behind` serves these detectors. It needs the moments, and so no root of 0."""
         return len(self._others(columns)) == len(columns) and not self.light.trains_a_zero
 
-    def _behind(self, error: float = PROMISED) -> Behind:
+    def _behind(self, error: float) -> Behind:
         self._norm  # noqa: B018
         heralds, alone = self.selection.modes, self.selection.alone
         rates = None if self.dark_counts is None else gather(self.dark_counts, heralds)
@@ -130,7 +133,7 @@ class Conditioned(Postselected):
 
         def cumulants(logs: Tensor) -> Tensor:
             log_factor, light, rates = self._weighted(anp.exp(logs))
-            return log_factor + anp.log(self.selection.probability(light, rates))
+            return log_factor + log_of_change(self.selection.probability(light, rates))
 
         pull, _ = linearise(elementwise_grad(cumulants), [self._unit_logs], [0])
         rows = [pull(self._unit_logs + np.eye(1, self.light.modes, k)[0])[0] for k in columns]
@@ -290,6 +293,11 @@ class Conditioned(Postselected):
             return log_factor, Light(Moments(*generating.joined())), rates
         fine = Light(light.source.fine_bargmann, light.filters)
         return log_factor, reduce(Light.weighted, factors, fine), rates
+
+
+def _error_beside(moments: Tensor) -> float:
+    """The relative error that the success may have, if its derivatives shift such moments."""
+    return PROMISED / max(np.abs(getval(moments)).max(), 1)
 
 
 def _shifted(moments: Tensor, shifts: Tensor) -> Tensor:

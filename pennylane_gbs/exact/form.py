@@ -17,6 +17,7 @@ from typing import NamedTuple
 import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp_argnums, primitive
+from scipy.linalg import block_diag
 
 from ..autodiff.stacks import column, diagonal, identity, outer, product, transposed
 from ..autodiff.tracing import gather, like, root
@@ -68,6 +69,12 @@ class Form(NamedTuple):
             )
         matrix = gather(anp.reshape(matrix, (*matrix.shape[:-2], -1)), places.entries) * factors
         return cls(matrix, log_vacuum, source.loops is not None)
+
+    @property
+    def in_quadratures(self) -> Tensor:
+        """For counted modes alone: a real matrix with the same sums. It has `x` and `p` as rows."""
+        turn = block_diag(*[[[1, 1j], [1, -1j]]] * (self.matrix.shape[-1] // 2), 1)
+        return anp.real(product(product(np.linalg.inv(turn), self.matrix), turn))
 
 
 class _Places(NamedTuple):

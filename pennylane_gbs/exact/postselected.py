@@ -11,7 +11,7 @@ from autograd.tracer import getval
 
 from ..autodiff.batches import Index
 from ..autodiff.stacks import column, flat, transposed
-from ..autodiff.tracing import gather, scatter
+from ..autodiff.tracing import derivative_order, gather, scatter
 from ..gaussian.light import Light
 from ..numerics.precision import warn_or_refuse
 from ..numerics.rows import distinct_rows
@@ -190,7 +190,7 @@ class Postselected(Model):
 
 def quotient(top: Tensor, bottom: Tensor) -> Tensor:
     """`top / bottom`, whose derivative does not square a tiny number."""
-    if np.min(unit := getval(bottom)) > 1e-30:
+    if np.min(unit := getval(bottom)) > 1e-30 and derivative_order(bottom) < 2:
         return top / bottom
     return top / unit / (bottom / unit)
 

@@ -28,8 +28,8 @@ from .wanted import Wanted
 _POINT_LIMIT = 2**22
 """The most points in a sum."""
 
-_POINT_STEPS = 600
-"""The steps that one point takes for each of its banks."""
+_POINT_STEPS = 150
+"""The steps of one point, for banks of one mode. Points share the work on all but the last bank."""
 
 _ROOM = 2**21
 """About how many numbers the points that are taken together may hold."""
@@ -59,11 +59,12 @@ class SignedSum:
 
     def steps(self, of_series: float) -> float:
         """Those of the whole sum, from those of the series at one point."""
-        each, counted = float(_POINT_STEPS * len(self._kinds)), self.counted
+        banks, counted = self.banks, self.counted
+        each = _POINT_STEPS * max(map(len, banks.groups)) ** 2 + float(sum(banks.highest))
         if counted.kinds or counted.kept:
             each += of_series
         if counted.kept:
-            each += len(self.banks.rows) * len(counted.rows) * counted.entries / 4
+            each += len(banks.rows) * len(counted.rows) * counted.entries / 4
         return np.inf if self.points is None else len(self.points) * each
 
     def of(self, series: Series, *light: Tensor) -> tuple[Tensor, Tensor]:

@@ -77,7 +77,7 @@ def precisely(function: Function, bits: int, *args: Array) -> Array:
 
     Complex numbers may appear, if the function is holomorphic in them.
     """
-    with gmpy2.context(precision=bits):
+    with gmpy2.context(precision=bits), np.errstate(over="ignore"):  # converting can set that flag
         kinds = (gmpy2.mpc if is_complex(x) else gmpy2.mpfr for x in args)
         pairs = zip(kinds, args, strict=True)
         result = np.asarray(function(*(np.frompyfunc(kind, 1, 1)(x) for kind, x in pairs)))

@@ -339,3 +339,38 @@ def test_moments_behind_a_herald_agree_with_its_table(light):
     assert means == pytest.approx(counts @ chances, abs=1e-9)
     expected = np.cov(counts, aweights=chances, bias=True)
     assert covariances[::2, ::2] == pytest.approx(expected, abs=1e-9) and not covariances[1].any()
+
+
+def test_weights_on_the_other_wire_change_the_density():
+    gates = [("TwoModeSqueezing", (0.5, 0), [0, 1]), ("WAW", ([0.25],), [0])]
+    width = np.cosh(2 * np.arctanh(np.tanh(0.5) / 2)) ** 0.5
+    found = qnode(lambda: [*gates, ("Homodyne", (1.0, 0), [1])], gbs.homodyne_density)()
+    assert found == pytest.approx(norm.pdf(1, scale=width))
+
+
+@pytest.mark.filterwarnings("ignore::pennylane_gbs.AccuracyWarning")
+@pytest.mark.parametrize("measure", [qml.expval, qml.var])
+def test_derivatives_of_moments_behind_a_very_rare_herald(measure):
+    """The lost photons of the herald have a negative binomial distribution."""
+
+    def closed(r):
+        lost = 0.1 * qml.math.tanh(r) ** 2
+        return 81 * lost / (1 - lost) ** (1 if measure is qml.expval else 2)
+
+    def gates(r):
+        pair = [("TwoModeSqueezing", (r, 0), [0, 1]), ("Loss", (0.9,), [0])]
+        return [*pair, ("Postselect", ([80],), [0])]
+
+    node, r = qnode(gates, lambda: measure(gbs.Photons(1))), qml.numpy.array(0.1)
+    assert qml.grad(node)(r) == pytest.approx(qml.grad(closed)(r), rel=1e-8)
+    if measure is qml.expval:
+        assert qml.grad(qml.grad(node))(r) == pytest.approx(qml.grad(qml.grad(closed))(r), rel=1e-6)
+
+
+def test_bright_light_behind_four_banks():
+    """Lasers fire the bins of a bank independently."""
+    amplitudes = np.array([3, 4, 5, 2.5])
+    gates = [("Displacement", (amplitudes, 0), range(4)), ("Multiplexed", (16,), range(4))]
+    each = [binom.pmf(range(17), 16, -np.expm1(-(x**2) / 16)) for x in amplitudes]
+    expected = functools.reduce(np.multiply.outer, each).ravel()
+    assert qnode(lambda: gates, qml.probs, cutoff=17)() == pytest.approx(expected, abs=1e-12)

@@ -138,12 +138,14 @@ class Preparation:
         only_filters = all(step.op.is_filter for step, _ in self._steps)
         return bool(live) and not (only_filters and self.base_slots.keys().isdisjoint(live))
 
-    def gates(self, params: Sequence[Tensor]) -> Gates:
+    def _in_order(self, params: Sequence[Tensor]) -> list[Gate]:
         gates: list[Gate] = []
         for step, modes in self._steps:
             gates += step.gates(params, modes)
-        gates = without_idle_resets(gates) + discarding(self.modes, self.layout.total)
-        body, trailing = split_trailing(gates, with_phases=not self._keep_phases)
+        return without_idle_resets(gates) + discarding(self.modes, self.layout.total)
+
+    def gates(self, params: Sequence[Tensor]) -> Gates:
+        body, trailing = split_trailing(self._in_order(params), with_phases=not self._keep_phases)
         for gate in body if self._shots else ():
             for argument, values in zip(gate.kind.arguments, gate.params, strict=False):
                 if argument.is_rooted:
@@ -171,7 +173,7 @@ class Preparation:
 
     def homodyne_density(self, params: Sequence[Tensor]) -> Tensor:
         """The joint density of the outcomes of all `Homodyne` gates."""
-        return anp.exp(log_homodyne_density(self.machine(params, []), self.gates(params).machine))
+        return anp.exp(log_homodyne_density(self.machine(params, []), self._in_order(params)))
 
     def _base(self, step: Step, params: Sequence[Tensor]) -> Light:
         """The light of a base. An untrained base is cached, since checking it costs O(modes²)."""

@@ -19,7 +19,7 @@ from autograd import elementwise_grad
 
 from ...autodiff.batches import Arrays, in_parts
 from ...autodiff.stacks import block, column, flat, product, transposed
-from ...autodiff.tracing import gather, linearise
+from ...autodiff.tracing import gather, linearise, log_of_change
 from ...gaussian.forms import Moments
 from ...gaussian.light import Light
 from ...types import Array, Tensor
@@ -64,7 +64,7 @@ class Behind:
         return self.success(Light(Moments(matrix[..., :size, :size], mean)))
 
     def _slope(self, matrix: Tensor) -> Tensor:
-        return elementwise_grad(lambda x: anp.log(self._success_at(x)))(matrix)
+        return elementwise_grad(lambda x: log_of_change(self._success_at(x)))(matrix)
 
     def _slopes(self, matrices: Tensor) -> Tensor:
         return in_parts(lambda some: self._slope(*some), Arrays([matrices], [2]))
