@@ -1,7 +1,7 @@
 """The fidelity of a heralded state with a cat, and its gradient in all gates, on one thread.
 
 MrMustard needs an environment of its own, whose Python is `--peer`. Each time is the median of 15
-calls after a warm-up, or of 5 for a batch. Both sides divide by the trace within the cutoff, and
+calls after a warm-up, or of 3 for a batch. Both sides divide by the trace within the cutoff, and
 the script stops unless their fidelities and gradients agree. Each of our rows runs in a new
 process, to show its memory.
 """
@@ -24,7 +24,7 @@ from scipy.stats import poisson
 
 import pennylane_gbs as gbs
 
-CALLS, BATCH_CALLS, STARTS = 15, 5, 32
+CALLS, BATCH_CALLS, STARTS = 15, 3, 32
 
 
 class Herald(NamedTuple):

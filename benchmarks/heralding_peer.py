@@ -5,12 +5,14 @@ decomposition. With loss, it is far quicker to tabulate the pure state and to ap
 in the Fock basis than to tabulate the mixed state. That needs a further cutoff on the lost photons.
 MrMustard has no bank of click detectors, so this script gives it the bank's response.
 With loss in the middle it has to tabulate the mixed state, since its shorter way to one kept mode
-has no gradient under jax. For many starts, each of four ways is tried that it can run.
+has no gradient under jax. For many starts, the quickest of three ways counts; it refuses `vmap`.
 """
 
 import json
 import math
+import operator
 import sys
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +25,13 @@ from mrmustard.lab import Attenuator, BSgate, Dgate, SqueezedVacuum
 def state_of(x, modes, middle=(), displacement=0):
     """`x` may be a batch."""
     x = x.T
-    state = SqueezedVacuum(0, x[0], x[modes])
-    for mode in range(1, modes):
-        state = state >> SqueezedVacuum(mode, x[mode], x[modes + mode])
+    gates = [SqueezedVacuum(mode, x[mode], x[modes + mode]) for mode in range(modes)]
     for mode, transmission in enumerate(middle):
-        state = state >> Dgate(mode, displacement) if displacement else state
-        state = state >> Attenuator(mode, transmission)
+        gates += [Dgate(mode, displacement)] if displacement else []
+        gates.append(Attenuator(mode, transmission))
     pairs = [(k, k + 1) for layer in range(modes) for k in range(layer % 2, modes - 1, 2)]
-    for k, pair in enumerate(pairs, 2 * modes):
-        state = state >> BSgate(pair, x[k], x[k + len(pairs)])
-    return state
+    gates += [BSgate(pair, x[k], x[k + len(pairs)]) for k, pair in enumerate(pairs, 2 * modes)]
+    return reduce(operator.rshift if x.ndim == 1 else lambda a, b: a.contract(b, "zip"), gates)
 
 
 def overlap(rho, cat):
@@ -109,16 +108,11 @@ def main():
         fidelity = lossy(*setting, order["transmission"], order["lost"], order["bins"])
 
     step, starts = jax.jit(jax.value_and_grad(fidelity)), jnp.array(order["starts"])
-    ways = {"A loop": lambda starts: tuple(zip(*map(step, np.asarray(starts)), strict=True))}
-    ways["`lax.map`"] = jax.jit(lambda starts: jax.lax.map(step, starts))
-    if not order["middle"]:  # all those tables at once would take gigabytes
-        ways |= {"`vmap`": jax.jit(jax.vmap(step)), "Its own batch": step}
-    found = []
-    for name, way in ways.items():
-        try:
-            found.append(timed(name, way, starts, batch_calls))
-        except Exception as error:
-            print(f"MrMustard cannot run {name}: {error!r:.100}", file=sys.stderr)
+    ways = {"`lax.map`": jax.jit(lambda starts: jax.lax.map(step, starts))}
+    if not order["middle"]:  # those tables take gigabytes at once, and far longer than a call
+        ways["A loop"] = lambda starts: tuple(zip(*map(step, np.asarray(starts)), strict=True))
+        ways["Its own batch"] = step
+    found = [timed(name, way, starts, batch_calls) for name, way in ways.items()]
     print(json.dumps([timed("", step, jnp.array(order["point"]), calls), min(found)]))
 
 
