@@ -198,7 +198,8 @@ def main():
         ):
             if others:  # its cutoffs on lost photons were chosen for the one start
                 np.testing.assert_allclose(others, results, rtol=0, atol=error)
-            cells += f"{1e3 * time:.1f} ms", f"{1e3 * rival:.1f} ms", f"{time / rival:.2g}"
+            compared = (f"{1e3 * rival:.1f} ms", f"{time / rival:.2g}") if others else ("", "")
+            cells += f"{1e3 * time:.1f} ms", *compared
         row(name, *cells, rivals[1][2], memory)
 
     header("Patterns", "Value", "With its gradient", "In inverses", "Memory")

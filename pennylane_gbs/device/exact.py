@@ -132,7 +132,18 @@ class ExactRun(Run):
         A parameter of 1 stays, since a transmission below it makes other light.
         """
         members = members.detached
-        for _ in range(2):
+        for turn in range(2):
             numbers = [np.where(x == 1, x, np.nextafter(x, 0)) for x in members.params]
             members = members._replace(params=Arrays(numbers, members.params.ranks))
-            yield self.checked_light(members)
+            light = self.checked_light(members)
+            if self.circuit.preparation.has_state:
+                parts = [x if x is None else _jittered(x, turn) for x in light.source.parts]
+                light = Light(light.source.with_parts(parts), light.filters)
+            yield light
+
+
+def _jittered(array: Array, turn: int) -> Array:
+    """The array with its last bits moved unevenly. A symmetric matrix stays so."""
+    places = np.arange(1, array.shape[-1] + 1)
+    is_matrix = array.shape[-2:] == 2 * places.shape
+    return array * (1 + 4e-16 * np.cos(turn + (np.outer(places, places) if is_matrix else places)))

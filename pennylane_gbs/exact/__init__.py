@@ -14,7 +14,6 @@ read the files in this order:
     accuracy.py     The error of a result, and more digits where it is too large.
 
 `click_patterns.py` and `totals.py` are quicker for clicks alone, and for one large total.
-`moments` has the closed forms of means and covariances. The
-device asks `outcomes.py`, `model.py` and, behind a post-selection, `postselected.py` and
-`conditioned.py`.
+`moments` has the closed forms of means and covariances. The device asks `outcomes.py` and
+`model.py`, or behind a post-selection `postselected.py` and `conditioned.py`.
 """

@@ -95,7 +95,7 @@ def take_more_digits(
     for member in np.flatnonzero(~(relative <= tolerance.allowed)).tolist():  # also a NaN
         error, bits = relative[member], DOUBLE_BITS
         while not error <= tolerance.allowed:
-            bits += bits_for(error) - DOUBLE_BITS
+            bits = max(bits + bits_for(error) - DOUBLE_BITS, 2 * bits)
             rival = tolerance.rival_steps
             if rival is not None and steps(bits) > min(rival, STEP_LIMIT):
                 raise TooDear(steps(bits))

@@ -105,7 +105,7 @@ class Mixture:
         entries = levels**2 * (1 if self.emitted.source.fine_bargmann.loops is not None else 1 / 4)
         held = math.prod(map(len, self.responses[-2:])) * patterns / math.prod(counts[-2:])
         held = 1 if len(self.wanted.rows) == 1 else held
-        lost = math.prod(x - y + 1 for x, y in zip(self.levels, self.wanted.cutoffs, strict=True))
+        lost = math.prod((np.subtract(self.levels, self.wanted.cutoffs) + 1).tolist())
         if max(patterns * levels, held * entries, self.wanted.entries * lost) > ENTRY_LIMIT // 2:
             return np.inf
         mixing = entries * (1 + len(self.responses[-1]) / 3) / 2

@@ -67,12 +67,13 @@ class AnyLight:
             table, errors = self._table(series, *members)
             errors = errors + series.errors(getval(table))
         repeated: dict[int, Tensor] = {}
+        bits_of = np.zeros(len(errors))
 
         def steps(bits: int) -> float:
             return self.steps * MPFR_SHARE * mpfr_steps(bits)
 
         def repeat(member: int, bits: int) -> float:
-            own = [x[member : member + 1] for x in members]
+            own, bits_of[member] = [x[member : member + 1] for x in members], bits
             repeated[member] = precisely(partial(self._first, series), bits, *own)
             return getval(repeated[member])[:, 0].real.sum()
 
@@ -81,7 +82,7 @@ class AnyLight:
         take_more_digits(chances.sum(axis=1), largest, tolerance, steps, repeat)
         if self.signed and tolerance.rarest is not None:
             bits = _RARE_BITS + int(self.signed.cancelled_bits)
-            lacks_digits = (errors > tolerance.promised * chances).any(axis=1)
+            lacks_digits = (errors > tolerance.promised * chances).any(axis=1) & (bits_of < bits)
             for member in np.flatnonzero(lacks_digits & (steps(bits) <= CHEAP_STEPS)).tolist():
                 repeat(member, bits)
         if not repeated:

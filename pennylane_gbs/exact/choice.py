@@ -48,6 +48,9 @@ _SPARE_BITS = 50
 _LARGE_TOTAL, _MANY_MODES, _LONG_LIST = 100, 24, 200
 """So many photons, modes or entries of one total are best left to `totals.py`."""
 
+_RAREST_CLICKS = 1e-20
+"""Rarer outcomes lose their digits in `click_patterns.py`, and take the general methods."""
+
 _SLOPE = 6
 """A derivative cuts off this much less. The bound's own slack covers the rest of its factor."""
 
@@ -74,7 +77,10 @@ def results(
     elif wanted.kinds and wanted.are_single(CLICKS):
         modes = np.array(wanted.modes + wanted.silent)
         rows = np.pad(wanted.rows, [(0, 0), (0, len(wanted.silent))])
-        return wanted.collected(column(click_patterns(light, modes, rows, dark_counts, remedy)))
+        found = wanted.collected(column(click_patterns(light, modes, rows, dark_counts, remedy)))
+        own = getval(found).sum(axis=(-2, -1)) if tolerance.unit is None else tolerance.unit
+        if np.min(own) > _RAREST_CLICKS:
+            return found
     elif is_total(wanted, light) and (len(wanted.rows) == 1 or _is_long(wanted, tolerance)):
         return column(_totals(wanted, light, dark_counts))
 

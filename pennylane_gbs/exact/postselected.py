@@ -31,7 +31,7 @@ SUCCESS_ERROR = 1e-8
 _ROUNDING = 4e-16
 """About the error of an entry of the covariance, relative to the largest."""
 
-_NO_DIGITS = 1e-3
+_TINY, _NO_DIGITS = 1e-14, 1e-3
 """A tiny probability with a larger relative error than this may be all rounding."""
 
 
@@ -97,7 +97,7 @@ class Postselected(Model):
     def _is_nothing(self) -> Array:
         """Whether the success cannot be told from 0."""
         chance = np.asarray(getval(self._success))
-        return ~(chance > SMALLEST) | ((chance < _ROUNDING) & (self._error > _NO_DIGITS))
+        return ~(chance > SMALLEST) | ((chance < _TINY) & (self._error > _NO_DIGITS))
 
     @cached_property
     def _norm(self) -> Tensor:
@@ -118,11 +118,8 @@ class Postselected(Model):
     def heralded_states(
         self, kept: Modes, cutoffs: tuple[int, ...], heralds: Array, rows: Array
     ) -> Tensor:
-        selection = (
-            self.selection
-            if np.isin(heralds, self.selection.columns).any()
-            else self.selection.merged
-        )
+        is_read = np.isin(heralds, self.selection.columns).any()
+        selection = self.selection if is_read else self.selection.merged
         free = rows[:, ~np.isin(heralds, selection.columns)]
         columns, joint = selection.beside(self._others(heralds), distinct_rows(free)[0])
         model = replace(self, readout=selection.readout)

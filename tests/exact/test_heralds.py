@@ -374,3 +374,26 @@ def test_bright_light_behind_four_banks():
     each = [binom.pmf(range(17), 16, -np.expm1(-(x**2) / 16)) for x in amplitudes]
     expected = functools.reduce(np.multiply.outer, each).ravel()
     assert qnode(lambda: gates, qml.probs, cutoff=17)() == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize("r", [1e-2, 1e-4, 1e-15])
+def test_rare_clicks_keep_their_digits(r):
+    gates = [("TwoModeSqueezing", (r, 0.3), [k, k + 6]) for k in range(6)]
+    gates += [("Loss", (0.9,), range(12)), ("Postselect", ([1] * 6,), range(6))]
+    measure = lambda: (gbs.success_probability(), gbs.means([6]))  # noqa: E731
+    success, clicks = qnode(lambda: gates, measure, detector="threshold")()
+    ratio = np.tanh(r) ** 2
+    assert success == pytest.approx((0.9 * ratio / (1 - 0.1 * ratio)) ** 6, rel=1e-9, abs=0)
+    assert clicks == pytest.approx([0.9], abs=r + 1e-10)
+
+
+@pytest.mark.parametrize("as_a_base", [False, True])
+def test_an_outcome_that_cancels_is_refused(as_a_base):
+    """Hong, Ou and Mandel's."""
+    gates = [("TwoModeSqueezing", (0.7, 0.3), [k, k + 1]) for k in (0, 2, 4)]
+    gates.append(("Beamsplitter", (np.pi / 4, 0.3), [1, 3]))
+    gates = [("WAW", (np.ones(6), optics.state_of(gates, 6)), range(6))] if as_a_base else gates
+    gates.append(("Postselect", ([1] * 4,), range(4)))
+    assert qnode(lambda: gates, gbs.success_probability)() < 1e-25
+    with pytest.raises(ValueError, match="cannot occur"):
+        qnode(lambda: gates, lambda: gbs.means([4]))()

@@ -81,6 +81,11 @@ class Preparation:
         self._checked: dict[int, tuple[list, Light]] = {}
 
     @property
+    def has_state(self) -> bool:
+        """Whether a base is a `GaussianState`, whose numbers may not be among the parameters."""
+        return any("base" in step.op.hyperparameters for step, _ in self._bases)
+
+    @property
     def base_slots(self) -> dict[int, WAW]:
         """The parameters that belong to a base, each with its operator."""
         return {k: step.op for step, _ in self._bases for place in step.places[1:] for k in place}
