@@ -17,6 +17,7 @@ from scipy.stats import binom, poisson
 from ..gaussian.forms import Moments
 from ..numerics.rows import remembered
 from ..optics.detectors.base import Detector
+from ..optics.detectors.dark_counts import most_dark_counts
 from ..types import Array
 from .wanted import Modes
 
@@ -44,7 +45,7 @@ class Channel(NamedTuple):
 def _tabulated(channel: Channel, size: int) -> tuple[Array, Array]:
     """The response below `size` photons, and the log of its largest entry from each number on."""
     kind, reports, transmission, rate = channel
-    photons, most_dark = np.arange(size), int(rate + 14 * rate**0.5 + 35) if rate else 0
+    photons, most_dark = np.arange(size), most_dark_counts(rate) if rate else 0
     if kind.counts_photons:
         response = 1.0 * np.equal.outer(reports, np.arange(size + most_dark))
     else:

@@ -17,7 +17,7 @@ from .cells import SHARE, Entries, Patterns
 START = complex(0.6, 0.8)
 """The phase of the first entry. It makes an entry and its mirror image round differently."""
 
-_LOWEST_LOG, _LARGE = -600.0, 1e100
+LOWEST_LOG, _LARGE = -600.0, 1e100
 """Bright light leaves the range of doubles. So it starts at no less than `exp` of the first, and
 is divided by the second whenever it has grown past that."""
 
@@ -129,7 +129,7 @@ def _sweep(
     wide = np.zeros(next_wide.shape[1:], np.complex128)  # (U, q)
     from_u = np.zeros((axes, v.shape[1]), np.complex128)
     from_detectors = np.zeros(wide_entries, np.complex128)
-    start = max(log, _LOWEST_LOG)
+    start = max(log, LOWEST_LOG)
     log, largest = log - start, 0.0
     for n in range(stop):
         total, f = patterns.totals[n], all_f[n % room]
@@ -213,7 +213,7 @@ def _sweep_back(
     d_f = np.zeros(all_f.shape[1], np.complex128)
     d_hh, d_rows = np.zeros((h, h), np.complex128), np.zeros((h + axes, columns), np.complex128)
     square, oblong = d_hh.copy(), d_rows.copy()
-    logs = log - max(log, _LOWEST_LOG) - np.cumsum(np.log(shrinks))
+    logs = log - max(log, LOWEST_LOG) - np.cumsum(np.log(shrinks))
     for n in range(stop - 1, start - 1, -1):
         total, f, place = patterns.totals[n], all_f[n % room], n % len(all_d_u)
         d_detectors, d_u, d_wide = all_d_detectors[place], all_d_u[place], all_d_wide[place]

@@ -16,9 +16,7 @@ from ...autodiff.tracing import gather, scatter
 from ...numerics.precision import exp
 from ...types import Array, Tensor
 from .cells import SHARE
-from .compiled import Task
-
-_LOWEST_LOG = -600.0
+from .compiled import LOWEST_LOG, Task
 
 
 def in_arrays(task: Task, outcomes: int, matrix: Tensor, rates: Tensor, logs: Tensor) -> Tensor:
@@ -28,7 +26,7 @@ def in_arrays(task: Task, outcomes: int, matrix: Tensor, rates: Tensor, logs: Te
     wide_entries = size if is_displaced else 1
     in_mpfr = getval(matrix).dtype == object
     matrix = matrix + 0j
-    lift = np.zeros(members) if in_mpfr else np.maximum(_LOWEST_LOG - getval(logs), 0)
+    lift = np.zeros(members) if in_mpfr else np.maximum(LOWEST_LOG - getval(logs), 0)
     roots, u_roots = (_exactly(x) if in_mpfr else x for x in (entries.roots, entries.u_roots))
     edges = np.searchsorted(patterns.totals, np.arange(patterns.totals[-1] + 2))
     f = next_u = next_wide = None

@@ -31,6 +31,11 @@ def log_dark(rates: Tensor, steps: Tensor) -> Tensor:
     return rates * steps
 
 
+def most_dark_counts(rate: float) -> int:
+    """More than these have a chance below 1e-40."""
+    return int(rate + 14 * rate**0.5 + 35)
+
+
 def chances(rate: Tensor, most: int) -> Tensor:
     """The Poisson probabilities `exp(-rate) rateⁿ / n!` for `n` from 0 to `most`.
 
@@ -52,8 +57,7 @@ def added_to_counts(patterns: Array, table: Tensor, rates: Tensor) -> Tensor:
         counts, lowered = patterns[:, k], patterns.copy()
         lowered[:, k] = np.maximum(counts - 1, 0)
         below = places_in(patterns, lowered)
-        rate = getval(rates)[..., k].max()
-        most = min(counts.max(), int(rate + 14 * rate**0.5 + 35))  # more have a chance below 1e-40
+        most = min(counts.max(), most_dark_counts(getval(rates)[..., k].max()))
         poisson = chances(rates[..., k], most)
         shifted = table  # P(n - added)
         table = table * poisson[..., :1]
